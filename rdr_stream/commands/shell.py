@@ -1,0 +1,28 @@
+"""What both programs do around a command: a user's mistake is one message and exit status 2."""
+
+import os
+import sys
+
+import typer
+
+from rdr_stream.errors import InputError
+
+
+def new_app(summary: str) -> typer.Typer:
+    return typer.Typer(
+        help=summary,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+
+
+def run_app(app: typer.Typer) -> None:
+    # The matrices are small or sparse, so a pool of BLAS threads only burns idle cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app()
+    except InputError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2)

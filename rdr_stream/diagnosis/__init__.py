@@ -1,0 +1,1 @@
+"""What the published estimators leave out: process moves and lasting faults."""

@@ -1,0 +1,98 @@
+"""What the engine publishes: one result a scan. These classes are the result format."""
+
+from typing import Any, Literal
+
+import msgspec
+
+RESULT_FORMAT = 1
+
+Status = Literal["warming_up", "ok", "degraded", "stale", "failed"]
+VariableClass = Literal["redundant", "nonredundant", "observable", "unobservable"]
+SensorState = Literal["ok", "outlier", "bias", "drift", "frozen", "bad", "stale"]
+FaultKind = Literal["bias", "drift", "frozen", "leak"]
+
+_encode = msgspec.json.Encoder().encode
+
+
+class Estimate(msgspec.Struct, frozen=True, gc=False):
+    """A reconciled value and its standard uncertainty; null where the data do not fix them."""
+
+    value: float | None
+    sigma: float | None
+    class_: VariableClass = msgspec.field(name="class")
+
+
+class SensorResult(msgspec.Struct, frozen=True, gc=False):
+    """A sensor's newest sample and Step 1 estimate, in its variable's unit; null while it is out."""
+
+    measured: float | None
+    location: float | None
+    state: SensorState
+
+
+class Outlier(msgspec.Struct, frozen=True, gc=False):
+    """A sample of this scan that lies past the cutoff. The residual is signed, in sigmas."""
+
+    tag: str
+    time: str
+    value: float
+    residual: float
+
+
+class Fault(msgspec.Struct, frozen=True):
+    """A lasting fault. `suspects` holds every tag or node that the balances cannot tell apart.
+
+    `size` is for the first suspect, in its variable's unit: how much the sensor reads high, or the
+    node loses. It is null where the balances cannot size it.
+    """
+
+    kind: FaultKind
+    suspects: list[str]
+    size: float | None
+    since: str
+
+
+class Event(msgspec.Struct, frozen=True, kw_only=True):
+    """A fault's start or end, at the scan that `seq` and `time` name."""
+
+    format: int = RESULT_FORMAT
+    plant: str
+    seq: int
+    time: str
+    event: Literal["start", "end"]
+    fault: Fault
+
+
+class GlobalTest(msgspec.Struct, frozen=True, gc=False):
+    """Whether the horizons agree with the balances: a chi-squared test at the 5% level."""
+
+    statistic: float
+    dof: int
+    limit: float
+    passed: bool
+
+
+class Result(msgspec.Struct, frozen=True, kw_only=True):
+    """One scan of one plant."""
+
+    format: int = RESULT_FORMAT
+    plant: str
+    seq: int
+    time: str
+    status: Status
+    reason: str | None
+    steady: bool | None
+    variables: dict[str, Estimate]
+    sensors: dict[str, SensorResult]
+    outliers: list[Outlier]
+    faults: list[Fault]
+    events: list[Event]
+    global_test: GlobalTest | None
+
+    def to_json(self) -> bytes:
+        """Return the result as it is published: one line of strict JSON, in UTF-8."""
+        return _encode(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the published fields as plain dicts and lists."""
+        return msgspec.to_builtins(self)

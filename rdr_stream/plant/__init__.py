@@ -1,0 +1,1 @@
+"""The plant file, checked and compiled to a model."""

@@ -1,0 +1,93 @@
+"""A checked, compiled plant. Everything here is immutable, and every duration is in seconds."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from rdr_stream.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, slots=True)
+class Variable:
+    name: str
+    unit: str | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+    guess: float | None = None
+    constant: bool = False
+    """In a dynamic plant: a parameter to estimate, with one value over the window."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sensor:
+    """A reading becomes `value * scale + offset` in its variable's unit, which all sigmas share.
+
+    Its sigma is the larger of `sigma` and `share * abs(level - offset)`. An absolute sigma has no
+    share; for a relative one, `sigma` is the floor, and is above zero.
+    """
+
+    tag: str
+    variable: int
+    sigma: float
+    share: float = 0.0
+    scale: float = 1.0
+    offset: float = 0.0
+    stale_after: float = 300.0
+    by_exception: bool = False
+    """The tag reports only changes, so silence means that its last value still holds."""
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    name: str
+    inflows: tuple[int, ...]
+    outflows: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Correlation:
+    first: int
+    second: int
+    r: float
+
+
+class Balances(Protocol):
+    """The algebraic balances f(x) = 0: first a row a node (in minus out), then the equations.
+
+    x holds the plant's variables and after them one slack, bounded below by zero, for each
+    inequality. The Jacobian's pattern is fixed, in compressed sparse columns.
+    """
+
+    names: tuple[str, ...]
+    linear: bool
+    lower: Floats
+    upper: Floats
+    indptr: Ints
+    indices: Ints
+
+    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return f(x) and the Jacobian's entries. The next call may overwrite both arrays."""
+        ...
+
+    def symbolic(self) -> Any:
+        """Return f as a CasADi function of x."""
+        ...
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plant:
+    name: str
+    variables: tuple[Variable, ...]
+    sensors: tuple[Sensor, ...]
+    nodes: tuple[Node, ...]
+    correlations: tuple[Correlation, ...]
+    balances: Balances
+    dynamics: Any
+    """The differential equations, or None in a steady-state plant."""
+    period: float | None
+    grace: float
+    method: str
+    horizon: int
+    cutoff: float | None
+    false_alarms: float
+    diagnosis: bool

@@ -1,0 +1,1 @@
+"""The buses: Kafka and MQTT."""

@@ -1,0 +1,1 @@
+"""Benchmark plants, fault injection, replay, studies and the demo."""
