@@ -1,0 +1,1 @@
+"""Bus messages: bytes to readings, and results to bytes."""

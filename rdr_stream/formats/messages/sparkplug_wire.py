@@ -1,0 +1,98 @@
+"""Sparkplug B on the wire: its topics, and the protobuf fields that we read and write.
+
+Field numbers are those of the Eclipse Sparkplug 3.0 specification. Protobuf skips the fields left
+out here. Text is declared as bytes, so that invalid UTF-8 spoils one metric and not a message.
+"""
+
+from typing import Any, NamedTuple
+
+from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+
+NAMESPACE = "spBv1.0"
+UINT64, DOUBLE, INT32, BOOLEAN = 8, 10, 3, 11
+SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
+"""The width of each signed data type. They travel in unsigned fields."""
+
+_MESSAGES = {
+    "Payload": {
+        "timestamp": (1, "uint64"),
+        "metrics": (2, "repeated Metric"),
+        "seq": (3, "uint64"),
+        "uuid": (4, "bytes"),
+        "body": (5, "bytes"),
+    },
+    "Metric": {
+        "name": (1, "bytes"),
+        "alias": (2, "uint64"),
+        "timestamp": (3, "uint64"),
+        "datatype": (4, "uint32"),
+        "is_historical": (5, "bool"),
+        "is_null": (7, "bool"),
+        "properties": (9, "PropertySet"),
+        "int_value": (10, "uint32"),
+        "long_value": (11, "uint64"),
+        "float_value": (12, "float"),
+        "double_value": (13, "double"),
+        "boolean_value": (14, "bool"),
+        "string_value": (15, "bytes"),
+        "template_value": (18, "Template"),
+    },
+    "Template": {"metrics": (2, "repeated Metric"), "is_definition": (5, "bool")},
+    "PropertySet": {"keys": (1, "repeated bytes"), "values": (2, "repeated PropertyValue")},
+    "PropertyValue": {
+        "type": (1, "uint32"),
+        "int_value": (3, "uint32"),
+        "long_value": (4, "uint64"),
+        "string_value": (8, "bytes"),
+    },
+}
+
+
+def _build_payload_class() -> Any:
+    field_type = descriptor_pb2.FieldDescriptorProto
+    file = descriptor_pb2.FileDescriptorProto(name="sparkplug.proto", syntax="proto2")
+    for message_name, fields in _MESSAGES.items():
+        message = file.message_type.add(name=message_name)
+        for name, (number, declaration) in fields.items():
+            repeated, _, kind = declaration.rpartition(" ")
+            label = field_type.LABEL_REPEATED if repeated else field_type.LABEL_OPTIONAL
+            field = message.field.add(name=name, number=number, label=label)
+            if kind in _MESSAGES:
+                field.type, field.type_name = field_type.TYPE_MESSAGE, f".{kind}"
+            else:
+                field.type = getattr(field_type, f"TYPE_{kind.upper()}")
+            if name.endswith("_value"):
+                field.oneof_index = 0
+        if any(name.endswith("_value") for name in fields):
+            message.oneof_decl.add(name="value")
+    pool = descriptor_pool.DescriptorPool()
+    pool.Add(file)
+    return message_factory.GetMessageClass(pool.FindMessageTypeByName("Payload"))
+
+
+Payload = _build_payload_class()
+
+
+class Address(NamedTuple):
+    """The parts of `spBv1.0/group/kind/node[/device]`. The node's own device is empty."""
+
+    group: str
+    kind: str
+    node: str
+    device: str = ""
+
+    @classmethod
+    def parse(cls, topic: str) -> "Address | None":
+        namespace, *levels = topic.split("/")
+        return cls(*levels) if namespace == NAMESPACE and len(levels) in (3, 4) else None
+
+    @property
+    def topic(self) -> str:
+        return "/".join((NAMESPACE, *self)).removesuffix("/")
+
+
+def rebirth_request(address: Address, now: float) -> tuple[str, bytes]:
+    """Return the command that asks an edge node to publish its BIRTH messages again."""
+    payload = Payload(timestamp=round(now * 1000))
+    payload.metrics.add(name=b"Node Control/Rebirth", datatype=BOOLEAN, boolean_value=True)
+    return Address(address.group, "NCMD", address.node).topic, payload.SerializeToString()
