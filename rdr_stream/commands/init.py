@@ -1,0 +1,56 @@
+"""rdr-stream init: a draft of a plant file from a file of readings."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rdr_stream.commands import data_file
+from rdr_stream.errors import InputError
+from rdr_stream.formats.files.options import FileOptions
+from rdr_stream.formats.files.output import is_device, replacing, standard_output
+
+
+def init(
+    data: data_file.Data,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="PLANT",
+            readable=False,
+            help="Write the draft to this new file, not to standard output.",
+        ),
+    ] = None,
+    timezone: data_file.Timezone = None,
+    time_format: data_file.Times = None,
+    decimal: data_file.Decimal = None,
+    quality: data_file.Quality = None,
+    encoding: data_file.Encoding = None,
+    sheet: data_file.SheetName = None,
+    message_format: data_file.Format = None,
+) -> None:
+    """Draft a plant file from a file of readings.
+
+    It lists each tag with a sigma estimated from its noise, and leaves the balances to you.
+    """
+    from rdr_stream.formats.files.draft import draft_plant
+    from rdr_stream.formats.files.reader import read_file
+    from rdr_stream.formats.files.summary import reading_lines
+
+    output = None if str(output) == "-" else output
+    if output and os.path.exists(output) and not is_device(output):
+        raise InputError(
+            f"{output}: exists, and may hold your work. Remove it or choose another name."
+        )
+    options = FileOptions(timezone, time_format, decimal, quality, encoding, sheet, message_format)
+    with data_file.progress("Reading") as advance, read_file(data, None, options, advance) as file:
+        draft = draft_plant((output or data).name.partition(".")[0], file)
+    with suppress(BrokenPipeError), replacing(output) if output else standard_output() as target:
+        target.write(draft.encode())
+    next_step = f"Add the balances to {output or 'the draft'}, then run rdr-stream check on it."
+    print(*reading_lines(file), next_step, sep="\n", file=sys.stderr)

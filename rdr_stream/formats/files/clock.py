@@ -1,0 +1,183 @@
+"""A table's time cells as Unix seconds."""
+
+from collections.abc import Callable, Hashable, Iterator
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import cached_property
+from itertools import islice
+
+from rdr_stream.errors import InputError
+from rdr_stream.formats.files.autumn import offset_change, second_pass
+from rdr_stream.formats.files.numerals import plain_number
+from rdr_stream.formats.files.options import FileOptions, TimeFormat
+from rdr_stream.formats.files.sheets import Cell
+from rdr_stream.formats.files.spelling import (
+    are_serials,
+    compact_moment,
+    possible_orders,
+    serial_moment,
+)
+from rdr_stream.formats.files.stamps import (
+    ORDERS,
+    Stamp,
+    day_of,
+    find_zone,
+    fixed_zone,
+    iso_moment,
+    split_stamp,
+)
+from rdr_stream.formats.files.tally import Tally, quoted
+from rdr_stream.times import LATEST, unix_seconds
+
+TimeCells = Callable[[], Iterator[tuple[int, Hashable, Cell]]]
+"""Goes through the table again: each time cell with its row and the series that it belongs to."""
+
+_UNIT_SECONDS = {"ms": 0.001, "min": 60, "minutes": 60, "h": 3600, "hr": 3600, "hours": 3600}
+_UNREADABLE = "times that cannot be read"
+
+
+def given_zone(name: str) -> tzinfo:
+    if zone := find_zone(name):
+        return zone
+    raise InputError(
+        f"--timezone: {quoted(name)} is not known. "
+        "Give a name such as Europe/Berlin or America/Chicago, or an offset such as +01:00."
+    )
+
+
+class BadTime(ValueError):
+    """A cell holds no usable time. The text is the reason, as the summary words it."""
+
+
+class Clock:
+    """Reads time cells. A doubt is settled when it first arises, by a look through the whole file.
+
+    `hint` is what the column's header says in brackets: a zone, or the unit of an elapsed time.
+    """
+
+    def __init__(self, options: FileOptions, hint: str, cells: TimeCells, tally: Tally) -> None:
+        self._format = options.time_format
+        self._order = self._format if self._format in ORDERS else None
+        self._zone = given_zone(options.timezone) if options.timezone else find_zone(hint)
+        self._unit = _UNIT_SECONDS.get(hint.lower(), 1)
+        self._cells = cells
+        self._tally = tally
+        self._last: tuple[Cell, float] = (object(), 0.0)
+
+    def seconds(self, cell: Cell, row: int, series: Hashable) -> float:
+        """Raises BadTime."""
+        if cell == self._last[0]:
+            return self._last[1]
+        moment = self._moment(cell, row)
+        repeated = False
+        if isinstance(moment, datetime):
+            if moment.tzinfo is None:
+                zone = self._local_zone
+                change = 0 if isinstance(zone, timezone) else offset_change(moment, zone)
+                if change < 0:
+                    raise BadTime(f"times that {zone} skips in spring (is --timezone right?)")
+                repeated = change > 0
+                fold = repeated and (row, series) in self._second_pass
+                moment = moment.replace(tzinfo=zone, fold=fold)
+            moment = moment.timestamp()
+        if not 0 <= moment < LATEST:
+            raise BadTime("times outside the years 1970 to 2200")
+        if not repeated:
+            self._last = (cell, moment)
+        return moment
+
+    def _moment(self, cell: Cell, row: int) -> datetime | float:
+        if isinstance(cell, str):
+            cell = cell.strip()
+        if moment := iso_moment(cell):
+            return moment
+        try:
+            if isinstance(cell, str) and (stamp := split_stamp(cell)):
+                return self._from_stamp(stamp, cell, row)
+            if (number := plain_number(cell)) is not None:
+                return self._from_number(number)
+        except OverflowError:
+            pass
+        raise BadTime(_UNREADABLE)
+
+    def _from_stamp(self, stamp: Stamp, text: str, row: int) -> datetime:
+        order = stamp.orders[0]
+        if len(stamp.orders) > 1:
+            order = self._order = self._order or self._settle_order(text, row)
+        day = day_of(stamp.fields, order)
+        if day is None:
+            raise BadTime(f"dates that do not exist when read {order}")
+        moment = day + stamp.clock
+        return (
+            moment.replace(tzinfo=self._stated_zone(stamp.zone, moment)) if stamp.zone else moment
+        )
+
+    def _stated_zone(self, name: str, moment: datetime) -> tzinfo:
+        if zone := fixed_zone(name):
+            return zone
+        # Letters such as CST stand for several zones, so they must be a name of the given one.
+        for fold in (0, 1):
+            local = moment.replace(tzinfo=self._zone, fold=fold)
+            if local.tzname() == name.upper():
+                return timezone(local.utcoffset() or timedelta())
+        raise BadTime("times in a zone that --timezone must name, such as Europe/Berlin for CET")
+
+    def _settle_order(self, text: str, row: int) -> TimeFormat:
+        stamps = (split_stamp(cell.strip()) for cell in self._distinct() if isinstance(cell, str))
+        orders = possible_orders(stamp for stamp in stamps if stamp and len(stamp.orders) > 1)
+        if len(orders) > 1:
+            raise self._tally.error(
+                f"the date in {quoted(text)} may be {' or '.join(orders)}, and nothing else in "
+                f"the file settles it. Add --time-format {' or --time-format '.join(orders)}.",
+                row,
+            )
+        self._tally.note(f"dates were read {orders[0]} (see --time-format)")
+        return orders[0]
+
+    def _from_number(self, number: float) -> datetime | float:
+        if not abs(number) < 1e20:
+            raise BadTime(_UNREADABLE)
+        return self._number_reader(number)
+
+    @cached_property
+    def _number_reader(self) -> Callable[[float], datetime | float]:
+        if self._format in (TimeFormat.SERIAL, TimeFormat.UNIX):
+            return serial_moment if self._format is TimeFormat.SERIAL else unix_seconds
+        head = list(islice(self._numbers(), 200))
+        if sum(compact_moment(number) is not None for number in head) > 0.9 * len(head):
+            return lambda number: compact_moment(number) or -1.0
+        if self._unit == 1 and are_serials(self._numbers()):
+            self._tally.note("times were read as a spreadsheet's days (see --time-format)")
+            return serial_moment
+        if 2 * sum(number < 1e8 for number in head) > len(head):
+            self._tally.note("times are small numbers, and were counted from the start of 1970")
+            return lambda number: number * self._unit
+        return unix_seconds
+
+    def _distinct(self) -> Iterator[Cell]:
+        previous = None
+        for _, _, cell in self._cells():
+            if cell != previous:
+                previous = cell
+                yield cell
+
+    def _numbers(self) -> Iterator[float]:
+        return (number for number in map(plain_number, self._distinct()) if number is not None)
+
+    @cached_property
+    def _local_zone(self) -> tzinfo:
+        if self._zone is None:
+            self._tally.note("times name no zone, and were read as UTC (see --timezone)")
+        return self._zone or UTC
+
+    @cached_property
+    def _second_pass(self) -> set[tuple[int, Hashable]]:
+        return second_pass(self._local_times(), self._local_zone, self._tally)
+
+    def _local_times(self) -> Iterator[tuple[int, Hashable, datetime]]:
+        for row, series, cell in self._cells():
+            try:
+                moment = self._moment(cell, row)
+            except BadTime:
+                continue
+            if isinstance(moment, datetime) and moment.tzinfo is None:
+                yield row, series, moment

@@ -1,0 +1,163 @@
+"""Drafting a plant file from readings, so that only the balances are left to write."""
+
+import json
+import math
+import re
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rdr_stream.engine.reading import Reading
+from rdr_stream.formats.files.reader import DataFile
+from rdr_stream.formats.files.tally import counted, listed
+from rdr_stream.plant.units import DimensionError, conversion
+
+_KEPT = 4096
+_FEW = 20
+_MAD_TO_SIGMA = 1.4826
+_CLIP = 3.0
+_CLIPPED_SPREAD = 0.985
+"""What is left of a normal spread once it is cut, again and again, at _CLIP times what is left."""
+
+
+@dataclass(slots=True)
+class _Series:
+    """One tag's successive differences, thinned evenly so that a long file costs no more memory."""
+
+    time: float
+    value: float
+    count: int = 1
+    stride: int = 1
+    steps: "array[float]" = field(default_factory=lambda: array("d"))
+    gaps: "array[float]" = field(default_factory=lambda: array("d"))
+
+    def add(self, reading: Reading) -> None:
+        if (self.count - 1) % self.stride == 0:
+            self.steps.append(reading.value - self.value)
+            self.gaps.append(reading.time - self.time)
+            if len(self.steps) == _KEPT:
+                self.steps, self.gaps = self.steps[::2], self.gaps[::2]
+                self.stride *= 2
+        self.time, self.value = reading.time, reading.value
+        self.count += 1
+
+
+def noise_sigma(steps: Iterable[float]) -> float:
+    """Estimate white noise from successive differences, unmoved by outliers, steps and ramps.
+
+    Returns zero if the differences show no noise.
+    """
+    differences = np.fromiter(steps, float)
+    if differences.size < 2:
+        return 0.0
+    sizes = np.abs(differences - np.median(differences))
+    # What is left of a perfect ramp is rounding.
+    changes = sizes[sizes > 1e-9 * np.abs(differences).max()]
+    if not changes.size:
+        return 0.0
+    spread = _MAD_TO_SIGMA * float(np.median(sizes))
+    # A coarse reading mostly repeats itself: its smallest step is noise, and never an outlier.
+    quantum = float(changes.min()) if changes.size > 2 else 0.0
+    for _ in range(5):
+        kept = sizes[sizes <= max(_CLIP * spread, 1.5 * quantum)]
+        spread = math.sqrt(np.mean(kept**2)) / _CLIPPED_SPREAD
+    return max(spread / math.sqrt(2), quantum / math.sqrt(12))
+
+
+def draft_plant(name: str, data: DataFile) -> str:
+    series, instants = _survey(data.readings)
+    if not series:
+        raise data.tally.error("no tag has a good reading, so there is nothing to draft from.")
+    units = {tag: unit for tag, unit in data.units.items() if _is_known(unit)}
+    if unknown := [f"{tag} in {unit}" for tag, unit in data.units.items() if tag not in units]:
+        data.tally.note(f"units not known, so left out: {listed(unknown)}")
+    name = re.sub(r"\W+", "-", name).strip("-")[:60]
+    tags = sorted(series, key=_natural_order)
+    examples = [*map(_string, tags[:3]), '"unmeasured"']
+    lines = [
+        "# A draft by rdr-stream init. Add the balances at the end, then run rdr-stream check.",
+        f"name = {_string(name or 'plant')}",
+        *_scan_lines(series, instants),
+        "",
+        "# Each sigma is the noise from one reading to the next. It leaves out calibration error,",
+        '# so use the data sheet where that gives more. A share of the level is written "2%".',
+        "[sensors]",
+        *(_sensor_line(tag, series[tag], units.get(tag)) for tag in tags),
+        "",
+        "# Declare whatever stands in a balance and has no sensor.",
+        "# [variables]",
+        "# unmeasured = { min = 0 }",
+        "",
+        "# At each node, what flows in sums to what flows out. Write a line for each.",
+        "# [nodes]",
+        f"# junction = {{ in = [{examples[0]}], out = [{', '.join(examples[1:3])}] }}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _survey(readings: Iterable[Reading]) -> tuple[dict[str, _Series], int]:
+    """Return each tag's series, and the number of distinct timestamps."""
+    series: dict[str, _Series] = {}
+    instants, latest = 0, math.nan
+    for reading in readings:
+        if reading.quality != "good" or not abs(reading.value) < 1e100:
+            continue
+        instants += reading.time != latest
+        latest = reading.time
+        known = series.get(reading.tag)
+        if known is None:
+            series[reading.tag] = _Series(reading.time, reading.value)
+        elif reading.time > known.time:
+            known.add(reading)
+    return series, instants
+
+
+def _scan_lines(series: dict[str, _Series], instants: int) -> list[str]:
+    gaps = [float(np.median(one.gaps)) for one in series.values() if one.gaps]
+    if not gaps:
+        return []
+    period = f'period = "{max(round(float(np.median(gaps)), 1), round(min(gaps), 3), 0.001):.10g}s"'
+    if instants > 1.5 * max(one.count for one in series.values()):
+        return [
+            "",
+            "[scan]",
+            f"{period}  # the tags have timestamps of their own; this groups them",
+        ]
+    return [
+        "",
+        "# The tags share their timestamps, so each is a scan. If on your bus they do not:",
+        "# [scan]",
+        f"# {period}",
+    ]
+
+
+def _sensor_line(tag: str, series: _Series, unit: str | None) -> str:
+    sigma = noise_sigma(series.steps)
+    remark = f"{counted(series.count, 'reading')}, the last {series.value:.4g}"
+    if not sigma:
+        sigma = abs(series.value) / 100 or 1.0
+        remark += ". A GUESS: they show no noise"
+    elif series.count < _FEW:
+        remark += ". ROUGH: too few to tell"
+    keys = f"sigma = {sigma:.3g}" + (f", unit = {_string(unit)}" if unit else "")
+    return f"{_string(tag)} = {{ {keys} }}  # {remark}"
+
+
+def _is_known(unit: str) -> bool:
+    try:
+        conversion(unit, "dimensionless")
+    except ValueError as error:
+        return isinstance(error, DimensionError)
+    return True
+
+
+def _natural_order(tag: str) -> list[str]:
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", tag)]
+
+
+def _string(text: str) -> str:
+    """Quote for TOML, with whatever cannot be seen escaped."""
+    escaped = json.dumps(text, ensure_ascii=False)
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped)

@@ -1,0 +1,173 @@
+"""Files of messages: JSON Lines, one JSON document, or a bus saved one message a line."""
+
+import math
+import re
+from collections.abc import Hashable, Iterator
+from datetime import UTC, datetime
+from itertools import chain, islice
+from typing import get_args
+
+from rdr_stream.engine.reading import Reading
+from rdr_stream.errors import InputError
+from rdr_stream.formats.files.clock import BadTime, Clock
+from rdr_stream.formats.files.names import PlantFilter, Tags
+from rdr_stream.formats.files.options import FileOptions, QualityCodes
+from rdr_stream.formats.files.ordering import FileReading
+from rdr_stream.formats.files.source import Source
+from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, quoted
+from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
+from rdr_stream.formats.messages.decoders import DecodeError, make_decoder
+from rdr_stream.formats.messages.settings import FormatName, FormatSettings
+from rdr_stream.tomlfile import read_toml, validate
+
+_OPENING = re.compile(r'\s*(\[\s*)?(\{\s*("|$)|(?<=[\[\n])$)')
+_STRING_OR_BRACE = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[{}]')
+_TOPIC = re.compile(r"([^{\[].*?)[ \t]([{\[].*|\S*)", re.DOTALL)
+
+
+def looks_like_json(source: Source) -> bool:
+    return any(_OPENING.match(line) for line in islice(filter(str.strip, source.lines()), 3))
+
+
+def format_settings(options: FileOptions) -> FormatSettings:
+    """--format is a format's name, or a TOML file with the keys that a daemon's source has."""
+    name = options.format or "rdr"
+    if name in get_args(FormatName):
+        table = {"format": name}
+    elif name.lower().endswith(".toml"):
+        table = read_toml(name)
+    else:
+        raise InputError(
+            f"--format: {quoted(name)} is not known. Give {', '.join(get_args(FormatName))}, "
+            "or a .toml file that describes the messages."
+        )
+    if options.quality not in (None, QualityCodes.IGNORE):
+        table["quality_codes"] = str(options.quality)
+    settings = validate(FormatSettings, table, name)
+    if not settings.has_timestamps:
+        raise InputError(
+            f"--format: {quoted(name)} has no timestamps, and a file needs them. "
+            'Give a .toml file with format = "json" and the paths to tag, time and value.'
+        )
+    return settings
+
+
+class MessageFile:
+    def __init__(
+        self, source: Source, tags: Tags, plant: str | None, options: FileOptions, tally: Tally
+    ) -> None:
+        self._source = source
+        self._tags = tags
+        self._plants = PlantFilter(plant, self._plant_names, tally)
+        self._options = options
+        self._tally = tally
+        self.settings = format_settings(options)
+
+    def readings(self) -> Iterator[FileReading]:
+        zone = self._options.timezone or self.settings.time_zone
+        found = self._decoded("UTC", self._tally) if zone == "UTC" else self._localised(zone)
+        ignore_quality = self._options.quality is QualityCodes.IGNORE
+        for row, reading in found:
+            if not self._tags.open and reading.tag not in self._tags.known:
+                self._tally.skip(UNKNOWN_TAG, row, quoted(reading.tag))
+            elif reading.plant and not self._plants.admits(reading.plant):
+                self._plants.skip(reading.plant, row)
+            else:
+                quality = "good" if ignore_quality else reading.quality
+                yield FileReading(reading.tag, reading.time, reading.value, quality, None, row)
+
+    def _plant_names(self) -> Iterator[str]:
+        return (reading.plant or "" for _, reading in self._decoded("UTC", Tally("")))
+
+    def _decoded(self, zone: str, tally: Tally) -> Iterator[tuple[int, Reading]]:
+        decoder = make_decoder(self.settings.model_copy(update={"time_zone": zone}))
+        binary = self.settings.format == "sparkplug"
+        # A file has no time of arrival. Only a Sparkplug death needs one: the last time before it.
+        received = math.nan
+        for row, text in _messages(self._source):
+            topic = ""
+            if self._options.format and (match := _TOPIC.fullmatch(text)):
+                topic, text = match.groups()
+            try:
+                payload = _from_hex(text) if binary else text.encode()
+                readings = decoder.decode(payload, topic, None, received)
+            except DecodeError as error:
+                tally.skip("messages that cannot be read", row, error.reason)
+                readings = error.readings
+            for reading in readings:
+                if math.isnan(reading.time):
+                    tally.skip("readings with no time", row, quoted(reading.tag))
+                    continue
+                if binary:
+                    received = reading.time
+                yield row, reading
+
+    def _localised(self, zone: str) -> Iterator[tuple[int, Reading]]:
+        """A decoder sees one message, which cannot place it in the hour that comes twice."""
+
+        def cells() -> Iterator[tuple[int, Hashable, datetime]]:
+            for number, (_, reading, moment) in enumerate(self._moments(Tally("")), 1):
+                yield number, reading.tag, moment
+
+        by_reading = Tally(self._tally.name, "reading", notes=self._tally.notes)
+        clock = Clock(FileOptions(timezone=zone), "", cells, by_reading)
+        for number, (row, reading, moment) in enumerate(self._moments(self._tally), 1):
+            try:
+                time = clock.seconds(moment, number, reading.tag)
+            except BadTime as reason:
+                self._tally.skip(str(reason), row, moment)
+            else:
+                yield row, Reading(reading.tag, time, reading.value, reading.quality, reading.plant)
+
+    def _moments(self, tally: Tally) -> Iterator[tuple[int, Reading, datetime]]:
+        # A time that names no zone is one that changes with the zone that the decoder assumes.
+        west = self._decoded("Etc/GMT+1", Tally(""))
+        for (row, reading), (_, other) in zip(self._decoded("UTC", tally), west, strict=False):
+            moment = datetime.fromtimestamp(reading.time, UTC)
+            yield (
+                row,
+                reading,
+                moment if other.time == reading.time else moment.replace(tzinfo=None),
+            )
+
+
+def _from_hex(text: str) -> bytes:
+    try:
+        return bytes.fromhex(text)
+    except ValueError:
+        raise DecodeError("expected a topic, a space and the payload in hexadecimal") from None
+
+
+def _messages(source: Source) -> Iterator[tuple[int, str]]:
+    stripped = enumerate(map(str.strip, source.lines()), 1)
+    lines = (line for line in stripped if line[1] and not line[1].startswith(("//", "```")))
+    head = list(islice(lines, 2))
+    first = head[0][1] if head else ""
+    opens_list = first.startswith("[") and (len(head) == 1 or not first.endswith("]"))
+    opens_object = first.startswith("{") and first.endswith(("{", "[", ","))
+    whole = chain(head, lines)
+    return _objects(whole) if opens_list or opens_object else whole
+
+
+def _objects(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Cut the outermost objects out of JSON that is not laid out one a line."""
+    parts: list[str] = []
+    depth = first_row = size = 0
+    for row, line in lines:
+        start = 0
+        for token in _STRING_OR_BRACE.finditer(line):
+            if token[0] == "{":
+                depth += 1
+                if depth == 1:
+                    first_row, start, size = row, token.start(), 0
+            elif token[0] == "}" and depth:
+                depth -= 1
+                if not depth:
+                    yield first_row, "\n".join([*parts, line[start : token.end()]])
+                    parts.clear()
+        # One line past the limit is enough for the decoder to refuse the message.
+        if depth and size <= MAX_MESSAGE_BYTES:
+            parts.append(line[start:])
+            size += len(parts[-1])
+    if parts:
+        yield first_row, "\n".join(parts)

@@ -1,0 +1,126 @@
+"""What a header cell means: one of the plant's tags, a tag's quality, or a column's role."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from functools import cached_property, lru_cache
+
+from rdr_stream.formats.files.tally import OTHER_PLANT, Tally, quoted
+
+# Each role's names, the surest first.
+TAG_NAMES = (
+    *("tag", "tagname", "tagid", "tagpath", "varname", "sensor", "sensorid", "point", "pointname"),
+    *("signal", "variable", "name", "item", "nodeid", "path", "id", "messstelle"),
+)
+VALUE_NAMES = ("value", "val", "varvalue", "pv", "reading", "v", "wert", "valor", "valeur")
+QUALITY_NAMES = (
+    *("quality", "qual", "dataquality", "qualitycode", "opcquality", "statuscode", "isgood"),
+    *("validity", "q", "qualität", "status"),
+)
+UNIT_NAMES = ("unit", "units", "uom", "engunits", "engunit", "eu", "einheit")
+PLANT_NAMES = ("plant",)
+
+_TIME_NAME = re.compile(
+    r"time|date|stamp|epoch|zeit|datum|fecha|hora|heure|^(ts?|utc|seconds?|scan)$"
+)
+_BRACKETS = re.compile(r"(.*?\S)\s*(?:\[([^][]*)\]|\((.*)\)|,\s(\S+))", re.DOTALL)
+_SUFFIX = re.compile(r"(.*?\S)[ ._:/-]+(quality|qual|status|q|valuey?)", re.IGNORECASE | re.DOTALL)
+_INVISIBLE = re.compile(r"[\s\0\ufeff\u200b]+")
+_LONGEST = 1100
+
+
+def fold(name: str) -> str:
+    return _INVISIBLE.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _words(name: str) -> str:
+    return " ".join(fold(word) for word in name.replace("_", " ").split())
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """Split "F1 [t/h]", "F1 (t/h)" or "F1, t/h" into the name and the unit."""
+    wide = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
+    match = _BRACKETS.fullmatch(name.translate(wide)) if len(name) < _LONGEST else None
+    return (match[1], (match[2] or match[3] or match[4] or "").strip()) if match else (name, "")
+
+
+def split_suffix(name: str) -> tuple[str, str | None]:
+    """Split "F1.Quality" or "F1 Value" into the name and "quality" or "value"."""
+    match = _SUFFIX.fullmatch(name) if len(name) < _LONGEST else None
+    if match is None:
+        return name, None
+    return match[1], "value" if match[2].lower().startswith("value") else "quality"
+
+
+def role_word(name: str) -> str:
+    return "".join(filter(str.isalnum, fold(split_unit(name)[0])))
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME_NAME.search(role_word(name)) is not None
+
+
+def find_role(header: list[str], names: tuple[str, ...]) -> int | None:
+    words = [role_word(name) for name in header]
+    return next((words.index(name) for name in names if name in words), None)
+
+
+class Tags:
+    """Finds the plant's tag for a spelling. Without a plant, each spelling is a tag of its own."""
+
+    def __init__(self, tags: Iterable[str] | None) -> None:
+        self.open = tags is None
+        self.known = dict.fromkeys(tags or ())
+        self._folded: dict[str, set[str]] = defaultdict(set)
+        for tag in self.known:
+            self._folded[fold(tag)].add(tag)
+            self._folded[_words(tag)].add(tag)
+        self.find = lru_cache(maxsize=1 << 16)(self._find)
+
+    def _find(self, spelling: str) -> str | None:
+        if self.open or spelling in self.known:
+            return spelling or None
+        # Tags that differ only in case must be spelled exactly.
+        found = self._folded.get(fold(spelling)) or self._folded.get(_words(spelling)) or set()
+        return next(iter(found)) if len(found) == 1 else None
+
+    def in_header(self, name: str) -> tuple[str, str] | None:
+        """Return the tag whose values stand under this header cell, and the unit that it states."""
+        if not self.open and (tag := self.find(name)):
+            return tag, ""
+        bare, unit = split_unit(name)
+        if self.open and unit.isdigit():
+            bare, unit = name, ""
+        if tag := self.find(bare):
+            return tag, unit
+        stem, suffix = split_suffix(bare)
+        return (tag, unit) if suffix == "value" and (tag := self.find(stem)) else None
+
+
+class PlantFilter:
+    """Picks one plant's readings from a file of several. A file of one is taken by any name."""
+
+    def __init__(self, plant: str | None, names: Callable[[], Iterable[str]], tally: Tally) -> None:
+        self._plant = plant
+        self._names = names
+        self._tally = tally
+
+    def admits(self, name: str) -> bool:
+        if not name or self._plant is None or name == self._plant:
+            return True
+        return self._only_one or fold(name) == fold(self._plant)
+
+    def skip(self, name: str, row: int) -> None:
+        self._tally.skip(OTHER_PLANT, row, quoted(name))
+
+    @cached_property
+    def _only_one(self) -> bool:
+        names = filter(None, self._names())
+        first = next(names)
+        if any(name != first for name in names):
+            return False
+        self._tally.note(
+            f"the readings name the plant {quoted(first)}, and were taken as this one's"
+        )
+        return True

@@ -1,0 +1,159 @@
+"""Numbers with a decimal point or a decimal comma, and the doubt over "1,234"."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from rdr_stream.formats.files.options import DecimalMark
+from rdr_stream.formats.files.sheets import Cell
+from rdr_stream.formats.files.tally import Tally, quoted
+
+POINT, COMMA = DecimalMark.POINT, DecimalMark.COMMA
+
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+|\d+|(?=[{sign}]\d))"
+        rf"(?:[{sign}]\d*)?(?:[eE][-+]?\d+)?"
+    )
+    for mark, sign, group in ((POINT, ".", ","), (COMMA, ",", "."))
+}
+_TO_PYTHON = {
+    POINT: str.maketrans("", "", ", '\u2019"),
+    COMMA: str.maketrans(",", ".", ". '\u2019"),
+}
+_VOTERS = 2000
+
+
+def _tidy(text: str) -> str:
+    """Undo full-width digits, no-break spaces and the other ways to write a minus."""
+    if not text.isascii():
+        # Only widths and spaces: folding "10²" would make it 102.
+        text = "".join(c if c.isdigit() else unicodedata.normalize("NFKC", c) for c in text)
+        text = text.replace("\u2212", "-").replace("\u2013", "-")
+    text = text.strip()
+    if text.endswith("-"):
+        return "-" + text[:-1]
+    return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
+
+
+def meanings(text: str) -> dict[DecimalMark, float]:
+    """Return the number that the text means under each decimal mark that it fits."""
+    text = _tidy(text)
+    return {
+        mark: float(text.translate(_TO_PYTHON[mark]))
+        for mark, spelling in _SPELLINGS.items()
+        if spelling.fullmatch(text)
+    }
+
+
+def plain_number(cell: Cell) -> float | None:
+    """Return a cell's number, taking any mark in it for the decimal one; None if it has none."""
+    if isinstance(cell, str):
+        return min(meanings(cell).values(), key=abs, default=None)
+    try:
+        return None if isinstance(cell, bool) else float(cell)
+    except (TypeError, OverflowError):
+        return None
+
+
+def _without_mark(cell: Cell) -> float:
+    if isinstance(cell, str) and "." in cell:
+        raise ValueError
+    return float(cell)
+
+
+def _with_comma(cell: Cell) -> float:
+    if isinstance(cell, str):
+        if "." in cell:
+            raise ValueError
+        return float(cell.replace(",", "."))
+    return float(cell)
+
+
+class NumberReader:
+    """Reads a table's values. It looks through the file once, at the first decimal mark."""
+
+    quick: Callable[[Cell], float]
+    """Reads the usual cell, and raises ValueError or TypeError for one that needs `read`."""
+
+    def __init__(
+        self,
+        given: DecimalMark | None,
+        delimiter: str | None,
+        cells: Callable[[], Iterator[Cell]],
+        tally: Tally,
+    ) -> None:
+        self._given = given
+        self._delimiter = delimiter
+        self._cells = cells
+        self._tally = tally
+        self._doubtful: tuple[int, str] | None = None
+        self._contrary: tuple[int, str] | None = None
+        self._use(given)
+
+    def _use(self, mark: DecimalMark | None) -> None:
+        self._mark = mark
+        self.quick = _without_mark if mark is None else float if mark is POINT else _with_comma
+
+    def read(self, text: str, row: int) -> float | None:
+        found = meanings(text)
+        values = set(found.values())
+        if len(found) != 1 and len(values) <= 1:
+            return values.pop() if values else None
+        mark = self._mark or self._settle(text, row)
+        self._use(mark)
+        if mark not in found:
+            self._contrary = self._contrary or (row, text)
+        elif len(values) == 2 and abs(found[mark]) >= 1000:
+            self._doubtful = self._doubtful or (row, text)
+        return found.get(mark)
+
+    def _settle(self, text: str, row: int) -> DecimalMark:
+        votes: Counter[DecimalMark] = Counter()
+        whole_numbers = False
+        texts = (cell for cell in self._cells() if isinstance(cell, str))
+        while not votes and (block := list(islice(texts, _VOTERS))):
+            for cell in block:
+                found = meanings(cell)
+                if len(found) == 1:
+                    votes.update(found.keys())
+                elif found and "." in cell and self._delimiter == ",":
+                    votes[POINT] += 1
+                elif found and found[POINT] == found[COMMA]:
+                    whole_numbers |= 0 < abs(found[POINT]) < 1000
+        if votes:
+            return votes.most_common(1)[0][0]
+        return self._by_custom(text, row, whole_numbers)
+
+    def _by_custom(self, text: str, row: int, whole_numbers: bool) -> DecimalMark:
+        """Every mark in the file has three digits after it, and so may group thousands."""
+        mark = COMMA if "," in text else POINT
+        # Semicolons are what a spreadsheet turns to where the comma is the decimal mark.
+        semicolons = self._delimiter == ";"
+        if not (semicolons if mark is COMMA else not (semicolons and whole_numbers)):
+            raise self._either(text, row, "nothing else in the file settles it")
+        self._tally.note(
+            f"the {mark} in {quoted(text)} was read as a decimal {mark} (see --decimal)"
+        )
+        return mark
+
+    def finish(self) -> None:
+        """Refuse a file that uses both marks, if that leaves any number in doubt."""
+        if self._doubtful is None or self._given:
+            return
+        row, text = self._doubtful
+        if self._contrary:
+            place, other = self._contrary
+            why = f"the file uses both marks ({self._tally.row_word} {place}: {quoted(other)})"
+            raise self._either(text, row, why)
+        self._tally.note(f"{quoted(text)} was read as grouped in thousands (see --decimal)")
+
+    def _either(self, text: str, row: int, why: str) -> Exception:
+        small, large = sorted(meanings(text).values(), key=abs)
+        return self._tally.error(
+            f"{quoted(text)} may mean {small:g} or {large:g}, and {why}. "
+            "Add --decimal comma or --decimal point.",
+            row,
+        )

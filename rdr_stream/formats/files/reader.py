@@ -1,0 +1,137 @@
+"""Any file of readings, whatever its form, as readings in time order."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from rdr_stream.errors import InputError
+from rdr_stream.formats.files.clock import given_zone
+from rdr_stream.formats.files.layout import Layout, NoTable, find_layout, no_match
+from rdr_stream.formats.files.message_lines import MessageFile, looks_like_json
+from rdr_stream.formats.files.names import Tags
+from rdr_stream.formats.files.options import FileOptions
+from rdr_stream.formats.files.ordering import FileReading, Spool
+from rdr_stream.formats.files.sheets import Sheet, parquet_sheet, text_sheets, workbook_sheets
+from rdr_stream.formats.files.source import Source, open_source
+from rdr_stream.formats.files.stated_units import StatedUnits
+from rdr_stream.formats.files.table import Table
+from rdr_stream.formats.files.tally import OTHER_PLANT, UNKNOWN_TAG, Tally, listed, printable
+from rdr_stream.plant.model import Plant
+
+_OTHER_KINDS = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
+    b"BZh91AY": "compressed with bzip2. Unpack it first.",
+    b"\xfd7zXZ": "compressed with xz. Unpack it first.",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first.",
+    b"%PDF-": "a PDF document. Export the readings as CSV.",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class DataFile:
+    readings: Spool
+    tally: Tally
+    units: dict[str, str]
+    """The unit that the file states for each tag, where it states one."""
+
+
+@contextmanager
+def read_file(
+    path: str | Path,
+    plant: Plant | None = None,
+    options: FileOptions | None = None,
+    advance: Callable[[int], None] = lambda count: None,
+) -> Iterator[DataFile]:
+    """Read a file, or standard input for "-". Without a plant, every tag in it is taken.
+
+    `advance` is told of each further batch of readings. Raises InputError.
+    """
+    options = options or FileOptions()
+    if options.timezone:
+        given_zone(options.timezone)
+    tally = Tally("standard input" if str(path) == "-" else printable(str(path)))
+    tags = Tags([sensor.tag for sensor in plant.sensors] if plant else None)
+    units = StatedUnits(plant, tally)
+    with ExitStack() as cleanup:
+        source = open_source(Path(path), tally, cleanup)
+        try:
+            readings = _readings(source, tags, plant.name if plant else None, units, options, tally)
+            spool = Spool(readings, cleanup, advance)
+        except OSError as error:
+            raise tally.error(
+                f"cannot be read and sorted: {error.strerror}. If {tempfile.gettempdir()} is full, "
+                "set TMPDIR to a folder with room."
+            ) from None
+        units.finish()
+        if not spool.count:
+            raise _nothing_read(tags, tally)
+        yield DataFile(spool, tally, units.by_tag)
+
+
+def _readings(
+    source: Source,
+    tags: Tags,
+    plant: str | None,
+    units: StatedUnits,
+    options: FileOptions,
+    tally: Tally,
+) -> Iterator[FileReading]:
+    for magic, kind in _OTHER_KINDS.items():
+        if source.head.startswith(magic):
+            raise tally.error(f"this is {kind}")
+    if source.head.startswith(b"PK\x03\x04"):
+        tally.row_word = "row"
+        sheets = workbook_sheets(source, options.sheet, tally)
+    elif source.head.startswith(b"PAR1\x15"):
+        tally.row_word = "row"
+        sheets = [parquet_sheet(source, tally)]
+    else:
+        source.settle_encoding(options.encoding, tags.known)
+        if options.format or looks_like_json(source):
+            messages = MessageFile(source, tags, plant, options, tally)
+            tally.form = f"messages in the {messages.settings.format} format"
+            return messages.readings()
+        sheets = text_sheets(source, tally)
+    sheet, layout = _choose(sheets, tags, tally)
+    tally.form = f"{'wide' if layout.tag is None else 'long'} table, {sheet.form}"
+    if layout.unused:
+        tally.note(f"columns not used: {listed(layout.unused)}")
+    return Table(sheet, layout, tags, plant, units, options, tally).readings()
+
+
+def _choose(sheets: list[Sheet], tags: Tags, tally: Tally) -> tuple[Sheet, Layout]:
+    """Return the first delimiter that gives a table of readings, or the only sheet that has one."""
+    found, misfits = [], []
+    for sheet in sheets:
+        try:
+            found.append((sheet, find_layout(sheet, tags, tally)))
+        except NoTable as misfit:
+            misfits.append(misfit)
+        if found and sheet.delimiter:
+            break
+    if not found:
+        raise misfits[0] if misfits else tally.error("the workbook has no sheet of cells.")
+    if len(found) > 1:
+        raise tally.error(
+            f"there are readings on {' and '.join(sheet.form for sheet, _ in found[:6])}. "
+            "Choose one with --sheet."
+        )
+    return found[0]
+
+
+def _nothing_read(tags: Tags, tally: Tally) -> InputError:
+    if not tally.skipped:
+        return tally.error("the file holds no readings. Check the export.")
+    if list(tally.skipped) == [UNKNOWN_TAG]:
+        found = [text.strip('"') for text in tally.skipped[UNKNOWN_TAG].examples]
+        return tally.error(no_match(found, tags, "tag"))
+    remedy = "Correct the first of these; rdr-stream reconcile --help lists the options."
+    if OTHER_PLANT in tally.skipped:
+        remedy = "The plant's name in the file and in the plant file must be the same."
+    elif tally.form.startswith("messages"):
+        remedy = "If the messages are a gateway's, name their format with --format."
+    return tally.error(
+        "\n  ".join(["no reading could be used. Skipped:", *tally.skip_lines(), remedy])
+    )

@@ -1,0 +1,130 @@
+"""One timestamp as people write it, taken apart; and time zones by name."""
+
+import re
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+from rdr_stream.formats.files.options import TimeFormat
+
+ORDERS = (TimeFormat.DAY_FIRST, TimeFormat.MONTH_FIRST, TimeFormat.YEAR_FIRST)
+
+_MONTHS = {
+    name[:length]: number
+    for number, name in enumerate(
+        (
+            *("january", "february", "march", "april", "may", "june", "july", "august"),
+            *("september", "october", "november", "december"),
+        ),
+        1,
+    )
+    for length in (3, 4, 9)
+}
+_CLOCK = (
+    r"(?P<hour>[01]?\d|2[0-4])[:.](?P<minute>[0-5]\d)"
+    r"(?:[:.](?P<second>[0-5]\d)(?:[.,](?P<fraction>\d{1,12}))?)?(?:\s*(?P<half>[ap])\.?m\.?)?"
+    r"\s*(?P<zone>[a-z]{1,5}|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)?"
+)
+_CLOCK_ALONE = re.compile(_CLOCK, re.IGNORECASE)
+_STAMP = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},?\s+)?"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})[-/., ]{1,2}"
+    rf"(?P<c>\d{{4}}|\d\d?)\.?(?:(?:T|[,_]?\s+|_){_CLOCK})?",
+    re.IGNORECASE,
+)
+_OFFSET = re.compile(r"(?:UTC|GMT)?([-+])([01]?\d)(?::?([0-5]\d))?")
+
+
+class Stamp(NamedTuple):
+    fields: tuple[int, int, int]
+    """The date's three numbers as they stand."""
+    orders: tuple[TimeFormat, ...]
+    """The orders that their spelling allows."""
+    dotted: bool
+    clock: timedelta
+    zone: str | None
+
+
+def split_stamp(text: str) -> Stamp | None:
+    match = _STAMP.fullmatch(text)
+    if match is None:
+        return None
+    a, b, c = match["a"], match["b"], match["c"]
+    first, second = (int(x) if x.isdigit() else _MONTHS.get(x.lower(), 0) for x in (a, b))
+    if not second or not (first or a.isdigit()):
+        return None
+    orders: tuple[TimeFormat, ...]
+    if not a.isdigit():
+        orders = (TimeFormat.MONTH_FIRST,)
+    elif len(a) > 2 or len(c) == 1:
+        orders = (TimeFormat.YEAR_FIRST,)
+    elif not b.isdigit():
+        orders = (TimeFormat.DAY_FIRST,)
+    else:
+        orders = ORDERS if len(c) == 2 else ORDERS[:2]
+    return Stamp(
+        (first, second, int(c)), orders, match["mark"] == ".", _clock(match), match["zone"]
+    )
+
+
+def _clock(match: re.Match[str]) -> timedelta:
+    if match["hour"] is None:
+        return timedelta()
+    hour = int(match["hour"])
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"] in "pP" or hour > 12 else 0)
+    seconds = hour * 3600 + int(match["minute"]) * 60 + int(match["second"] or 0)
+    return timedelta(0, seconds, int((match["fraction"] or "")[:6].ljust(6, "0")))
+
+
+def is_clock(text: str) -> bool:
+    """Tell whether the text is a time of day with no date."""
+    return ":" in text and _CLOCK_ALONE.fullmatch(text) is not None
+
+
+def day_of(fields: tuple[int, int, int], order: TimeFormat) -> datetime | None:
+    """Return the start of the day that the fields mean in this order, if there is such a day."""
+    a, b, c = fields
+    if order is TimeFormat.YEAR_FIRST:
+        year, month, day = a, b, c
+    else:
+        year, month, day = (c, b, a) if order is TimeFormat.DAY_FIRST else (c, a, b)
+    if year < 100:
+        year += 2000 if year < 70 else 1900
+    try:
+        return datetime(year, month, day)
+    except ValueError:
+        return None
+
+
+def iso_moment(cell: object) -> datetime | None:
+    """Read a typed date or ISO 8601 text. Bare digits are left to be read as a number."""
+    if isinstance(cell, str):
+        if cell[4:5] != "-" and cell[8:9] != "T":
+            return None
+        try:
+            return datetime.fromisoformat(cell)
+        except ValueError:
+            return None
+    if isinstance(cell, datetime):
+        return cell
+    return datetime(cell.year, cell.month, cell.day) if isinstance(cell, date) else None
+
+
+def fixed_zone(name: str) -> tzinfo | None:
+    """Read Z, UTC or an offset such as +01:00 or UTC-5."""
+    name = name.strip().upper()
+    if name in ("Z", "UTC", "GMT"):
+        return UTC
+    match = _OFFSET.fullmatch(name)
+    if match is None:
+        return None
+    offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+    return timezone(offset if match[1] == "+" else -offset)
+
+
+def find_zone(name: str) -> tzinfo | None:
+    try:
+        return fixed_zone(name) or ZoneInfo(name.strip())
+    except (KeyError, ValueError, OSError):
+        return None

@@ -1,0 +1,87 @@
+"""The closing summary: what was read, what was skipped and why, and what was flagged."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from rdr_stream.engine.reading import Outcome, Reading
+from rdr_stream.engine.result import Result
+from rdr_stream.formats.files.ordering import FileReading
+from rdr_stream.formats.files.reader import DataFile
+from rdr_stream.formats.files.tally import UNKNOWN_TAG, counted, listed, printable, quoted
+from rdr_stream.formats.files.writers import fault_label
+from rdr_stream.plant.model import Plant
+from rdr_stream.times import format_time
+
+_REASONS: Mapping[Outcome, str] = {
+    "duplicate": "repeats of a tag at the same time",
+    "late": "readings too late for their scan",
+    "future": "readings far ahead of the rest",
+    "bad_quality": "readings of bad or uncertain quality",
+    "invalid": "values that are NaN, infinite or absurdly large",
+    "unknown_tag": UNKNOWN_TAG,
+}
+_SHOWN = 5
+
+
+def reading_lines(data: DataFile) -> list[str]:
+    tally = data.tally
+    return [
+        f"Read {counted(data.readings.count, 'reading')} from {tally.name} ({tally.form}).",
+        *(f"  Note: {note}." for note in tally.notes),
+        *(f"  Skipped {line}" for line in tally.skip_lines()),
+    ]
+
+
+class Summary:
+    def __init__(self, plant: Plant, data: DataFile) -> None:
+        self._data = data
+        self._silent = dict.fromkeys(sensor.tag for sensor in plant.sensors)
+        self._statuses: Counter[str] = Counter()
+        self._outliers: Counter[str] = Counter()
+        self._faults: list[str] = []
+        self._fault_count = self._unbalanced = 0
+        self._first = self._last = self._failure = ""
+
+    def refused(self, reading: Reading, outcome: Outcome) -> None:
+        row = reading.row if isinstance(reading, FileReading) else 0
+        tally = self._data.tally
+        wanted = tally.wants_example(_REASONS[outcome])
+        text = f"{quoted(reading.tag)} at {format_time(reading.time)}" if wanted else ""
+        tally.skip(_REASONS[outcome], row, text)
+
+    def record(self, result: Result) -> None:
+        self._statuses[result.status] += 1
+        self._first, self._last = self._first or result.time, result.time
+        if self._silent:
+            sensors = result.sensors
+            self._silent = {tag: None for tag in self._silent if sensors[tag].measured is None}
+        if result.global_test and not result.global_test.passed:
+            self._unbalanced += 1
+        if result.status == "failed" and not self._failure:
+            self._failure = f"{result.time}: {result.reason}"
+        for outlier in result.outliers:
+            self._outliers[outlier.tag] += 1
+        for event in result.events:
+            self._fault_count += event.event == "start"
+            if event.event == "start" and len(self._faults) < _SHOWN:
+                self._faults.append(f"{fault_label(event.fault)} since {event.fault.since}")
+
+    def lines(self) -> list[str]:
+        lines = reading_lines(self._data)
+        if self._silent:
+            lines.append(f"  No good reading of {listed(list(self._silent))}.")
+        statuses = ", ".join(f"{count:,} {status}" for status, count in self._statuses.items())
+        scans = counted(self._statuses.total(), "scan")
+        span = f" from {self._first} to {self._last}: {statuses}" if statuses else ""
+        lines.append(f"Reconciled {scans}{span}.")
+        if self._failure:
+            lines.append(f"  The first that failed, at {self._failure}")
+        if self._unbalanced:
+            lines.append(f"  The global test failed in {counted(self._unbalanced, 'scan')}.")
+        outliers, faults = self._outliers.total(), self._fault_count
+        lines.append(f"Flagged {counted(outliers, 'outlier')} and {counted(faults, 'fault')}.")
+        if outliers:
+            most = (f"{tag} ({count:,})" for tag, count in self._outliers.most_common(_SHOWN))
+            lines.append(f"  Most outliers: {', '.join(most)}.")
+        lines += [f"  Fault: {fault}." for fault in self._faults]
+        return [printable(line) for line in lines]
