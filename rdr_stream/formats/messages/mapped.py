@@ -22,6 +22,8 @@ class MappedDecoder(Decoder):
         self._value = Path.parse(settings.path("value") or "")
         self._time = Path.parse(time) if time else None
         self._quality = Path.parse(quality) if quality else None
+        # A preset's quality may be absent. One that the user named is more likely misspelt.
+        self._required_quality = settings.quality
         self._convention = settings.convention
         self._zone = ZoneInfo(settings.time_zone)
         self._batch_field = "metrics" if settings.format == "telegraf" else None
@@ -64,6 +66,8 @@ class MappedDecoder(Decoder):
 
     def _read_quality(self, document: Any, members: Members) -> Quality:
         raw = self._quality.find(document, members) if self._quality else MISSING
+        if raw is MISSING and self._required_quality:
+            raise ValueError(f'no quality at "{self._required_quality}"')
         return "good" if raw is MISSING else parse_quality(raw, self._convention)
 
     def _read_time(self, document: Any, members: Members, received: float) -> float:

@@ -46,7 +46,7 @@ class NativeDecoder(Decoder):
         if len(payload) <= MAX_MESSAGE_BYTES:
             try:
                 regular = _parse_regular(payload)
-                if type(regular) is _Regular:
+                if isinstance(regular, _Regular):
                     return [self._from_regular(regular)]
                 if len(regular) <= MAX_ENTRIES:
                     return [self._from_regular(entry) for entry in regular]

@@ -52,8 +52,7 @@ class OpcUaDecoder(Decoder):
         raw = data.get("Value", data.get("Body"))
         if isinstance(raw, dict):
             raw = raw.get("Body", raw.get("Value", raw))
-        stamps = data.get("SourceTimestamp"), data.get("ServerTimestamp"), header.get("Timestamp")
-        stamp = next((s for s in stamps if s is not None and not str(s).startswith(_NO_TIME)), None)
+        stamp = _own_stamp(data) or header.get("Timestamp")
         time = received if stamp is None else parse_time(stamp, self._zone)
         tag = self._tag.render(topic, key, name, header)
         return Reading(tag, time, *read_value(raw, quality, mixed=True))
@@ -62,6 +61,14 @@ class OpcUaDecoder(Decoder):
         if isinstance(status, dict):
             status = status.get("Code", status.get("Symbol"))
         return parse_quality(status, self._convention)
+
+
+def _own_stamp(content: Any) -> Any:
+    if isinstance(content, dict):
+        for stamp in (content.get("SourceTimestamp"), content.get("ServerTimestamp")):
+            if stamp and not str(stamp).startswith(_NO_TIME):
+                return stamp
+    return None
 
 
 def _fields(message: Any, outer: dict[str, Any]) -> Iterator[_Field]:
@@ -75,10 +82,14 @@ def _fields(message: Any, outer: dict[str, Any]) -> Iterator[_Field]:
     elif "Messages" in message:
         yield from _fields(message["Messages"], {"PublisherId": message.get("PublisherId")})
     else:
-        has_header = not _HEADER_FIELDS.isdisjoint(message)
-        header = outer | message if has_header else outer
+        has_header = not _HEADER_FIELDS.isdisjoint(message) or set(message) == {"Timestamp"}
+        header = outer | (message if has_header else {})
         fields = (message.get("Payload") or {}) if has_header else message
         if isinstance(fields, dict):
+            if not header.get("Timestamp"):
+                # A bad field often has no time. Its neighbours' clock suits it better than ours.
+                stamps = filter(None, map(_own_stamp, fields.values()))
+                header["Timestamp"] = max(stamps, key=str, default=None)
             yield from ((header, name, content) for name, content in fields.items())
         else:
             yield header, None, fields

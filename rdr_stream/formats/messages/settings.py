@@ -39,7 +39,7 @@ _CONVENTIONS: dict[FormatName, Convention] = {"opcua": "opc-ua", "sparkplug": "o
 class FormatSettings(BaseModel):
     """A named format, and any of its parts that this source spells another way."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid")
 
     format: FormatName = Field("rdr", description="How the messages are encoded.")
     tag: str | None = Field(

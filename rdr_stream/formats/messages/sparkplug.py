@@ -7,38 +7,46 @@ Invariants:
 """
 
 import math
-import zlib
 from collections import Counter
-from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import msgspec
-from google.protobuf.message import DecodeError as ProtobufError
 
 from rdr_stream.engine.reading import Quality, Reading
 from rdr_stream.formats.messages.base import (
-    MAX_MESSAGE_BYTES,
     MAX_TAG_LENGTH,
     DecodeError,
     Decoder,
-    check_size,
     read_each,
 )
 from rdr_stream.formats.messages.paths import TagTemplate
 from rdr_stream.formats.messages.settings import FormatSettings
-from rdr_stream.formats.messages.sparkplug_wire import NAMESPACE, SIGNED_BITS, Address, Payload
+from rdr_stream.formats.messages.sparkplug_wire import (
+    NAMESPACE,
+    Address,
+    field_value,
+    metric_value,
+    parse_payload,
+    session_number,
+    walk,
+)
 from rdr_stream.formats.messages.values import read_value
 from rdr_stream.formats.quality import parse_quality
-from rdr_stream.times import parse_time
+from rdr_stream.times import LATEST, parse_time
 
 MAX_METRICS = 200_000
 MAX_DEVICES = 20_000
 
 _HOUSEKEEPING = ("bdSeq", "Node Control/", "Device Control/", "Node Info/", "Properties/")
 _TICK = 0.001
+_DEATH_TIME_ERROR = 60.0
 
 
 class _Device(msgspec.Struct):
+    topic: str = ""
+    """Of its BIRTH."""
     names: dict[int, str] = {}
     """By alias."""
     metrics: dict[str, tuple[str, int]] = {}
@@ -50,8 +58,9 @@ class _Node(msgspec.Struct):
     session: int | None = None
     """The bdSeq of its BIRTH."""
     time: float = 0.0
-    """The newest time on the node's own clock, and next when that message arrived."""
+    """Its own clock, as of its last message."""
     received: float = 0.0
+    """When that message arrived."""
     died: float = 0.0
 
 
@@ -70,6 +79,8 @@ class SparkplugDecoder(Decoder):
         self._metric_count = self._device_count = 0
         for node in self._nodes.values():
             for device in node.devices.values():
+                # The tag setting may have changed since the snapshot.
+                self._name_tags(device, {name: kind for name, (_, kind) in device.metrics.items()})
                 self._count(device, +1)
 
     def decode(
@@ -86,26 +97,26 @@ class SparkplugDecoder(Decoder):
         if address.kind in ("NCMD", "DCMD"):
             return []
         if address.kind in ("NBIRTH", "DBIRTH"):
-            return self._birth(address, _parse(payload), received)
+            return self._birth(address, parse_payload(payload), received)
         if address.kind in ("NDATA", "DDATA"):
-            return self._data(address, _parse(payload), received)
+            return self._data(address, parse_payload(payload), received)
         if address.kind in ("NDEATH", "DDEATH"):
-            return self._death(address, _parse(payload), received)
+            return self._death(address, parse_payload(payload), received)
         raise DecodeError(f"{address.kind!r:.60} is not a Sparkplug message type")
 
     def _birth(self, address: Address, message: Any, received: float) -> list[Reading]:
         node = self._nodes.get(_node_id(address), _Node())
         self._forget(node, address)
-        device = _Device()
-        for name, metric, _ in _walk(message.metrics, {}):
+        device, datatypes = _Device(address.topic), {}
+        for name, metric, _ in islice(walk(message.metrics, {}), MAX_METRICS + 1):
             if name is not None:
+                datatypes[name] = metric.datatype
                 if metric.HasField("alias"):
-                    device.names[metric.alias] = name[: MAX_TAG_LENGTH + 1]
-                if tag := self._tag_or_none(address, name):
-                    device.metrics[name] = (tag, metric.datatype)
+                    device.names[metric.alias] = name
+        self._name_tags(device, datatypes)
         self._make_room(device)
         if address.kind == "NBIRTH":
-            node.session = _session(message)
+            node.session = session_number(message)
         self._nodes[_node_id(address)] = node
         node.devices[address.device] = device
         self._count(device, +1)
@@ -121,6 +132,8 @@ class SparkplugDecoder(Decoder):
     def _data(self, address: Address, message: Any, received: float) -> list[Reading]:
         node = self._nodes.get(_node_id(address), _Node())
         device = node.devices.get(address.device, _Device())
+        newest = max([message.timestamp, *(metric.timestamp for metric in message.metrics)])
+        node.time, node.received = _seconds(newest) or received, received
 
         def read(entry: tuple[str | None, Any, int]) -> Reading | None:
             name, metric, stamp = entry
@@ -132,47 +145,47 @@ class SparkplugDecoder(Decoder):
                 raise ValueError(f"historical metric {name!r:.60} has no timestamp")
             stamp = stamp or message.timestamp
             time = parse_time(stamp) if stamp else received
-            if address.kind.endswith("BIRTH") and time <= node.died and not metric.is_historical:
-                # The value is current though it has not changed, and must follow the DEATH.
-                time = max(_sent(message) or 0.0, node.died + _TICK)
-            if time >= node.time:
-                node.time, node.received = time, received
+            if address.kind.endswith("BIRTH") and not metric.is_historical:
+                time = _after_death(time, node)
             tag, datatype = device.metrics.get(name) or (self._tag(address, name), 0)
-            raw = _raw_value(metric, metric.datatype or datatype)
+            raw = metric_value(metric, metric.datatype or datatype)
             value, quality = read_value(raw, self._quality(metric), mixed=True)
             return Reading(self._unshared(tag, address, address.device), time, value, quality)
 
-        return read_each(_walk(message.metrics, device.names), read)
+        return read_each(walk(message.metrics, device.names), read)
 
     def _death(self, address: Address, message: Any, received: float) -> list[Reading]:
         node = self._nodes.get(_node_id(address))
         if node is None:
             return []
         if address.kind == "DDEATH":
-            sent = _sent(message)
-        elif node.session is None or _session(message) in (None, node.session):
+            sent = _seconds(message.timestamp)
+        elif node.session is None or session_number(message) in (None, node.session):
             sent = None  # An NDEATH is a will, written when the node connected.
         else:
             return []  # The will of an earlier connection, overtaken by the new BIRTH.
         # Stay on the node's clock: ours may be far from it, and would then make its data late.
         time = max(sent or node.time + received - node.received, node.time + _TICK)
+        time = min(time, LATEST - 1)
         readings = [
             Reading(self._unshared(tag, address, name), time, math.nan, "stale")
             for name in _devices_meant(node, address)
             for tag, _ in node.devices[name].metrics.values()
         ]
         self._forget(node, address)
-        node.died = time if node.time else 0.0
+        node.died = time
         return readings
 
     def _tag(self, address: Address, name: str) -> str:
         return self._template.render(address.topic, None, name)
 
-    def _tag_or_none(self, address: Address, name: str) -> str | None:
-        try:
-            return None if name.startswith(_HOUSEKEEPING) else self._tag(address, name)
-        except ValueError:
-            return None  # Reported when the metric's value is read.
+    def _name_tags(self, device: _Device, datatypes: dict[str, int]) -> None:
+        device.metrics = {}
+        for name, datatype in datatypes.items():
+            if not name.startswith(_HOUSEKEEPING):
+                with suppress(ValueError):  # Reported when the metric's value is read.
+                    tag = self._template.render(device.topic, None, name)
+                    device.metrics[name] = (tag, datatype)
 
     def _unshared(self, tag: str, address: Address, device: str) -> str:
         """Keep two devices' metrics of one name from being mixed into one sensor."""
@@ -184,7 +197,7 @@ class SparkplugDecoder(Decoder):
         properties = metric.properties
         for name, value in zip(properties.keys, properties.values, strict=False):
             if name.lower() == b"quality":
-                return parse_quality(_field_value(value), self._convention)
+                return parse_quality(field_value(value), self._convention)
         return "good"
 
     def _forget(self, node: _Node, address: Address) -> None:
@@ -224,56 +237,16 @@ def _size(device: _Device) -> int:
     return max(len(device.names), len(device.metrics))
 
 
-def _parse(payload: bytes) -> Any:
-    check_size(payload)
+def _after_death(time: float, node: _Node) -> float:
+    """Date a BIRTH value, which is current even if it last changed before the DEATH."""
+    if time > node.died:
+        return time
+    # The DEATH's time is an estimate. One that is far past the BIRTH came from a wrong clock.
+    return node.died + _TICK if 0 <= node.died - node.time < _DEATH_TIME_ERROR else node.time
+
+
+def _seconds(stamp: int) -> float | None:
     try:
-        message = Payload.FromString(payload)
-        if message.uuid == b"SPBV1.0_COMPRESSED":
-            gzip_or_deflate = zlib.decompressobj(zlib.MAX_WBITS | 32)
-            body = gzip_or_deflate.decompress(message.body, MAX_MESSAGE_BYTES + 1)
-            check_size(body)
-            message = Payload.FromString(body)
-    except (ProtobufError, zlib.error):
-        raise DecodeError("the message is not a Sparkplug B payload") from None
-    return message
-
-
-def _walk(
-    metrics: Any, names: dict[int, str], folder: str = "", stamp: int = 0
-) -> Iterator[tuple[str | None, Any, int]]:
-    """Yield each metric with its full name and timestamp, and after a template its members."""
-    for metric in metrics:
-        if metric.name:
-            name = folder + metric.name.decode(errors="replace")
-        else:
-            name = names.get(metric.alias) if metric.HasField("alias") else None
-        yield name, metric, metric.timestamp or stamp
-        if name and metric.HasField("template_value") and not metric.template_value.is_definition:
-            inner = name[: MAX_TAG_LENGTH + 1] + "/"
-            yield from _walk(metric.template_value.metrics, names, inner, metric.timestamp or stamp)
-
-
-def _field_value(holder: Any) -> Any:
-    field = holder.WhichOneof("value")
-    value = getattr(holder, field) if field else None
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
-
-
-def _raw_value(metric: Any, datatype: int) -> Any:
-    value = None if metric.is_null else _field_value(metric)
-    if type(value) is int and (bits := SIGNED_BITS.get(datatype)):
-        half = 1 << (bits - 1)
-        return (value + half) % (2 * half) - half
-    return value
-
-
-def _session(message: Any) -> int | None:
-    numbers = (_field_value(metric) for metric in message.metrics if metric.name == b"bdSeq")
-    return next((number for number in numbers if type(number) is int), None)
-
-
-def _sent(message: Any) -> float | None:
-    try:
-        return parse_time(message.timestamp) or None
+        return parse_time(stamp) or None
     except ValueError:
         return None

@@ -4,13 +4,23 @@ Field numbers are those of the Eclipse Sparkplug 3.0 specification. Protobuf ski
 out here. Text is declared as bytes, so that invalid UTF-8 spoils one metric and not a message.
 """
 
+import zlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from google.protobuf.message import DecodeError as ProtobufError
+
+from rdr_stream.formats.messages.base import (
+    MAX_MESSAGE_BYTES,
+    MAX_TAG_LENGTH,
+    DecodeError,
+    check_size,
+)
 
 NAMESPACE = "spBv1.0"
 UINT64, DOUBLE, INT32, BOOLEAN = 8, 10, 3, 11
-SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
+_SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
 """The width of each signed data type. They travel in unsigned fields."""
 
 _MESSAGES = {
@@ -96,3 +106,51 @@ def rebirth_request(address: Address, now: float) -> tuple[str, bytes]:
     payload = Payload(timestamp=round(now * 1000))
     payload.metrics.add(name=b"Node Control/Rebirth", datatype=BOOLEAN, boolean_value=True)
     return Address(address.group, "NCMD", address.node).topic, payload.SerializeToString()
+
+
+def parse_payload(payload: bytes) -> Any:
+    check_size(payload)
+    try:
+        message = Payload.FromString(payload)
+        if message.uuid == b"SPBV1.0_COMPRESSED":
+            gzip_or_deflate = zlib.decompressobj(zlib.MAX_WBITS | 32)
+            body = gzip_or_deflate.decompress(message.body, MAX_MESSAGE_BYTES + 1)
+            check_size(body)
+            message = Payload.FromString(body)
+    except (ProtobufError, zlib.error):
+        raise DecodeError("the message is not a Sparkplug B payload") from None
+    return message
+
+
+def walk(
+    metrics: Any, names: dict[int, str], folder: str = "", stamp: int = 0
+) -> Iterator[tuple[str | None, Any, int]]:
+    """Yield each metric with its full name and timestamp, and after a template its members."""
+    for metric in metrics:
+        if metric.name:
+            name = (folder + metric.name.decode(errors="replace"))[: MAX_TAG_LENGTH + 1]
+        else:
+            name = names.get(metric.alias) if metric.HasField("alias") else None
+        yield name, metric, metric.timestamp or stamp
+        if name and metric.HasField("template_value") and not metric.template_value.is_definition:
+            members = metric.template_value.metrics
+            yield from walk(members, names, f"{name}/", metric.timestamp or stamp)
+
+
+def field_value(holder: Any) -> Any:
+    field = holder.WhichOneof("value")
+    value = getattr(holder, field) if field else None
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def metric_value(metric: Any, datatype: int) -> Any:
+    value = None if metric.is_null else field_value(metric)
+    if type(value) is int and (bits := _SIGNED_BITS.get(datatype)):
+        half = 1 << (bits - 1)
+        return (value + half) % (2 * half) - half
+    return value
+
+
+def session_number(message: Any) -> int | None:
+    numbers = (field_value(metric) for metric in message.metrics if metric.name == b"bdSeq")
+    return next((number for number in numbers if type(number) is int), None)

@@ -1,0 +1,148 @@
+"""One connection's work of moving messages from the broker into the journal.
+
+Invariant: a message is acknowledged only after it, and all before it, are on disk. Whatever has
+arrived is written in one transaction as soon as the socket falls quiet, so the broker's window
+of messages in flight costs one disk sync and does not wait for the run loop's commit.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from paho.mqtt.client import MQTTMessage
+from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
+
+from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
+from rdr_stream.formats.messages.settings import FormatSettings
+from rdr_stream.formats.messages.sparkplug_wire import Address, rebirth_request
+from rdr_stream.transports.mqtt_connection import Connection
+from rdr_stream.transports.mqtt_journal import Arrival, Journal
+
+_GROUP_MESSAGES = 1000
+_REBIRTH_EVERY = 60.0
+_MOST_NODES = 100_000
+
+
+@dataclass(frozen=True, slots=True)
+class Subscription:
+    source: int
+    filter: str
+    format: FormatSettings
+
+
+class Receiver:
+    def __init__(
+        self,
+        connection: Connection,
+        journal: Journal,
+        match: Callable[[str], Subscription | None],
+        request_rebirth: bool,
+    ) -> None:
+        self._connection = connection
+        self._journal = journal
+        self._match = match
+        self._births = _Births() if request_rebirth else None
+        self._arrivals: list[Arrival] = []
+        self._bytes = 0
+        self._receipts: list[tuple[int, int]] = []
+        self._answer: list[ReasonCode] | None = None
+        connection.client.on_message = self._on_message
+        connection.client.on_subscribe = self._on_subscribe
+
+    def subscribe(self, filters: Sequence[str]) -> None:
+        """Subscribe on every connection: a restarted broker may have lost the session."""
+        client = self._connection.client
+        if dropped := self._journal.filters() - set(filters):
+            client.unsubscribe(sorted(dropped))
+        if self._connection.is_v5:
+            only_if_new = SubscribeOptions.RETAIN_SEND_IF_NEW_SUB
+            options = SubscribeOptions(qos=1, retainHandling=only_if_new)
+            client.subscribe([(text, options) for text in filters])
+        else:
+            client.subscribe([(text, 1) for text in filters])
+        self._connection.wait(self._is_answered)
+        for text, reason in zip(filters, self._answer or (), strict=False):
+            if reason.is_failure:
+                raise self._connection.error(
+                    f"it refused the subscription {text!r}: {reason}. Check its access rules"
+                )
+        self._journal.set_filters(filters)
+
+    def receive(self, timeout: float) -> None:
+        """Wait up to `timeout` for a message; then journal it with all that follow at once."""
+        while not self._group_is_full():
+            before = len(self._receipts)
+            self._connection.pump(0 if before else timeout)
+            if len(self._receipts) == before:
+                break
+        self.settle()
+
+    def settle(self) -> None:
+        """Journal what has arrived, and then acknowledge it."""
+        arrivals, self._arrivals, self._bytes = self._arrivals, [], 0
+        receipts, self._receipts = self._receipts, []
+        if arrivals:
+            self._journal.append(arrivals)
+        client = self._connection.client
+        for mid, qos in receipts:
+            client.ack(mid, qos)
+        while self._births and self._births.requests:
+            client.publish(*self._births.requests.pop())
+
+    def _is_answered(self) -> bool:
+        # The session's backlog comes ahead of the answer.
+        if self._group_is_full():
+            self.settle()
+        return self._answer is not None
+
+    def _group_is_full(self) -> bool:
+        return len(self._receipts) >= _GROUP_MESSAGES or self._bytes > MAX_MESSAGE_BYTES
+
+    def _on_subscribe(self, _client: Any, _data: Any, _mid: int, reasons: Any, _: Any) -> None:
+        self._answer = reasons
+
+    def _on_message(self, _client: Any, _data: Any, message: MQTTMessage) -> None:
+        topic = message.topic
+        self._receipts.append((message.mid, message.qos))
+        subscription = self._match(topic)
+        # An empty message only clears a retained one.
+        if subscription is None or not message.payload:
+            return
+        # A retained value is of any age. With no timestamp, it would pass for a new sample.
+        if message.retain and not subscription.format.has_timestamps:
+            return
+        # One byte past the limit is enough for the decoder to refuse it.
+        payload = bytes(message.payload[: MAX_MESSAGE_BYTES + 1])
+        self._arrivals.append((topic, payload, time.time()))
+        self._bytes += len(payload)
+        if self._births and subscription.format.format == "sparkplug" and not message.retain:
+            self._births.notice(topic)
+
+
+class _Births:
+    """Asks for a rebirth when an edge node sends data and this connection has seen no BIRTH.
+
+    A BIRTH travels at QoS 0 and is not retained, so one sent while we were away is gone, and the
+    aliases that we knew may have changed.
+    """
+
+    def __init__(self) -> None:
+        self.requests: list[tuple[str, bytes]] = []
+        self._ask_at: dict[tuple[str, str], float] = {}
+
+    def notice(self, topic: str) -> None:
+        address = Address.parse(topic)
+        if address is None:
+            return
+        node, now = (address.group, address.node), time.monotonic()
+        if node not in self._ask_at and len(self._ask_at) >= _MOST_NODES:
+            return
+        if address.kind == "NBIRTH":
+            self._ask_at[node] = float("inf")
+        elif address.kind == "NDEATH":
+            self._ask_at.pop(node, None)
+        elif address.kind in ("NDATA", "DDATA") and now >= self._ask_at.get(node, now):
+            self._ask_at[node] = now + _REBIRTH_EVERY
+            self.requests.append(rebirth_request(address, time.time()))

@@ -1,0 +1,90 @@
+"""Publish to MQTT at QoS 1, and return only when the broker has acknowledged."""
+
+import time
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from paho.mqtt.reasoncodes import ReasonCode
+
+from rdr_stream.transports.base import BusError, Output
+from rdr_stream.transports.mqtt_connection import KEEPALIVE, Connection
+from rdr_stream.transports.mqtt_settings import MqttSettings
+from rdr_stream.transports.mqtt_topics import topic_safe
+
+_WIDEST_WINDOW = 200
+_HEADER_BYTES = 10
+
+
+class MqttSink:
+    """An output goes to its topic, followed by its key if it has one."""
+
+    def __init__(self, settings: MqttSettings) -> None:
+        self._settings = settings
+        self._connection: Connection | None = None
+        self._last_used = 0.0
+        self._unacknowledged: dict[int, str] = {}
+        self._refusal: str | None = None
+
+    def publish(self, outputs: Sequence[Output]) -> None:
+        """With no outputs, this only checks that the broker is there."""
+        try:
+            connection = self._still_open() or self._connect()
+            window = min(connection.window, _WIDEST_WINDOW)
+            for output in outputs:
+                self._settle(connection, window - 1)
+                self._send(connection, output)
+            self._settle(connection, 0)
+        except BusError:
+            self.close()
+            raise
+        self._last_used = time.monotonic()
+
+    def close(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+            self._connection = None
+
+    def _still_open(self) -> Connection | None:
+        # Nothing pings between calls, so the broker may rightly have dropped us.
+        if self._connection is None or time.monotonic() - self._last_used > KEEPALIVE:
+            return None
+        try:
+            self._connection.pump(0)
+        except BusError:
+            return None
+        return self._connection
+
+    def _connect(self) -> Connection:
+        self.close()
+        self._unacknowledged, self._refusal = {}, None
+        client_id = f"{self._settings.client_id}-out"
+        self._connection = Connection(self._settings, client_id, persistent=False)
+        self._connection.client.on_publish = self._on_publish
+        self._connection.open()
+        return self._connection
+
+    def _send(self, connection: Connection, output: Output) -> None:
+        topic = _full_topic(output.topic, output.key)
+        size = len(output.payload) + len(topic.encode()) + _HEADER_BYTES
+        if connection.largest_packet is not None and size > connection.largest_packet:
+            raise connection.error(
+                f"a message for {topic!r} has {size:,} bytes, and it takes "
+                f"{connection.largest_packet:,}. Raise its limit"
+            )
+        self._unacknowledged[connection.client.publish(topic, output.payload, qos=1).mid] = topic
+
+    def _settle(self, connection: Connection, outstanding: int) -> None:
+        connection.wait(lambda: len(self._unacknowledged) <= outstanding)
+        if self._refusal is not None:
+            raise connection.error(self._refusal)
+
+    def _on_publish(self, _client: Any, _data: Any, mid: int, reason: ReasonCode, _: Any) -> None:
+        topic = self._unacknowledged.pop(mid, None)
+        if reason.is_failure:
+            self._refusal = f"it refused a message for {topic!r}: {reason}. Check its access rules"
+
+
+@lru_cache(maxsize=16384)
+def _full_topic(topic: str, key: str | None) -> str:
+    return topic if key is None else f"{topic.removesuffix('/')}/{topic_safe(key)}"

@@ -1,0 +1,136 @@
+"""MQTT as a log that the run loop can read again after a crash.
+
+A thread keeps the session and fills the journal, also while the run loop is busy or its output is
+down. The run loop reads only the journal.
+"""
+
+import logging
+import threading
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+from rdr_stream.transports.base import Batch, BusError, Message
+from rdr_stream.transports.mqtt_connection import Connection
+from rdr_stream.transports.mqtt_journal import Journal
+from rdr_stream.transports.mqtt_receiver import Receiver, Subscription
+from rdr_stream.transports.mqtt_settings import MqttSettings
+from rdr_stream.transports.mqtt_topics import overlaps
+from rdr_stream.transports.state_file import StateFile
+
+__all__ = ["LOG", "MqttSource", "Subscription"]
+
+LOG = "mqtt:0"
+
+_POLL = 0.2
+_FIRST_RETRY, _LONGEST_RETRY = 0.1, 5.0
+_START_WAIT = _STOP_WAIT = 2.0
+
+log = logging.getLogger(__name__)
+
+
+class MqttSource:
+    def __init__(
+        self,
+        settings: MqttSettings,
+        subscriptions: Sequence[Subscription],
+        state: StateFile,
+        own_topics: Sequence[str] = (),
+    ) -> None:
+        """`own_topics` are the daemon's outputs, which a filter such as # would bring back."""
+        self._settings = settings
+        self._own_filters = [f"{topic.removesuffix('/')}/#" for topic in own_topics]
+        self._subscriptions = subscriptions
+        self._match = lru_cache(maxsize=16384)(self._find_subscription)
+        self._journal = Journal(state)
+        self._problem: str | None = "MQTT broker {}:{}: no answer yet.".format(*settings.address)
+        self._tried = threading.Event()
+        self._changed = threading.Condition()
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._keep_receiving, name="mqtt", daemon=True)
+        self._thread.start()
+
+    def ends(self) -> Mapping[str, int]:
+        self._check_connected()
+        return {LOG: self._journal.end}
+
+    def read(self, positions: Mapping[str, int], timeout: float) -> list[Batch]:
+        self._check_connected()
+        wanted = positions.get(LOG)
+        start = max(wanted or 0, self._journal.start)
+        with self._changed:
+            if not self._changed.wait_for(
+                lambda: wanted is not None and (self._journal.end > start or 0 <= wanted < start),
+                timeout,
+            ):
+                return []
+        arrivals = self._journal.read(start)
+        messages = [
+            Message(offset, topic, None, payload, received, subscription.source)
+            for offset, (topic, payload, received) in enumerate(arrivals, start)
+            if (subscription := self._match(topic))
+        ]
+        lost = start - wanted if wanted is not None and wanted >= 0 else 0
+        return [Batch(LOG, messages, start + len(arrivals), lost)]
+
+    def release(self, positions: Mapping[str, int]) -> None:
+        self._journal.drop_before(positions.get(LOG, 0))
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._thread.join(_STOP_WAIT)
+
+    def _find_subscription(self, topic: str) -> Subscription | None:
+        if any(overlaps(own, topic) for own in self._own_filters):
+            return None
+        return next((each for each in self._subscriptions if overlaps(each.filter, topic)), None)
+
+    def _check_connected(self) -> None:
+        self._tried.wait(_START_WAIT)
+        # A full journal is why we left the broker, and reading it is the cure.
+        if (problem := self._problem) is not None and not self._journal.is_full:
+            raise BusError(problem)
+
+    def _keep_receiving(self) -> None:
+        delay = _FIRST_RETRY
+        while not self._stopping.is_set():
+            try:
+                if not self._journal.is_full:
+                    self._receive()
+                problem = "The MQTT journal was full; connecting again."
+            except BusError as error:
+                problem = str(error)
+            except Exception as error:
+                # Were the thread to end, the daemon would take a dead source for a silent plant.
+                log.exception("The MQTT client failed.")
+                problem = f"The MQTT client failed: {error!r}."
+            delay = _FIRST_RETRY if self._problem is None else min(2 * delay, _LONGEST_RETRY)
+            self._problem = problem
+            self._tried.set()
+            self._stopping.wait(delay)
+
+    def _receive(self) -> None:
+        settings = self._settings
+        connection = Connection(settings, settings.client_id, persistent=True)
+        receiver = Receiver(connection, self._journal, self._match, settings.request_rebirth)
+        try:
+            connection.open()
+            if self._journal.filters() and not connection.session_present:
+                log.warning(
+                    "The MQTT broker has lost our session, and any readings that it kept for us. "
+                    "Turn on its persistence."
+                )
+            receiver.subscribe([subscription.filter for subscription in self._subscriptions])
+            self._problem = None
+            self._tried.set()
+            while not self._stopping.is_set() and not self._journal.is_full:
+                receiver.receive(_POLL)
+                with self._changed:
+                    self._changed.notify()
+            if self._journal.is_full:
+                log.warning("The MQTT journal is full. New messages wait at the broker.")
+        finally:
+            try:
+                # The broker does not send QoS 0 messages a second time.
+                receiver.settle()
+            finally:
+                connection.close()

@@ -1,0 +1,51 @@
+"""Checkpoints in SQLite, for every pair of buses that cannot share a transaction.
+
+A result leaves only after it is on disk together with the checkpoint that follows it. So no `seq`
+is ever computed twice: after a crash the same bytes are sent again, even for results that the wall
+clock brought about.
+"""
+
+from collections.abc import Sequence
+
+import msgspec
+
+from rdr_stream.transports.base import Commit, Output, Sink
+from rdr_stream.transports.state_file import StateFile
+
+_decode_rows = msgspec.msgpack.Decoder(list[tuple[str, str | None, bytes]]).decode
+
+
+class SqliteStore:
+    def __init__(self, state: StateFile, sink: Sink) -> None:
+        self._state = state
+        self._sink = sink
+
+    def shards(self) -> tuple[int, frozenset[int]]:
+        return 1, frozenset({0})
+
+    def load(self, shards: Sequence[int]) -> dict[int, dict[str, bytes]]:
+        # No new work starts until the old has left, so the outbox holds one commit at most.
+        self._empty_outbox()
+        with self._state.transaction() as db:
+            records = dict(db.execute("SELECT name, record FROM records"))
+        return dict.fromkeys(shards, records)
+
+    def commit(self, commits: Sequence[Commit]) -> None:
+        rows = [(out.topic, out.key, out.payload) for commit in commits for out in commit.outputs]
+        with self._state.transaction(durable=True) as db:
+            for commit in commits:
+                db.executemany("REPLACE INTO records VALUES (?, ?)", commit.records.items())
+            if rows:
+                db.execute("INSERT INTO outbox VALUES (NULL, ?)", (msgspec.msgpack.encode(rows),))
+        self._empty_outbox()
+
+    def close(self) -> None:
+        self._sink.close()
+
+    def _empty_outbox(self) -> None:
+        with self._state.transaction() as db:
+            waiting = db.execute("SELECT outputs FROM outbox ORDER BY id").fetchall()
+        self._sink.publish([Output(*row) for (rows,) in waiting for row in _decode_rows(rows)])
+        if waiting:
+            with self._state.transaction() as db:
+                db.execute("DELETE FROM outbox")
