@@ -1,0 +1,168 @@
+"""Least squares under balances and bounds, by the method of multipliers.
+
+A bound that is passed pulls on its variable like a very precise sensor. That never makes rows
+dependent, as fixing variables would when a whole node lies at zero, and it holds for unmeasured
+and unobservable variables too. Every iterate closes the balances.
+"""
+
+import math
+
+import numpy as np
+
+from rdr_stream.arrays import Floats, Ints
+from rdr_stream.estimation.bundle import Bundle
+from rdr_stream.estimation.elimination import analyse, factorise
+from rdr_stream.estimation.factor import Factor, copy, set_variance
+from rdr_stream.estimation.projection import project
+from rdr_stream.jit import kernel
+
+_ROUNDS = 12
+_STEPS = 100
+_STIFFEN = 0.01
+_ON_BOUND = 1e-11  # Of a variable's scale.
+
+
+class Box(Bundle):
+    factor: Factor
+    lower: Floats
+    upper: Floats
+    variance: Floats
+    target: Floats
+    """Where an unmeasured variable stays if nothing moves it."""
+
+    x: Floats
+    scale: Floats
+    """A sigma for every variable, measured or not."""
+
+    force: Floats
+    softness: Floats
+    """Each bound's multiplier, and the variance of the sensor that stands for it."""
+    side: Ints
+    error: Floats
+    model_variance: Floats
+    model_target: Floats
+
+    def __init__(self, factor: Factor, lower: Floats, upper: Floats) -> None:
+        self.factor, self.lower, self.upper = factor, lower, upper
+        self.allocate(len(lower), "variance target x scale force softness side error")
+        self.allocate(len(lower), "model_variance model_target")
+
+
+@kernel
+def confine(b: Box) -> None:
+    """Set `x`. It keeps to the bounds, so where they cannot be met, a balance is left unclosed."""
+    f, inside = b.factor, True
+    for v in range(len(b.x)):
+        b.x[v], b.side[v], b.force[v], b.error[v] = b.target[v], 0, 0.0, np.inf
+    _solve_model(b)
+    copy(f.x, b.x)
+    for v in range(len(b.x)):
+        b.scale[v] = math.sqrt(abs(f.spread[v]))
+        b.softness[v] = _STIFFEN * abs(f.spread[v])
+        inside &= not _gap(b, v, b.x[v]) > 0
+    if not inside:
+        _enforce(b)
+    for v in range(len(b.x)):
+        near = _ON_BOUND * b.scale[v]
+        if b.x[v] < b.lower[v] + near:
+            b.x[v] = b.lower[v]
+        elif b.x[v] > b.upper[v] - near:
+            b.x[v] = b.upper[v]
+        elif abs(b.x[v]) < near:  # A flow that the balances stop must not keep a trace of rounding.
+            b.x[v] = 0.0
+
+
+@kernel
+def _enforce(b: Box) -> None:
+    """Minimise under the present pulls, by Newton's method; then strengthen them, and repeat."""
+    f, previous = b.factor, np.inf
+    for round_ in range(_ROUNDS):
+        share = 0.0
+        for _ in range(_STEPS):
+            if not _choose_sides(b) and share == 1:
+                break
+            _solve_model(b)
+            share, moved = _step_share(b), False
+            for v in range(len(b.x)):
+                moved |= abs(f.x[v] - b.x[v]) > _ON_BOUND * b.scale[v] + 1e-15 * abs(b.x[v])
+                b.x[v] = f.x[v] if share == 1 else b.x[v] + share * (f.x[v] - b.x[v])
+            if not moved:
+                break
+        worst = 0.0
+        for v in range(len(b.x)):
+            if b.lower[v] == -np.inf and b.upper[v] == np.inf:
+                continue
+            shifted = b.x[v] + b.force[v] * b.softness[v]
+            held = min(max(shifted, b.lower[v]), b.upper[v])
+            error = abs(b.x[v] - held) / (b.scale[v] + 1e-4 * abs(held))
+            b.force[v] = (shifted - held) / b.softness[v]
+            if round_ < 2 or error > max(_ON_BOUND, _STIFFEN * b.error[v]):
+                b.softness[v] *= _STIFFEN
+            b.error[v], worst = error, max(worst, error)
+        if worst <= _ON_BOUND or 0.1 * previous < worst < 1e-8:
+            return
+        previous = worst
+
+
+@kernel
+def _gap(b: Box, v: int, value: float) -> float:
+    return max(b.lower[v] - value, value - b.upper[v])
+
+
+@kernel
+def _choose_sides(b: Box) -> bool:
+    """Note which bounds pull at x, and return whether that has changed."""
+    changed = False
+    for v in range(len(b.x)):
+        shifted = b.x[v] + b.force[v] * b.softness[v]
+        side = -1 if shifted < b.lower[v] else 1 if shifted > b.upper[v] else 0
+        changed |= side != b.side[v]
+        b.side[v] = side
+    return changed
+
+
+@kernel
+def _solve_model(b: Box) -> None:
+    """Project, with each pulling bound merged into its variable's target."""
+    for v in range(len(b.x)):
+        variance = b.variance[v]
+        target = b.target[v] if variance < np.inf else b.x[v]
+        if b.side[v] != 0:
+            aim = (b.lower[v] if b.side[v] < 0 else b.upper[v]) - b.force[v] * b.softness[v]
+            own = b.softness[v] / (b.softness[v] + variance)
+            variance, target = b.softness[v] * (1 - own), aim + own * (target - aim)
+        b.model_variance[v], b.model_target[v] = variance, target
+    set_variance(b.factor, b.model_variance)
+    analyse(b.factor)
+    factorise(b.factor)
+    project(b.factor, b.model_target, 1.0)
+
+
+@kernel
+def _step_share(b: Box) -> float:
+    """Return how far towards the projection the objective falls, as bounds take hold or let go.
+
+    The slope is the model's plus corrections for those bounds, which avoids a cancelling sum.
+    """
+    f, curvature = b.factor, 0.0
+    for v in range(len(b.x)):
+        if b.model_variance[v] != 0:
+            curvature += (f.x[v] - b.x[v]) ** 2 / b.model_variance[v]
+    low, high, share = 0.0, 1.0, 1.0
+    for _ in range(60):
+        slope = (share - 1) * curvature
+        for v in range(len(b.x)):
+            step = f.x[v] - b.x[v]
+            shifted = b.x[v] + b.force[v] * b.softness[v] + share * step
+            held = min(max(shifted, b.lower[v]), b.upper[v])
+            modelled = shifted if b.side[v] == 0 else b.lower[v] if b.side[v] < 0 else b.upper[v]
+            if held != modelled:
+                slope += (modelled - held) * step / b.softness[v]
+        if slope <= 0:
+            low = share
+        else:
+            high = share
+        if low == 1 or 0 < slope < 0.01 * share * curvature:
+            break
+        share = (low + high) / 2
+    return high  # Just past the minimum, so that the bound which stopped the step now pulls.

@@ -1,0 +1,127 @@
+"""Named arrays that a kernel takes as one argument.
+
+numba spends about 0.1 us on each array that it is passed, which for the solver's sixty arrays is
+more than a small plant takes to solve. A bundle keeps its arrays' addresses and lengths in a
+table, and a kernel is passed the table's address alone. Python and kernels see the same memory.
+
+A kernel may write into a bundle's arrays, but must not return them: it does not own them.
+"""
+
+from typing import Any, ClassVar, get_type_hints
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    NativeValue,
+    infer_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    unbox,
+)
+
+from rdr_stream.arrays import Bools, Floats, Ints
+
+_DTYPES: dict[Any, str] = {Floats: "float64", Ints: "int64", Bools: "bool"}
+
+
+class Bundle:
+    """Subclasses annotate their fields as `Floats`, `Ints`, `Bools` (all flat) or as bundles."""
+
+    _numba_type_: ClassVar["_BundleType"]
+    _slots: ClassVar[dict[str, tuple[int, Any]]]
+
+    def __init_subclass__(cls) -> None:
+        hints = {name: hint for name, hint in get_type_hints(cls).items() if name[0] != "_"}
+        cls._slots = {name: (2 * i, hint) for i, (name, hint) in enumerate(hints.items())}
+        fields = tuple((name, _numba_type(hint)) for name, hint in hints.items())
+        cls._numba_type_ = _BundleType(cls.__name__, fields)
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        self = super().__new__(cls)
+        table = np.zeros(2 * len(cls._slots), np.intp)
+        vars(self).update(_table=table, _address=table.ctypes.data)
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._slots:
+            slot, hint = self._slots[name]
+            if hint in _DTYPES:
+                value = np.require(value, _DTYPES[hint], "CW")
+                entry = value.ctypes.data, value.size
+            else:
+                entry = value._address, 0
+            vars(self)["_table"][slot : slot + 2] = entry
+        vars(self)[name] = value
+
+    def allocate(self, length: int, names: str) -> None:
+        """Give each of the fields, named with spaces between, an array of zeros."""
+        for name in names.split():
+            setattr(self, name, np.zeros(length, _DTYPES[self._slots[name][1]]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy has arrays of its own, so it must not inherit the addresses.
+        return {k: v for k, v in vars(self).items() if k not in ("_table", "_address")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value)
+
+
+def _numba_type(hint: Any) -> Any:
+    if hint not in _DTYPES:
+        return hint._numba_type_
+    scalar = types.boolean if hint == Bools else getattr(types, _DTYPES[hint])
+    return types.Array(scalar, 1, "C")
+
+
+class _BundleType(types.Type):
+    def __init__(self, name: str, fields: tuple[tuple[str, Any], ...]) -> None:
+        self.fields = fields
+        super().__init__(name)
+
+    @property
+    def key(self) -> Any:
+        return self.name, self.fields
+
+
+@register_model(_BundleType)
+class _BundleModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, bundle: _BundleType) -> None:
+        super().__init__(manager, bundle, cgutils.intp_t)
+
+
+@infer_getattr
+class _FieldTypes(AttributeTemplate):
+    key = _BundleType
+
+    def generic_resolve(self, bundle: _BundleType, name: str) -> Any:
+        return dict(bundle.fields).get(name)
+
+
+@unbox(_BundleType)
+def _unbox(bundle: _BundleType, instance: Any, c: Any) -> Any:
+    attribute = c.pyapi.object_getattr_string(instance, "_address")
+    address = c.pyapi.number_as_ssize_t(attribute)
+    c.pyapi.decref(attribute)
+    return NativeValue(address)
+
+
+@lower_getattr_generic(_BundleType)
+def _field(context: Any, builder: Any, bundle: _BundleType, address: Any, name: str) -> Any:
+    slot = 2 * list(dict(bundle.fields)).index(name)
+    table = builder.inttoptr(address, cgutils.intp_t.as_pointer())
+    start, length = (builder.load(cgutils.gep(builder, table, slot + i)) for i in range(2))
+    field = dict(bundle.fields)[name]
+    if isinstance(field, _BundleType):
+        return start
+    item = context.get_data_type(field.dtype)
+    size = cgutils.intp_t(context.get_abi_sizeof(item))
+    array = context.make_array(field)(context, builder)
+    data = builder.inttoptr(start, item.as_pointer())
+    context.populate_array(
+        array, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+    )
+    return array._getvalue()

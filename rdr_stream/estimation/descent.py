@@ -1,0 +1,183 @@
+"""Minimise a loss under linear balances and bounds, as a series of least-squares problems.
+
+The first step is plain reweighting, which cannot go uphill. Later ones lean towards Newton's, as
+far as they succeed, because reweighting alone creeps when many residuals are large.
+"""
+
+import math
+
+import numpy as np
+
+from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.estimation.bounds import Box, confine
+from rdr_stream.estimation.bundle import Bundle
+from rdr_stream.estimation.factor import Factor, copy, set_balances, set_open
+from rdr_stream.estimation.layout import Layout, Linearisation, average, pool
+from rdr_stream.estimation.losses import loss_at
+from rdr_stream.jit import kernel
+
+_MAX_STEPS = 300
+_CONVERGED = 1e-7  # A step, in sigmas.
+# A rejected sensor keeps this much of its weight, centred on the present estimate. That moves no
+# minimum, and keeps the factorisation's digits.
+_LEAST_WEIGHT = 1e-6
+
+
+class Horizons(Bundle):
+    """A `Window`, as kernels take it."""
+
+    samples: Floats
+    count: Ints
+    sigma: Floats
+    location: Floats
+    weight: Floats
+    open_nodes: Bools
+
+    def __init__(self, layout: Layout) -> None:
+        self.allocate(len(layout.column), "samples count sigma location weight")
+        self.allocate(layout.nodes, "open_nodes")
+
+
+class Descent(Bundle):
+    layout: Layout
+    horizons: Horizons
+    box: Box
+    x: Floats
+    unit: Floats
+    """The size of a step of one sigma, for each variable."""
+
+    nominal: Floats
+    variance: Floats
+    aim: Floats
+    slope: Floats
+    share: Floats
+
+    def __init__(self, layout: Layout, horizons: Horizons) -> None:
+        self.layout, self.horizons = layout, horizons
+        self.box = Box(Factor(layout.pattern), layout.lower, layout.upper)
+        self.allocate(layout.pattern.columns, "x")
+        self.allocate(layout.variables, "unit")
+        self.allocate(len(layout.column), "nominal variance aim slope share")
+
+
+Stage = tuple[int, bool, bool]
+"""A loss's code; whether it is convex; whether it sums over samples and not over locations."""
+
+
+@kernel
+def descend(d: Descent, line: Linearisation, left_out: Bools, start: Floats, stage: Stage) -> None:
+    """Set `x`, from a start that need not close the balances. Call it through `Factor.run`."""
+    b, convex = d.box, stage[1]
+    set_balances(b.factor, line.jacobian, line.rhs)
+    set_open(b.factor, left_out)
+    copy(start, d.x)
+    # With correlations the answer is a fixed point of reweighting, and no objective's minimum.
+    searching = len(d.layout.pair_r) == 0
+    damping, size, share = 1.0, 1.0, 0.0
+    for step in range(_MAX_STEPS):
+        if not reweigh(d, stage, damping, size) and share == 1:
+            return
+        confine(b)
+        if step == 0:
+            _find_units(d)
+        size = distance(d, d.x, b.x)
+        share = 1.0
+        if damping < 1 and size > 100 * _CONVERGED:
+            # A long stride could cross into another valley of a redescending loss.
+            share = _search(d, stage, 1.0 if convex else min(1.0, 1 / size))
+        for v in range(len(d.x)):
+            d.x[v] = b.x[v] if share == 1 else d.x[v] + share * (b.x[v] - d.x[v])
+        if not size > _CONVERGED:
+            return
+        size *= share
+        if searching and (convex or size < 0.5):
+            damping = 0.1 * damping if share == 1 else min(0.5 * damping / share, 0.5)
+        else:
+            damping = 1.0
+
+
+@kernel
+def _sums(d: Descent, stage: Stage, s: int, value: float) -> tuple[float, float, float]:
+    """Return one sensor's mean psi, weight and curvature, were its variable at `value`."""
+    h, (code, _, every_sample) = d.horizons, stage
+    data, first, count = h.location, s, 1
+    if every_sample and h.count[s] > 0:
+        data, first, count = h.samples, s * (len(h.samples) // len(h.count)), h.count[s]
+    psi = weights = curvature = 0.0
+    per_sigma = 1 / h.sigma[s]
+    for j in range(first, first + count):
+        r = (data[j] - value) * per_sigma
+        _, w, c = loss_at(code, r)
+        psi += w * r
+        weights += w
+        curvature += c
+    return psi / count, weights / count, curvature / count
+
+
+@kernel
+def reweigh(d: Descent, stage: Stage, damping: float, reach: float) -> bool:
+    """Set up the least-squares problem that matches the loss at x. Return whether it is new."""
+    h, changed = d.horizons, False
+    for s in range(len(h.weight)):
+        variance = d.nominal[s] = np.inf
+        if h.weight[s] > 0:
+            value, sigma = d.x[d.layout.variable[s]], h.sigma[s]
+            psi, weight, curvature = _sums(d, stage, s, value)
+            stiffness = weight if damping == 1 else max(curvature, damping * weight)
+            stiffness = max(stiffness, _LEAST_WEIGHT / max(reach, 1.0))
+            d.nominal[s] = sigma * sigma / h.weight[s]
+            variance, aim = d.nominal[s] / stiffness, value + sigma * psi / stiffness
+            changed |= variance != d.variance[s] or abs(aim - d.aim[s]) > 1e-10 * sigma
+            d.aim[s], d.slope[s] = aim, psi
+        d.variance[s] = variance
+    pool(d.layout, d.variance, d.nominal, d.box.variance, d.share)
+    average(d.layout, d.share, d.aim, d.x, d.box.target)
+    return changed
+
+
+@kernel
+def _find_units(d: Descent) -> None:
+    for v in range(len(d.unit)):
+        d.unit[v] = d.box.scale[v] if d.box.variance[v] == np.inf else np.inf
+    for s in range(len(d.nominal)):
+        v = d.layout.variable[s]
+        if d.nominal[s] < np.inf:
+            d.unit[v] = min(d.unit[v], d.horizons.sigma[s])
+
+
+@kernel
+def distance(d: Descent, start: Floats, end: Floats) -> float:
+    """Return the longest move of any variable, in sigmas, not counting rounding."""
+    longest = 0.0
+    for v in range(len(d.unit)):
+        move = abs(end[v] - start[v]) / (d.unit[v] + 1e-7 * abs(end[v]))
+        if math.isnan(move):
+            return move
+        longest = max(longest, move)
+    return longest
+
+
+@kernel
+def _search(d: Descent, stage: Stage, longest: float) -> float:
+    """Return the share of the step at which the loss has about stopped falling."""
+    h, variable, curvature = d.horizons, d.layout.variable, 0.0
+    for s in range(len(variable)):
+        curvature += (d.box.x[variable[s]] - d.x[variable[s]]) ** 2 / d.variance[s]
+    low, high, share = 0.0, longest, longest
+    for _ in range(50):
+        # The slope at the start is the model's. Summing it afresh would cancel to rounding.
+        slope = -curvature
+        for s in range(len(variable)):
+            if h.weight[s] > 0:
+                value = d.x[variable[s]]
+                step = d.box.x[variable[s]] - value
+                psi = _sums(d, stage, s, value + share * step)[0]
+                slope += (d.slope[s] - psi) * h.weight[s] * step / h.sigma[s]
+        if slope <= 0.1 * curvature and (share == longest or slope >= -0.1 * curvature):
+            break
+        if slope < 0:
+            low = share
+        else:
+            high = share
+        share = (low + high) / 2
+    return share

@@ -1,0 +1,73 @@
+"""Where a Jacobian has entries, and the order in which to eliminate its rows."""
+
+import numpy as np
+
+from rdr_stream.arrays import Floats, Ints
+from rdr_stream.estimation.bundle import Bundle
+
+PROBES = 3
+
+
+class Pattern(Bundle):
+    """The pattern of J and of J D J' for a diagonal D. It never changes, so factors share it."""
+
+    column_start: Ints
+    row: Ints
+    column: Ints
+    """Each entry's place. Entries are numbered column by column."""
+    row_start: Ints
+    by_row: Ints
+    order: Ints
+    product_start: Ints
+    product_own: Ints
+    product_earlier: Ints
+    """For each row, the pairs of an entry of its own and one of an earlier row in its column."""
+    noise: Floats
+    """Fixed random numbers, for probing what the structure allows."""
+
+    def __init__(self, rows: int, indptr: Ints, indices: Ints) -> None:
+        self.rows, self.columns = rows, len(indptr) - 1
+        self.column_start, self.row = indptr, indices
+        lengths = np.diff(self.column_start)
+        self.column = np.repeat(np.arange(self.columns), lengths)
+        self.by_row = np.argsort(self.row, kind="stable")
+        self.row_start = np.searchsorted(self.row[self.by_row], np.arange(rows + 1))
+
+        partners = lengths[self.column[self.by_row]]
+        own = np.repeat(self.by_row, partners)
+        within = np.arange(len(own)) - np.repeat(np.cumsum(partners) - partners, partners)
+        other = self.column_start[self.column[own]] + within
+        rank = _elimination_ranks(rows, self.row[own], self.row[other])
+        self.order = np.argsort(rank)
+        earlier = rank[self.row[other]] < rank[self.row[own]]
+        self.product_own, self.product_earlier = own[earlier], other[earlier]
+        self.product_start = np.searchsorted(self.row[self.product_own], np.arange(rows + 1))
+        self.noise = noise(PROBES * self.columns + rows)
+
+
+def noise(size: int, seed: int = 0) -> Floats:
+    """Return repeatable numbers of either sign, none of them near zero."""
+    drawn = np.random.default_rng(seed).uniform(-1, 1, size)
+    return drawn + np.copysign(0.5, drawn)
+
+
+def _elimination_ranks(rows: int, first: Ints, second: Ints) -> Ints:
+    """Rank linked rows by minimum degree, which SciPy offers only through SuperLU."""
+    from scipy.sparse import csc_matrix
+    from scipy.sparse.linalg import spilu
+
+    if rows < 3:
+        return np.arange(rows)
+    # A header with thousands of branches belongs last, and would make the search quadratic.
+    hub = np.bincount(first[first != second], minlength=rows) > max(100, 10 * rows**0.5)
+    kept = ~hub[first] & ~hub[second]
+    diagonal = np.arange(rows)
+    places = np.r_[first[kept], diagonal], np.r_[second[kept], diagonal]
+    values = np.r_[np.ones(kept.sum()), np.full(rows, 1e9)]
+    # Only the order is wanted: the dominant diagonal lets this factorisation drop all else.
+    factor = spilu(
+        csc_matrix((values, places), (rows, rows)),
+        permc_spec="MMD_AT_PLUS_A",
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(np.argsort(factor.perm_c + rows * hub))

@@ -1,0 +1,93 @@
+"""Move targets onto the balances with a finished factor, and check that they close."""
+
+import math
+
+from rdr_stream.arrays import Floats
+from rdr_stream.estimation.factor import ENTRIES, Factor, clear, copy
+from rdr_stream.jit import kernel
+
+_PASSES = 8
+_CLOSED = 1e-13
+_CONTRADICTED = 1e-6
+
+
+@kernel
+def project(f: Factor, target: Floats, rhs_share: float) -> None:
+    """Set `x`, `multipliers` and `pull`. A share of zero solves J x = 0 in place of J x = b.
+
+    Each further pass removes what rounding left of the imbalance.
+    """
+    p, rows, vector = f.pattern, len(f.rhs), f.vector
+    copy(target, f.x)
+    clear(f.multipliers)
+    clear(f.pull)
+    previous = math.inf
+    for attempt in range(_PASSES):
+        _imbalance(f, f.x, rhs_share)
+        if attempt > 0:
+            error = 0.0
+            for i in range(rows):
+                if f.position[i] >= 0:
+                    error = max(error, abs(vector[i]) / (f.terms[i] + 1e-6 * f.row_spread[i]))
+            if not _CLOSED < error < previous:
+                break
+            previous = error
+        for v in range(len(f.x)):
+            vector[rows + v] = -f.pull[v]
+        _substitute(f)
+        for i in range(rows):
+            f.multipliers[i] += vector[i]
+        for v in range(len(f.x)):
+            pull = 0.0
+            for e in range(p.column_start[v], p.column_start[v + 1]):
+                pull += f.jacobian[e] * vector[p.row[e]]
+            f.pull[v] += pull
+            f.x[v] -= f.spread[v] * pull + vector[rows + v]
+
+
+@kernel
+def _imbalance(f: Factor, x: Floats, rhs_share: float) -> None:
+    """Put each row's residual in `vector`, and the size of its terms in `terms`."""
+    p, vector, terms, jacobian = f.pattern, f.vector, f.terms, f.jacobian
+    for i in range(len(terms)):
+        vector[i] = -rhs_share * f.rhs[i]
+        terms[i] = abs(vector[i])
+    row, column = p.row, p.column
+    for e in range(len(row)):
+        term = jacobian[e] * x[column[e]]
+        vector[row[e]] += term
+        terms[row[e]] += abs(term)
+
+
+@kernel
+def _substitute(f: Factor) -> None:
+    """Solve L P L' y = `vector` in place. Dropped unknowns come out as zero."""
+    vector, owner, partner, entry = f.vector, f.owner, f.partner, f.entry
+    for e in range(f.tally[ENTRIES]):
+        vector[owner[e]] -= entry[e] * vector[partner[e]]
+    for u in range(len(vector)):
+        vector[u] = vector[u] * f.reciprocal[u] if f.position[u] >= 0 else 0.0
+    for e in range(f.tally[ENTRIES] - 1, -1, -1):
+        vector[partner[e]] -= entry[e] * vector[owner[e]]
+
+
+@kernel
+def unclosed_row(f: Factor, x: Floats) -> int:
+    """Return the row that x misses by most, or -1 if all close."""
+    _imbalance(f, x, 1.0)
+    # A row that the others imply inherits their rounding, however small its own terms are.
+    largest = 0.0
+    for i in range(len(f.rhs)):
+        largest = max(largest, f.terms[i] ** 2 / f.row_norm[i])
+    worst, excess = -1, 1.0
+    for i in range(len(f.rhs)):
+        if f.open[i] or f.vector[i] == 0:
+            continue
+        if not math.isfinite(f.vector[i]):
+            return i
+        allowed = _CONTRADICTED * f.terms[i] + 1e-12 * math.sqrt(largest * f.row_norm[i])
+        if f.position[i] >= 0:
+            allowed += _CONTRADICTED * f.row_spread[i]
+        if abs(f.vector[i]) > excess * allowed:
+            worst, excess = i, abs(f.vector[i]) / allowed
+    return worst
