@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 from rdr_stream.arrays import Floats, Ints
 
+STALE_INTERVALS = 5
+
 
 @dataclass(frozen=True, slots=True)
 class Variable:
@@ -35,6 +37,9 @@ class Sensor:
     stale_after: float = 300.0
     by_exception: bool = False
     """The tag reports only changes, so silence means that its last value still holds."""
+    stale_adapts: bool = False
+    """The file sets no `stale_after`, so it is only a floor: a sensor that reports seldom may be
+    silent for `STALE_INTERVALS` of its own intervals."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +47,8 @@ class Node:
     name: str
     inflows: tuple[int, ...]
     outflows: tuple[int, ...]
+    unit: str | None = None
+    """The unit of the node's balance. Its row converts the flows that have another."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +82,21 @@ class Balances(Protocol):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class Dynamics:
+    """The differential equations, F(x, rates) = 0. They hold beside the balances."""
+
+    names: tuple[str, ...]
+    states: tuple[int, ...]
+    """The variables under der(). `rates` holds their derivatives, per second, in this order."""
+    inputs: tuple[int, ...]
+    """The variables that drive the plant: given these, the states and the constants, the
+    equations fix the rest."""
+    linear: bool
+    residual: Any
+    """F as a CasADi function of x (as in `Balances`) and the rates."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class Plant:
     name: str
     variables: tuple[Variable, ...]
@@ -82,7 +104,7 @@ class Plant:
     nodes: tuple[Node, ...]
     correlations: tuple[Correlation, ...]
     balances: Balances
-    dynamics: Any
+    dynamics: Dynamics | None
     """The differential equations, or None in a steady-state plant."""
     period: float | None
     grace: float

@@ -1,0 +1,150 @@
+"""The forms that an equation may hold, as a tree, and their reduction to linear forms."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Function(NamedTuple):
+    arity: int
+    compute: Callable[..., float]
+    casadi_name: str
+
+
+_SAME_NAME = "exp expm1 log log10 log1p sqrt sin cos tan asin acos atan sinh cosh tanh erf"
+FUNCTIONS = {
+    **{name: Function(1, getattr(math, name), name) for name in _SAME_NAME.split()},
+    "ln": Function(1, math.log, "log"),
+    "abs": Function(1, abs, "fabs"),
+    "min": Function(2, min, "fmin"),
+    "max": Function(2, max, "fmax"),
+    "pow": Function(2, math.pow, "power"),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Symbol:
+    """A variable, or with `rate` its derivative."""
+
+    index: int
+    rate: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Sum:
+    """Weighted terms. Sums and products are flat, so that a long one is not deep."""
+
+    terms: tuple[tuple[float, "Expression"], ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Product:
+    factors: tuple["Expression", ...]
+    divisors: tuple["Expression", ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """One of FUNCTIONS, or "der"."""
+
+    name: str
+    arguments: tuple["Expression", ...]
+
+
+Expression = float | Symbol | Sum | Product | Call
+
+
+class Linear(NamedTuple):
+    coefficients: dict[Symbol, float]
+    constant: float
+
+
+def symbols(expression: Expression) -> Iterator[Symbol]:
+    """Yield every variable and rate that the expression depends on, with repeats."""
+    match expression:
+        case Symbol():
+            yield expression
+        case Sum(terms):
+            for _, term in terms:
+                yield from symbols(term)
+        case Product(factors, divisors):
+            for part in factors + divisors:
+                yield from symbols(part)
+        case Call(name, arguments):
+            for argument in arguments:
+                for symbol in symbols(argument):
+                    yield symbol
+                    if name == "der":
+                        yield Symbol(symbol.index, rate=True)
+
+
+def linear_form(expression: Expression) -> Linear | None:
+    """Return the expression as coefficients and a constant, or None if it is not linear."""
+    coefficients: dict[Symbol, float] = {}
+    constant = 0.0
+    pending = [(1.0, expression)]
+    while pending:
+        weight, part = pending.pop()
+        if isinstance(part, float):
+            constant += weight * part
+        elif isinstance(part, Symbol):
+            coefficients[part] = coefficients.get(part, 0.0) + weight
+        elif isinstance(part, Sum):
+            pending.extend((weight * inner, term) for inner, term in reversed(part.terms))
+        else:
+            return None
+    return Linear({symbol: c for symbol, c in coefficients.items() if c}, constant)
+
+
+# The constructors below fold constants, so that whatever is linear ends as sums of symbols.
+
+
+def add(terms: list[tuple[float, Expression]]) -> Expression:
+    numbers = [weight * term for weight, term in terms if isinstance(term, float)]
+    return _finite(sum(numbers)) if len(numbers) == len(terms) else Sum(tuple(terms))
+
+
+def multiply(factors: list[Expression], divisors: list[Expression]) -> Expression:
+    weight = math.prod((part for part in factors if isinstance(part, float)), start=1.0)
+    for part in divisors:
+        if isinstance(part, float):
+            if part == 0:
+                raise ValueError("division by zero. Check the numbers and parameters")
+            weight /= part
+    above = tuple(part for part in factors if not isinstance(part, float))
+    below = tuple(part for part in divisors if not isinstance(part, float))
+    if not above and not below:
+        return _finite(weight)
+    core = above[0] if len(above) == 1 and not below else Product(above, below)
+    return Sum(((_finite(weight), core),))
+
+
+def call(name: str, arguments: list[Expression]) -> Expression:
+    if all(isinstance(argument, float) for argument in arguments):
+        try:
+            return _finite(float(FUNCTIONS[name].compute(*arguments)))
+        except (ValueError, OverflowError):
+            shown = ", ".join(f"{argument:g}" for argument in arguments)
+            raise ValueError(f"{name}({shown}) has no value. Check the numbers") from None
+    if name == "pow" and arguments[1] == 1.0:
+        return arguments[0]
+    return Call(name, tuple(arguments))
+
+
+def derivative(argument: Expression) -> Expression:
+    inside = list(symbols(argument))
+    if not inside:
+        raise ValueError("der() holds no variable. Put one inside it")
+    if any(symbol.rate for symbol in inside):
+        raise ValueError('der() holds a der(). Name the first derivative, as in "v = der(x)"')
+    form = linear_form(argument)
+    if form is None:
+        return Call("der", (argument,))
+    return Sum(tuple((c, Symbol(each.index, rate=True)) for each, c in form.coefficients.items()))
+
+
+def _finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise ValueError("a number is too large. Rescale the equation")
+    return number

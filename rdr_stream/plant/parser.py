@@ -1,0 +1,159 @@
+"""Equation text to expression trees, by recursive descent. Nothing is ever run as Python.
+
+relation = sum (("=" | "<=" | ">=") sum)+
+sum      = product (("+" | "-") product)*
+product  = signed (("*" | "/") signed)*
+signed   = ("+" | "-") signed | atom (("**" | "^") signed)?
+atom     = number | name | 'name' | function "(" sum ("," sum)* ")" | "(" sum ")"
+"""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rdr_stream.errors import did_you_mean
+from rdr_stream.plant.expression import FUNCTIONS, Expression, add, call, derivative, multiply
+
+MAX_LENGTH = 200_000
+MAX_DEPTH = 64
+
+_TOKEN = re.compile(
+    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+      | (?P<name>[^\W\d]\w*(?:\.\w+)*)
+      | (?P<quoted>'[^']+'|"[^"]+"|`[^`]+`)
+      | (?P<sign>\*\*|[<>=]=|\S)""",
+    re.VERBOSE,
+)
+_SPELLINGS = {
+    **{"==": "=", "<": "<=", ">": ">=", "≤": "<=", "≥": ">="},
+    **{"^": "**", "×": "*", "·": "*", "−": "-", "\N{EN DASH}": "-"},
+}
+_RELATIONS = ("=", "<=", ">=")
+
+
+class Relation(NamedTuple):
+    """left = right, or for an inequality left >= right."""
+
+    left: Expression
+    right: Expression
+    inequality: bool
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    column: int
+
+
+def parse(text: str, resolve: Callable[[str], Expression]) -> list[Relation]:
+    """Return each link of a chain such as "a = b = c". Raises ValueError with cause and remedy.
+
+    `resolve` gives a name's number or symbol.
+    """
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"is over the limit of {MAX_LENGTH:,} characters. Split it")
+    return _Parser(text, resolve).relations()
+
+
+class _Parser:
+    def __init__(self, text: str, resolve: Callable[[str], Expression]) -> None:
+        self._tokens = [
+            _Token(str(found.lastgroup), _SPELLINGS.get(found[0], found[0]), found.start() + 1)
+            for found in _TOKEN.finditer(text)
+        ]
+        self._tokens.append(_Token("end", "", len(text) + 1))
+        self._position = 0
+        self._depth = 0
+        self._resolve = resolve
+
+    def relations(self) -> list[Relation]:
+        links = []
+        left = self._sum()
+        while sign := self._take(*_RELATIONS):
+            right = self._sum()
+            sides = (right, left) if sign == "<=" else (left, right)
+            links.append(Relation(*sides, inequality=sign != "="))
+            left = right
+        if self._next.kind != "end":
+            raise self._unexpected("an operator such as * or +")
+        if not links:
+            raise ValueError('has no "=". Write both sides, as in "F1 = F2 + F3"')
+        return links
+
+    @property
+    def _next(self) -> _Token:
+        return self._tokens[self._position]
+
+    def _take(self, *signs: str) -> str | None:
+        token = self._next
+        if token.text not in signs:
+            return None
+        self._position += 1
+        return token.text
+
+    def _unexpected(self, wanted: str) -> ValueError:
+        token = self._next
+        found = "the end" if token.kind == "end" else f"{token.text!r:.40}"
+        return ValueError(f"expected {wanted} at character {token.column}, but found {found}")
+
+    def _sum(self) -> Expression:
+        terms = [(1.0, self._product())]
+        while sign := self._take("+", "-"):
+            terms.append((1.0 if sign == "+" else -1.0, self._product()))
+        return terms[0][1] if len(terms) == 1 else add(terms)
+
+    def _product(self) -> Expression:
+        factors = [self._signed()]
+        divisors: list[Expression] = []
+        while sign := self._take("*", "/"):
+            (factors if sign == "*" else divisors).append(self._signed())
+        return multiply(factors, divisors) if divisors or len(factors) > 1 else factors[0]
+
+    def _signed(self) -> Expression:
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
+            raise ValueError(f"is nested more than {MAX_DEPTH} deep. Name a part of it")
+        if sign := self._take("+", "-"):
+            value = add([(1.0 if sign == "+" else -1.0, self._signed())])
+        else:
+            value = self._atom()
+            if self._take("**"):
+                value = call("pow", [value, self._signed()])
+        self._depth -= 1
+        return value
+
+    def _atom(self) -> Expression:
+        if self._take("("):
+            inner = self._sum()
+            self._close()
+            return inner
+        token = self._next
+        if token.kind in ("sign", "end"):
+            raise self._unexpected('a name, a number or "("')
+        self._position += 1
+        if token.kind == "number":
+            return add([(1.0, float(token.text))])
+        if token.kind == "quoted":
+            return self._resolve(token.text[1:-1])
+        return self._call(token.text) if self._take("(") else self._resolve(token.text)
+
+    def _close(self) -> None:
+        if not self._take(")"):
+            raise self._unexpected('an operator or ")"')
+
+    def _call(self, name: str) -> Expression:
+        if name != "der" and name not in FUNCTIONS:
+            known = ["der", *FUNCTIONS]
+            raise ValueError(
+                f'unknown function "{name:.60}"{did_you_mean(name, known)} Write * to multiply.'
+                f" The functions are {', '.join(known)}"
+            )
+        arguments = [self._sum()]
+        while self._take(","):
+            arguments.append(self._sum())
+        self._close()
+        arity = 1 if name == "der" else FUNCTIONS[name].arity
+        if len(arguments) != arity:
+            wanted = "one argument" if arity == 1 else "two arguments"
+            raise ValueError(f"{name}() takes {wanted}, not {len(arguments)}")
+        return derivative(arguments[0]) if name == "der" else call(name, arguments)

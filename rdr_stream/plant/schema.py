@@ -1,0 +1,218 @@
+"""The plant file's keys. The JSON Schema is generated from these models."""
+
+import math
+from typing import Annotated, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    model_validator,
+)
+
+from rdr_stream.errors import did_you_mean
+from rdr_stream.estimation.losses import METHODS
+from rdr_stream.tomlfile import Duration
+
+PLANT_FORMAT = 1
+MAX_ENTRIES = 200_000
+MAX_HORIZON = 1000
+MAX_NAME = 500
+MAX_CORRELATED = 500
+
+
+def _check_name(name: str) -> str:
+    if not name.strip() or len(name) > MAX_NAME:
+        raise ValueError(f"a name must have 1 to {MAX_NAME} characters")
+    if not name.isprintable() and not name.replace("\xa0", " ").isprintable():
+        raise ValueError(
+            "the name holds a control character or an invisible one. Type it again, in single"
+            " quotes if it has a backslash"
+        )
+    return name
+
+
+def _check_method(method: str) -> str:
+    if method.lower() not in METHODS:
+        raise ValueError(
+            f"unknown method {method!r:.60}{did_you_mean(method, METHODS)}"
+            f" The methods are {', '.join(METHODS)}"
+        )
+    return method.lower()
+
+
+def _check_format(number: int) -> int:
+    if number != PLANT_FORMAT:
+        raise ValueError(f"this version reads format {PLANT_FORMAT} only. Upgrade rdr-stream")
+    return number
+
+
+def _read_sigma(value: object) -> tuple[float, bool]:
+    """Return the number, and whether it is a share of the level."""
+    relative = isinstance(value, str) and value.rstrip().endswith("%")
+    number = math.nan
+    try:
+        if isinstance(value, str):
+            number = float(value.strip().removesuffix("%").replace(",", "." if relative else ","))
+        elif isinstance(value, int | float) and not isinstance(value, bool):
+            number = float(value)
+    except (ValueError, OverflowError):
+        pass
+    if not 1e-30 <= number <= (1000 if relative else 1e30):
+        raise ValueError(
+            f'must be a number above zero or a percentage such as "2.5%", but is {value!r:.60}'
+        )
+    return (number / 100 if relative else number), relative
+
+
+Name = Annotated[str, AfterValidator(_check_name)]
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Bound = Annotated[float, Field(strict=True)]
+Unit = Annotated[str, Field(max_length=60)]
+Sigma = Annotated[
+    tuple[float, bool],
+    PlainValidator(_read_sigma),
+    WithJsonSchema(
+        {"anyOf": [{"type": "number", "exclusiveMinimum": 0}, {"type": "string", "pattern": r"\d"}]}
+    ),
+]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+
+class ScanTable(_Table):
+    """How readings are gathered into scans."""
+
+    period: Annotated[Duration, Field(ge=0.001)] | None = None
+    """The time between scans. Without it, each distinct timestamp is a scan."""
+    grace: Duration = 2.0
+    """How long a scan waits for stragglers."""
+    stale_after: Annotated[Duration, Field(gt=0)] | None = None
+    """The silence after which a sensor counts as unmeasured. Without it: five minutes (an hour for
+    a tag that reports by exception), or five of the sensor's intervals if that is longer."""
+
+
+class EstimatorTable(_Table):
+    """How values are reconciled."""
+
+    method: Annotated[str, AfterValidator(_check_method)] = Field(
+        default="sim", json_schema_extra={"enum": list(METHODS)}
+    )
+    """sim, som, or a loss function's name."""
+    horizon: int = Field(default=10, ge=1, le=MAX_HORIZON, strict=True)
+    """The samples kept for each tag; in a dynamic plant, the scans in the window."""
+    cutoff: Annotated[Number, Field(gt=0)] | None = None
+    """The distance in sigmas past which a sample is an outlier. Without it, derived."""
+    false_alarms: Number = Field(default=0.05, ge=1e-12)
+    """The good samples flagged in a full horizon of all tags, on average. It sets the cutoff."""
+
+
+class DiagnosisTable(_Table):
+    """Following process moves and naming lasting faults."""
+
+    enabled: bool = True
+    """False gives the published estimators and nothing else."""
+
+
+class VariableTable(_Table):
+    """A quantity of the plant."""
+
+    unit: Unit | None = None
+    """The unit in which it is published. Without it, that of its first sensor with a unit."""
+    min: Bound | None = None
+    """Its lower bound."""
+    max: Bound | None = None
+    """Its upper bound."""
+    guess: Number | None = None
+    """A typical value, from which the solver starts."""
+    constant: bool = False
+    """In a dynamic plant: a parameter to estimate, with one value over the window."""
+
+    @model_validator(mode="after")
+    def _check_bounds(self) -> Self:
+        lower, upper = self.bounds
+        if not (lower <= upper and lower < math.inf and upper > -math.inf):
+            raise ValueError(f"no value lies between min = {lower:g} and max = {upper:g}")
+        if self.guess is not None and not lower <= self.guess <= upper:
+            raise ValueError(f"guess = {self.guess:g} must lie between min and max")
+        return self
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return (
+            -math.inf if self.min is None else self.min,
+            math.inf if self.max is None else self.max,
+        )
+
+
+class SensorTable(_Table):
+    """An instrument, keyed by its tag as the bus spells it."""
+
+    variable: Name | None = None
+    """The variable that it measures. Without it, the variable is named as the tag."""
+    sigma: Sigma
+    """Its standard deviation in its own unit, or as a share of the level, such as "2.5%"."""
+    min_sigma: Annotated[Number, Field(ge=0)] | None = None
+    """The floor under a relative sigma."""
+    unit: Unit | None = None
+    """The unit of its readings, which are converted to the variable's."""
+    stale_after: Annotated[Duration, Field(gt=0)] | None = None
+    """Replaces scan.stale_after for this sensor."""
+    by_exception: bool = False
+    """The tag reports only changes, so its last value holds until it is stale."""
+
+
+class NodeTable(_Table):
+    """A place where the flows in sum to the flows out."""
+
+    inflows: list[Name] = Field(alias="in")
+    """The variables that flow in."""
+    out: list[Name]
+    """The variables that flow out."""
+
+
+class CorrelationTable(_Table):
+    """Sensors whose errors are correlated."""
+
+    sensors: list[Name] = Field(min_length=2, max_length=MAX_CORRELATED)
+    """Their tags."""
+    r: Number = Field(gt=-1, lt=1)
+    """The correlation coefficient of each pair of them."""
+
+
+class PlantFile(_Table):
+    """A plant for rdr-stream: its sensors and the balances between them."""
+
+    format: Annotated[int, AfterValidator(_check_format)] = PLANT_FORMAT
+    """The version of the plant file's format."""
+    name: Name
+    """The plant's name in results and metrics."""
+    scan: ScanTable = ScanTable()
+    estimator: EstimatorTable = EstimatorTable()
+    diagnosis: DiagnosisTable = DiagnosisTable()
+    parameters: dict[Name, Number] = Field(default={}, max_length=MAX_ENTRIES)
+    """Known numbers, by name."""
+    variables: dict[Name, VariableTable] = Field(default={}, max_length=MAX_ENTRIES)
+    """Needed only for unmeasured variables, units, bounds and starting values."""
+    sensors: dict[Name, SensorTable] = Field(min_length=1, max_length=MAX_ENTRIES)
+    """The instruments, by tag."""
+    nodes: dict[Name, NodeTable] = Field(default={}, max_length=MAX_ENTRIES)
+    """Balances of flows, by name."""
+    equations: dict[Name, str] = Field(default={}, max_length=MAX_ENTRIES)
+    """Equations and inequalities, by name. der(x) is the derivative of x per second."""
+    correlations: list[CorrelationTable] = []
+    """Correlated errors."""
+
+    @model_validator(mode="after")
+    def _check_balances(self) -> Self:
+        if not self.nodes and not self.equations:
+            raise ValueError(
+                "the plant has no balance. Add one under [nodes], such as"
+                ' header = { in = ["F1"], out = ["F2", "F3"] }, or under [equations]'
+            )
+        return self

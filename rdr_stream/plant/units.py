@@ -1,0 +1,103 @@
+"""Conversions between units as plants spell them. Pint loads only when two spellings differ."""
+
+import re
+from functools import cache, lru_cache
+from typing import Any
+
+_DEFINITIONS = (
+    # Reference conditions differ between sites, so these convert to nothing but themselves.
+    "normal_cubic_meter = [normal_volume] = Ncum",
+    "standard_cubic_meter = [standard_volume] = Scum",
+    "standard_cubic_foot = [standard_volume_us] = scf",
+    "bar_gauge = bar; offset: 1.01325 = barg",
+    "millibar_gauge = millibar; offset: 1013.25 = mbarg",
+    "kilopascal_gauge = kilopascal; offset: 101.325 = kPag",
+    "megapascal_gauge = megapascal; offset: 0.101325 = MPag",
+    "psi_gauge = psi; offset: 14.695948775513449 = psig",
+)
+
+# Pint knows several of these as something else: C as the coulomb, MT as the megatesla, bbl as a
+# barrel of 31.5 gallons.
+_REWRITES = (
+    (r"^(?:°|º|deg\.?)? ?([CF])$", r"deg\1"),
+    (r"(bar|Pa|psi) ?\(?g\)?$", r"\1g"),
+    (r"(bar|Pa|psi) ?\(?a\)?$", r"\1"),
+    (r"^(?:wt|mol|vol)?[ .-]?%$", "percent"),
+    (r"([NS])m(?:3|³|\^3|\*\*3)", r"\1cum"),
+    (r"\b(?:T|[Tt]e|MT|mt)\b", "t"),
+    (r"\b(?:KG|Kg)\b", "kg"),
+    (r"\bM3\b", "m3"),
+    (r"/ ?(?:H|HR|Hr)\b", "/h"),
+    (r"(?i)\btp([hd])\b", lambda found: f"t/{found[1].lower()}"),
+    (r"(?i)\bgpm\b", "gallon/min"),
+    (r"(?i)\blpm\b", "l/min"),
+    (r"(?i)\bbpd\b", "bbl/d"),
+    (r"(?i)\bbbl\b", "oil_barrel"),
+    (r"(?i)\bMMscf\b", "Mscf"),
+    (r"(?i)\bMMBtu\b", "MBtu"),
+    (r"(?<=[A-Za-z])(-?[1-4])\b", r"**\1"),
+)
+
+# Pint works out any arithmetic in a unit, and a tower of powers would never end.
+_HARMLESS = re.compile(r"(?:[^\W\d]|[ /()·°%.]|H2O|(?:\*\*|\^)-?\d(?![\d^)]|\*\*)|\*(?!\*)|^1/)+")
+_AMBIGUOUS = re.compile(r"\b(tons?|Mscf|MBtu|Mlb)\b", re.IGNORECASE)
+
+
+class DimensionError(ValueError):
+    """Two known units measure different things."""
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry()
+    for definition in _DEFINITIONS:
+        registry.define(definition)
+    return registry
+
+
+def _parse(spelling: str) -> Any:
+    if found := _AMBIGUOUS.search(spelling):
+        raise ValueError(
+            f'"{found[0]}" means different amounts in different places. Write t, short_ton,'
+            " kscf, MMscf, kBtu, MMBtu or klb"
+        )
+    text = spelling.strip()
+    for pattern, replacement in _REWRITES:
+        text = re.sub(pattern, replacement, text)
+    unknown = ValueError(
+        f"unknown unit {spelling!r}. Write it like kg/h, t/h, m3/h, Nm3/h, degC, barg, kW or %"
+    )
+    if not _HARMLESS.fullmatch(re.sub(r"(?<=\d)\)(?!\s*(\*\*|\^))", " )", text)):
+        raise unknown
+    registry = _registry()
+    try:
+        return registry.parse_units(text)
+    except Exception:  # Pint lets through whatever its tokenizer and evaluator raise.
+        raise unknown from None
+
+
+@lru_cache(maxsize=1024)
+def conversion(source: str, target: str) -> tuple[float, float]:
+    """Return the scale and offset that take a value from one unit to the other.
+
+    Raises ValueError with cause and remedy.
+    """
+    if source == target:
+        return 1.0, 0.0
+    given, wanted = _parse(source), _parse(target)
+    quantity = _registry().Quantity
+    try:
+        offset = float(quantity(0.0, given).to(wanted).magnitude)
+        # A long step keeps the digits that subtracting the offset would cancel.
+        step = 2.0**30
+        scale = (float(quantity(step, given).to(wanted).magnitude) - offset) / step
+    except TypeError:
+        raise DimensionError(f'"{source}" and "{target}" measure different things') from None
+    return float(f"{scale:.15g}"), float(f"{offset:.15g}")
+
+
+def rate_of(unit: str) -> str:
+    """Spell the unit of a derivative."""
+    return f"{unit}/s"
