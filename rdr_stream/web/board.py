@@ -1,0 +1,102 @@
+"""What the live page knows: each plant's latest result and its recent history.
+
+The run loop is the only writer, and takes no lock. Readers on other threads copy a container in
+one step before they walk it, and never change anything.
+"""
+
+import time
+from array import array
+from collections import deque
+
+from rdr_stream.engine.result import Result
+from rdr_stream.plant.model import Plant
+from rdr_stream.web.episodes import FaultLog
+from rdr_stream.web.rows import RowLayout
+
+HISTORY_BYTES = 64_000_000
+"""What the history of all plants together may take."""
+MOST_SCANS = 600
+FEWEST_SCANS = 2
+PAST_FAULTS = 20
+
+_ROW_OVERHEAD = 250
+
+
+class PlantLog:
+    """One plant's part of the board."""
+
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        self.layout = RowLayout(plant)
+        self.loaded = time.time()
+        self.latest: Result | None = None
+        self.recorded = time.monotonic()
+        self.rows: deque[tuple[str, array]] = deque()
+        self.faults = FaultLog()
+
+    @property
+    def row_bytes(self) -> int:
+        return 8 * self.layout.width + _ROW_OVERHEAD
+
+    def take_over(self, old: "PlantLog") -> None:
+        """Keep the history of a reloaded plant, if its columns still mean the same."""
+        if _columns(old.plant) == _columns(self.plant):
+            self.latest, self.recorded = old.latest, old.recorded
+            self.rows, self.faults = old.rows, old.faults
+
+
+class Board:
+    """The plants of one worker. All keep the same number of scans: as many as the budget holds."""
+
+    def __init__(self, history_bytes: int = HISTORY_BYTES) -> None:
+        self._logs: dict[str, PlantLog] = {}
+        self._budget = history_bytes
+        self._scan_bytes = 0
+        self._depth = MOST_SCANS
+
+    def add(self, plant: Plant) -> None:
+        """Show a plant, in place of any other of its name."""
+        log = PlantLog(plant)
+        if old := self._logs.get(plant.name):
+            log.take_over(old)
+        self._logs[plant.name] = log
+        self._share_budget(log.row_bytes - (old.row_bytes if old else 0))
+
+    def remove(self, name: str) -> None:
+        if log := self._logs.pop(name, None):
+            self._share_budget(-log.row_bytes)
+
+    def record(self, result: Result) -> None:
+        log = self._logs.get(result.plant)
+        if log is None:
+            return
+        rows = log.rows
+        if log.latest is not None and result.seq <= log.latest.seq:
+            # The plant went back to a checkpoint, and a trend must not run backwards.
+            rows.clear()
+        rows.append((result.time, log.layout.row(result)))
+        if len(rows) > self._depth:
+            rows.popleft()
+        log.faults.update(result)
+        log.faults.forget_beyond(PAST_FAULTS)
+        log.latest, log.recorded = result, time.monotonic()
+
+    def logs(self) -> list[PlantLog]:
+        return list(self._logs.values())
+
+    def find(self, name: str) -> PlantLog | None:
+        return self._logs.get(name)
+
+    def _share_budget(self, more_bytes: int) -> None:
+        self._scan_bytes += more_bytes
+        depth = min(max(self._budget // max(self._scan_bytes, 1), FEWEST_SCANS), MOST_SCANS)
+        if depth < self._depth:
+            for log in self._logs.values():
+                while len(log.rows) > depth:
+                    log.rows.popleft()
+        self._depth = depth
+
+
+def _columns(plant: Plant) -> list[tuple[str, object]]:
+    variables = [(variable.name, variable.unit) for variable in plant.variables]
+    return [*variables, *((sensor.tag, sensor.variable) for sensor in plant.sensors)]

@@ -1,0 +1,47 @@
+"""A result as one row of numbers: what a trend needs, in a tenth of the result's memory."""
+
+import math
+from array import array
+from struct import Struct
+from struct import error as PackError
+
+from rdr_stream.engine.result import Result
+from rdr_stream.plant.model import Plant
+
+Z95 = 1.959964
+"""Half the width of a 95% interval, in sigmas."""
+
+
+class RowLayout:
+    """Where each number lies in a row. NaN stands for null, and for "no outlier".
+
+    Results list their sensors and variables in the plant's order, and so do rows.
+    """
+
+    def __init__(self, plant: Plant) -> None:
+        sensors, variables = len(plant.sensors), len(plant.variables)
+        self.measured = slice(0, sensors)
+        self.value = slice(sensors, sensors + variables)
+        self.sigma = slice(self.value.stop, self.value.stop + variables)
+        self.outlier = slice(self.sigma.stop, self.sigma.stop + sensors)
+        self.width: int = self.outlier.stop
+        self.sensor_index = {sensor.tag: index for index, sensor in enumerate(plant.sensors)}
+        self._pack = Struct(f"{self.sigma.stop}d").pack_into
+        self._blank = array("d", [math.nan]) * self.width
+
+    def row(self, result: Result) -> array:
+        """Return the result's numbers. Of a sensor's outliers in one scan it keeps the farthest."""
+        estimates = result.variables.values()
+        numbers = [sensor.measured for sensor in result.sensors.values()]
+        numbers += [estimate.value for estimate in estimates]
+        numbers += [estimate.sigma for estimate in estimates]
+        row = self._blank[:]
+        try:
+            self._pack(row, 0, *numbers)
+        except PackError:
+            # Nulls are rare, and looking for them first would double the cost of a row.
+            self._pack(row, 0, *[math.nan if number is None else number for number in numbers])
+        if result.outliers:
+            for outlier in sorted(result.outliers, key=lambda outlier: abs(outlier.residual)):
+                row[self.outlier.start + self.sensor_index[outlier.tag]] = outlier.value
+        return row

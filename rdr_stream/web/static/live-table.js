@@ -1,0 +1,84 @@
+// The live page's table: a row a sensor, and one for each variable that has none.
+
+import { html } from "./dom.js";
+import { NOTHING, Z95, known, number } from "./format.js";
+import { badge, nameOf, stateLook } from "./words.js";
+
+const CLASSES = {
+  redundant: ["Checked", "Measured, and checked by the balances or a second sensor."],
+  nonredundant: ["Unchecked", "Measured, but nothing checks the sensor: a bias would go unseen."],
+  observable: ["Inferred", "Not measured now; the balances give its value."],
+  unobservable: ["Unknown", "Not measured now, and the balances do not fix it."],
+};
+
+// An outlier lasts one scan. Were it to rank, the rows would never keep still.
+const ATTENTION = { fault: 0, out: 1, note: 2, good: 2, quiet: 3 };
+
+export function classMeaning(estimate) {
+  return CLASSES[estimate.class][1];
+}
+
+export const SENSOR_COLUMNS = [
+  {
+    title: "Sensor",
+    sortBy: ({ name }) => name,
+    cell: ({ name, choice }) => [nameOf(name), name !== choice && html("bdi", { class: "remark" }, choice)],
+  },
+  { title: "State", sortBy: ({ look }) => ATTENTION[look.tone], cell: ({ look }) => badge(look) },
+  {
+    title: "Measured",
+    className: "numeric",
+    descending: true,
+    sortBy: ({ measured }) => measured,
+    cell: ({ measured, half }) => number(measured, half),
+  },
+  {
+    title: "Reconciled",
+    className: "numeric",
+    descending: true,
+    sortBy: ({ estimate }) => estimate.value,
+    cell: ({ estimate, half }) => html("b", {}, number(estimate.value, half)),
+  },
+  {
+    title: "± 95%",
+    hint: "Half the width of the 95% interval. Sorts by its share of the value.",
+    className: "interval",
+    descending: true,
+    sortBy: ({ estimate, half }) => (known(half) && estimate.value ? half / Math.abs(estimate.value) : null),
+    cell: ({ half, unit }) => [known(half) && `± ${number(half, half)} `, html("bdi", {}, unit)],
+  },
+  {
+    title: "Basis",
+    hint: "What the reconciled value rests on",
+    className: "optional",
+    descending: true,
+    sortBy: ({ estimate }) => CLASSES[estimate.class][0],
+    cell: ({ estimate }) => html("span", { title: `${estimate.class}: ${classMeaning(estimate)}` }, CLASSES[estimate.class][0]),
+  },
+  {
+    title: "Outliers",
+    hint: "Recent scans with an outlier",
+    className: "numeric optional",
+    descending: true,
+    sortBy: ({ outliers }) => outliers,
+    cell: ({ outliers }) => outliers ?? NOTHING,
+  },
+];
+
+export function sensorRows(plant, result, history) {
+  const outliers = new Map(Object.entries(history.outliers));
+  const suspects = new Set(result.faults.flatMap((fault) => (fault.suspects.length > 1 ? fault.suspects : [])));
+  const row = (id, name, variable, state, rest) => {
+    const [estimate, look] = [result.variables[variable], stateLook(state)];
+    const half = known(estimate.sigma) ? Z95 * estimate.sigma : null;
+    const text = `${name} ${variable} ${look.word} ${CLASSES[estimate.class][0]}`;
+    return { id, name, choice: variable, text, look, estimate, half, unit: plant.units.get(variable), ...rest };
+  };
+  const measured = plant.sensors.map(({ tag, variable }) => {
+    const { state, measured } = result.sensors[tag];
+    const shown = suspects.has(tag) && stateLook(state).tone !== "out" ? "suspect" : state;
+    return row(`sensor ${tag}`, tag, variable, shown, { measured, outliers: outliers.get(tag) ?? 0 });
+  });
+  const unmeasured = plant.variables.filter(({ name }) => !plant.tagsOf.get(name).length);
+  return [...measured, ...unmeasured.map(({ name }) => row(`variable ${name}`, name, name, "unmeasured"))];
+}

@@ -1,0 +1,76 @@
+// States and faults in an operator's words. Each state has a sign and a word as well as a colour.
+
+import { html } from "./dom.js";
+import { known, number, withUnit } from "./format.js";
+
+const SIGNS = { good: "✓", quiet: "○", note: "◆", out: "✕", fault: "▲", alarm: "■" };
+
+const STATES = {
+  ok: ["good", "OK"],
+  outlier: ["note", "Outlier"],
+  bias: ["fault", "Bias"],
+  drift: ["fault", "Drift"],
+  frozen: ["fault", "Frozen"],
+  leak: ["fault", "Leak"],
+  suspect: ["fault", "Suspect"],
+  bad: ["out", "Bad quality"],
+  stale: ["out", "Silent"],
+  unmeasured: ["quiet", "No sensor"],
+};
+
+export function stateLook(state) {
+  const [tone, word] = STATES[state];
+  return { tone, word, sign: SIGNS[tone] };
+}
+
+export function sign(tone) {
+  return html("span", { class: `sign ${tone}`, "aria-hidden": "true" }, SIGNS[tone]);
+}
+
+export function badge({ tone, word }) {
+  return html("span", { class: `badge ${tone}` }, sign(tone), word);
+}
+
+export function nameOf(text) {
+  return html("bdi", { class: "name" }, text);
+}
+
+/** "FI-108 reads 16.4 t/h high", for the fault's likeliest suspect. */
+export function faultSentence(plant, fault) {
+  const [{ name, unit }] = plant.suspects(fault);
+  const sure = fault.suspects.length === 1;
+  const amount = known(fault.size) && withUnit(number(Math.abs(fault.size), null, 3), unit);
+  const error = amount ? `${amount} ${fault.size < 0 ? "low" : "high"}` : "wrong";
+  if (fault.kind === "leak") {
+    const verb = fault.size < 0 ? "gain" : "lose";
+    return ["Node ", nameOf(name), sure ? ` ${verb}s ` : ` may ${verb} `, amount || "flow"];
+  }
+  const predicate = {
+    bias: `${sure ? "reads" : "may read"} ${error}`,
+    drift: `${sure ? "has" : "may have"} drifted${amount ? ` ${error}` : ""}`,
+    frozen: sure ? "is frozen" : "may be frozen",
+  }[fault.kind];
+  return [nameOf(name), ` ${predicate}`];
+}
+
+/** The other causes that would look the same, or nothing if there is one suspect. */
+export function otherSuspects(plant, fault) {
+  const others = plant.suspects(fault).slice(1);
+  if (!others.length) return null;
+  const named = others
+    .slice(0, 8)
+    .map(({ name, isNode }, at) => [at ? ", " : "", isNode && "a leak at node ", nameOf(name)]);
+  const more = others.length > 8 && ` or ${others.length - 8} more`;
+  return ["The balances cannot tell this from ", named, more, ". "];
+}
+
+/** One figure of a summary: a label, a large value and a remark. */
+export function tile(label, value, remark) {
+  return html(
+    "div",
+    { class: "tile" },
+    html("dt", {}, label),
+    html("dd", { class: "figure" }, value),
+    html("dd", { class: "remark" }, remark),
+  );
+}

@@ -1,0 +1,104 @@
+"""Small plants and results written by hand, for tests of what shows results."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from prometheus_client import CollectorRegistry
+
+from rdr_stream.daemon.http import HttpServer
+from rdr_stream.engine.result import Estimate, Result, SensorResult
+from rdr_stream.plant.load import compile_plant
+from rdr_stream.plant.model import Plant
+from rdr_stream.times import format_time
+from rdr_stream.web.board import Board
+
+START = 1_772_352_000.0
+"""2026-03-01T08:00:00Z."""
+
+
+def header(name: str = "header", tags: Sequence[str] = ("FI-1", "FI-2", "FI-3")) -> Plant:
+    """One node, F1 = F2 + F3, with a sensor on each of the first `len(tags)` flows."""
+    return compile_plant(
+        {
+            "name": name,
+            "scan": {"period": "1s"},
+            "variables": {f"F{n}": {"unit": "t/h"} for n in (1, 2, 3)},
+            "sensors": {tag: {"variable": f"F{n}", "sigma": 1.0} for n, tag in enumerate(tags, 1)},
+            "nodes": {"header": {"in": ["F1"], "out": ["F2", "F3"]}},
+        }
+    )
+
+
+def pipeline(nodes: int, name: str = "pipeline") -> Plant:
+    """A main M0, M1, ... with an offtake at each node: 2 * nodes + 1 sensors."""
+    flows = [f"M{n}" for n in range(nodes + 1)] + [f"O{n}" for n in range(nodes)]
+    return compile_plant(
+        {
+            "name": name,
+            "scan": {"period": "1s"},
+            "sensors": {flow: {"sigma": 1.0} for flow in flows},
+            "nodes": {
+                f"n{n}": {"in": [f"M{n}"], "out": [f"M{n + 1}", f"O{n}"]} for n in range(nodes)
+            },
+        }
+    )
+
+
+def made_result(
+    plant: Plant,
+    seq: int,
+    measured: Sequence[float | None] | None = None,
+    values: Sequence[float | None] | None = None,
+    start: float = START,
+    **fields: Any,
+) -> Result:
+    """Scan `seq`, a second after the one before. Every sigma is 0.5, and what is not given is 1."""
+    measured = [1.0] * len(plant.sensors) if measured is None else measured
+    values = [1.0] * len(plant.variables) if values is None else values
+    defaults: dict[str, Any] = {
+        "time": format_time(start + seq),
+        "status": "ok",
+        "reason": None,
+        "steady": True,
+        "variables": {
+            variable.name: Estimate(None, None, "unobservable")
+            if value is None
+            else Estimate(value, 0.5, "redundant")
+            for variable, value in zip(plant.variables, values, strict=True)
+        },
+        "sensors": {
+            sensor.tag: SensorResult(value, value, "stale" if value is None else "ok")
+            for sensor, value in zip(plant.sensors, measured, strict=True)
+        },
+        "outliers": [],
+        "faults": [],
+        "events": [],
+        "global_test": None,
+    }
+    return Result(plant=plant.name, seq=seq, **(defaults | fields))
+
+
+def board_of(*plants: Plant) -> Board:
+    board = Board()
+    for plant in plants:
+        board.add(plant)
+    return board
+
+
+@contextmanager
+def serving(board: Board, token: str | None = None, **changes: Any) -> Iterator[HttpServer]:
+    """Serve a board on a free port of loopback."""
+    arguments = {
+        "host": "127.0.0.1",
+        "port": 0,
+        "registry": CollectorRegistry(),
+        "healthy": lambda: True,
+        "ready": lambda: True,
+    }
+    server = HttpServer(token=token, board=board, **(arguments | changes))
+    server.start()
+    try:
+        yield server
+    finally:
+        server.stop()

@@ -1,0 +1,178 @@
+"""The board and the API's answers."""
+
+import time
+import tracemalloc
+from typing import Any
+
+import msgspec
+import pytest
+
+from rdr_stream.engine.result import Fault, Outlier
+from rdr_stream.plant.load import compile_plant
+from rdr_stream.times import format_time
+from rdr_stream.web import api
+from rdr_stream.web.board import MOST_SCANS, PAST_FAULTS, Board
+from tests.support.made_results import START, board_of, header, made_result, pipeline
+
+
+def ask(board: Board, path: str, **query: str) -> Any:
+    return msgspec.json.decode(msgspec.json.encode(api.answer(board, path.split("/"), query)))
+
+
+def test_a_trend_has_samples_interval_outliers_and_nulls():
+    plant = header()
+    board = board_of(plant)
+    outliers = [Outlier("FI-1", "", value, value - 100) for value in (109.0, 80.0, 105.0)]
+    board.record(made_result(plant, 0, [101.0, 60.0, 40.0], [100.0, 60.0, 40.0]))
+    board.record(made_result(plant, 1, [105.0, 60.0, 40.0], [99.0, 59.0, 40.0], outliers=outliers))
+    board.record(made_result(plant, 2, [None, None, 40.0], [None, None, 40.0]))
+
+    trend = ask(board, "plants/header/trend", variable="F1")
+
+    assert trend["time"] == [f"2026-03-01T08:00:0{n}Z" for n in range(3)]
+    assert trend["value"] == [100.0, 99.0, None]
+    assert trend["low"] == pytest.approx([99.02, 98.02, None], abs=1e-4)
+    assert trend["high"] == pytest.approx([100.98, 99.98, None], abs=1e-4)
+    assert trend["sensors"] == [
+        {"tag": "FI-1", "measured": [101.0, 105.0, None], "outlier": [None, 80.0, None]}
+    ]
+    assert ask(board, "plants/header/history")["outliers"] == {"FI-1": 1}
+
+
+def test_history_keeps_the_newest_scans():
+    plant = header()
+    board = board_of(plant)
+    for seq in range(MOST_SCANS + 50):
+        board.record(made_result(plant, seq, values=[seq, 0.0, 0.0]))
+    values = ask(board, "plants/header/trend", variable="F1")["value"]
+    assert values == list(range(50, MOST_SCANS + 50))
+
+
+@pytest.mark.parametrize(("plants", "nodes"), [(40, 2), (1, 250)])
+def test_history_stays_within_its_budget_for_many_plants_or_a_large_one(plants, nodes):
+    budget = 500_000
+    board = Board(budget)
+    results = []
+    for number in range(plants):
+        plant = pipeline(nodes, f"plant{number}")
+        board.add(plant)
+        results.append(made_result(plant, 0))
+    tracemalloc.start()
+    for seq in range(100):
+        for result in results:
+            board.record(msgspec.structs.replace(result, seq=seq, time=format_time(START + seq)))
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert budget / 2 < held < budget
+
+
+def test_an_idle_plant_gives_up_history_for_a_new_one_and_regains_the_room():
+    board, plant = Board(20_000), header()
+    board.add(plant)
+
+    def depth_after(scans: range) -> int:
+        for seq in scans:
+            board.record(made_result(plant, seq))
+        return ask(board, "plants/header/history")["scans"]
+
+    alone = depth_after(range(200))
+    board.add(header("twin"))
+    assert depth_after(range(0)) == alone // 2
+    board.remove("twin")
+    board.record(made_result(header("twin"), 0))
+    assert depth_after(range(200, 400)) == alone
+    assert [entry["name"] for entry in ask(board, "plants")["plants"]] == ["header"]
+
+
+def test_a_reload_keeps_history_only_if_the_columns_are_the_same():
+    board = board_of(header())
+    board.record(made_result(header(), 0))
+    board.add(header())
+    assert ask(board, "plants/header/history")["scans"] == 1
+    board.add(header(tags=["FI-1", "FI-2"]))
+    assert ask(board, "plants/header/history")["scans"] == 0
+    assert ask(board, "plants/header/latest") is None
+
+
+def test_a_trend_never_runs_backwards():
+    plant = header()
+    board = board_of(plant)
+    for seq in (5, 6, 7, 6, 7):
+        board.record(made_result(plant, seq))
+    times = ask(board, "plants/header/trend", variable="F1")["time"]
+    assert times == [format_time(START + 6), format_time(START + 7)]
+
+
+def test_a_fault_that_is_better_understood_has_not_ended():
+    plant = header()
+    board = board_of(plant)
+    since = format_time(START)
+    vague, clear = Fault("bias", ["FI-2", "FI-1"], 3.0, since), Fault("drift", ["FI-1"], 5.0, since)
+    for seq, faults in enumerate([[vague], [clear], []]):
+        board.record(made_result(plant, seq, faults=faults))
+    assert ask(board, "plants/header/history")["faults"] == [
+        msgspec.to_builtins(clear) | {"until": "2026-03-01T08:00:02Z"}
+    ]
+
+
+def test_only_the_newest_past_faults_are_kept():
+    plant = header()
+    board = board_of(plant)
+    for seq in range(200):
+        fault = Fault("bias", ["FI-1"], float(seq), format_time(START + seq))
+        board.record(made_result(plant, seq, faults=[] if seq % 2 else [fault]))
+    sizes = [fault["size"] for fault in ask(board, "plants/header/history")["faults"]]
+    assert sizes == list(range(200 - 2 * PAST_FAULTS, 200, 2))
+
+
+@pytest.mark.parametrize(
+    ("behind", "silence", "status", "old"),
+    [(0, 0, "ok", False), (3600, 0, "ok", True), (0, 600, "ok", True), (0, 0, "stale", True)],
+)
+def test_data_are_old_when_overdue_behind_or_stale(behind, silence, status, old):
+    plant = header()
+    board = board_of(plant)
+    board.record(made_result(plant, 0, start=time.time() - behind, status=status))
+    board.find("header").recorded -= silence
+    assert ask(board, "plants")["plants"][0]["old"] is old
+
+
+def test_a_plant_without_a_period_is_judged_by_its_own_pace():
+    table = {"sensors": {"a": {"sigma": 1}, "b": {"sigma": 1}}, "equations": {"same": "a = b"}}
+    plant = compile_plant({"name": "hourly"} | table)
+    board = board_of(plant)
+    for seq in range(4):
+        board.record(made_result(plant, seq, time=format_time(time.time() - 3600 * (4 - seq))))
+    board.find("hourly").recorded -= 3600
+    assert not ask(board, "plants")["plants"][0]["old"]
+    board.find("hourly").recorded -= 3 * 3600
+    assert ask(board, "plants")["plants"][0]["old"]
+
+
+def test_the_outline_names_the_variables_of_every_kind_of_balance():
+    plant = compile_plant(
+        {
+            "name": "tank",
+            "sensors": {name: {"sigma": 1} for name in ("V", "a", "b", "c")},
+            "nodes": {"pipe": {"in": ["b"], "out": ["c"]}},
+            "equations": {"level": "der(V) = a - b", "cap": "a <= 9"},
+        }
+    )
+    outline = ask(board_of(plant), "plants/tank")
+    assert outline["nodes"] == [{"name": "pipe", "in": ["b"], "out": ["c"]}]
+    equations = {each["name"]: set(each["variables"]) for each in outline["equations"]}
+    assert equations == {"level": {"V", "a", "b"}, "cap": {"a"}}
+
+
+@pytest.mark.parametrize(
+    ("path", "query", "remedy"),
+    [
+        ("plants/boiler", {}, "/api/v1/plants lists"),
+        ("plants/header/trend", {}, "variable=F1"),
+        ("plants/header/trend", {"variable": "f1"}, 'did you mean "F1"'),
+        ("sensors", {}, "/plants/NAME/latest"),
+    ],
+)
+def test_a_wrong_request_is_told_what_there_is(path, query, remedy):
+    with pytest.raises(api.NotFound, match=remedy):
+        ask(board_of(header()), path, **query)

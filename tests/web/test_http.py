@@ -1,0 +1,153 @@
+"""The daemon's HTTP port, over real sockets."""
+
+import base64
+import gzip
+import json
+import socket
+import threading
+from contextlib import ExitStack
+from http.client import HTTPConnection
+from socketserver import StreamRequestHandler
+from urllib.parse import quote
+
+import pytest
+from prometheus_client import CollectorRegistry, Gauge
+
+from rdr_stream.daemon.http_listener import MOST_CONNECTIONS, Listener
+from rdr_stream.errors import InputError
+from rdr_stream.web.board import Board
+from tests.support.made_results import board_of, header, made_result, serving
+
+TOKEN = "s3cr:ét"
+
+
+def request(server, path, method="GET", **headers):
+    connection = HTTPConnection("127.0.0.1", server.port, timeout=60)
+    connection.request(method, path, headers={k.replace("_", "-"): v for k, v in headers.items()})
+    with connection.getresponse() as response:
+        return response.status, response.headers, response.read()
+
+
+def basic(pair: str) -> str:
+    return "Basic " + base64.b64encode(pair.encode()).decode()
+
+
+@pytest.fixture(scope="module")
+def guarded():
+    with serving(board_of(header()), TOKEN) as server:
+        yield server
+
+
+def test_probes_follow_their_callbacks():
+    ready = threading.Event()
+    with serving(Board(), ready=ready.is_set) as server:
+        assert [request(server, path)[0] for path in ("/healthz", "/readyz")] == [200, 503]
+        ready.set()
+        assert request(server, "/readyz")[0] == 200
+
+
+def test_large_metrics_are_compressed_for_those_who_ask():
+    registry = CollectorRegistry()
+    gauge = Gauge("rdr_test", "A test.", ["n"], registry=registry)
+    for number in range(1000):
+        gauge.labels(number).set(number)
+    with serving(Board(), registry=registry) as server:
+        plain = request(server, "/metrics")[2]
+        _, headers, packed = request(server, "/metrics", Accept_Encoding="gzip")
+    assert b'rdr_test{n="7"} 7.0' in plain
+    assert (headers["Content-Encoding"], gzip.decompress(packed)) == ("gzip", plain)
+
+
+def test_the_latest_result_is_served_as_published_whatever_the_plant_is_called():
+    plant = header("north/unit 2?é%20")
+    board, result = board_of(plant), made_result(plant, 3)
+    board.record(result)
+    with serving(board) as server:
+        status, _, body = request(server, f"/api/v1/plants/{quote(plant.name, safe='')}/latest")
+    assert (status, body) == (200, result.to_json())
+
+
+@pytest.mark.parametrize(
+    "path", ["/", "/static/live.js", "/api/v1/plants", "/api/v1/plants/header"]
+)
+def test_the_token_guards_the_page_and_the_api(guarded, path):
+    for wrong in ["", "Bearer", "Bearer s3cr", "Basic !", "Basic a", basic("me:"), basic("me:x")]:
+        status, headers, body = request(guarded, path, Authorization=wrong)
+        assert (status, headers["WWW-Authenticate"][:5]) == (401, "Basic")
+        assert "Bearer TOKEN" in json.loads(body)["error"]
+    for right in [f"Bearer {TOKEN}".encode(), basic(f"me:{TOKEN}"), basic(f"{TOKEN}:")]:
+        assert request(guarded, path, Authorization=right)[0] == 200
+
+
+def test_metrics_and_probes_need_no_token(guarded):
+    assert {request(guarded, path)[0] for path in ("/metrics", "/healthz", "/readyz")} == {200}
+
+
+def test_nothing_can_be_written_and_only_the_page_s_files_are_served(guarded):
+    token = {"Authorization": basic(f":{TOKEN}")}
+    assert request(guarded, "/api/v1/plants/header", "DELETE", **token)[0] == 405
+    for path in ("/static/../board.py", "/static/", "/api/v2/plants", "/api/v1/plants/x"):
+        assert request(guarded, path, **token)[0] == 404
+    status, headers, body = request(guarded, "/", "HEAD", **token)
+    assert (status, body) == (200, b"")
+    assert headers["Content-Security-Policy"].startswith("default-src 'none'; script-src 'self';")
+
+
+def test_an_open_loopback_port_does_not_answer_to_a_site_s_name(guarded):
+    with serving(Board()) as server:
+        assert request(server, "/api/v1/plants", Host="example.test")[0] == 403
+        assert request(server, "/metrics", Host="example.test")[0] == 200
+        for host in ("localhost:9464", "[::1]:80", "127.0.0.1"):
+            assert request(server, "/api/v1/plants", Host=host)[0] == 200
+    assert request(guarded, "/", Host="example.test", Authorization=basic(f":{TOKEN}"))[0] == 200
+
+
+@pytest.mark.parametrize(
+    ("host", "token", "warned"),
+    [("0.0.0.0", None, True), ("0.0.0.0", TOKEN, False), ("localhost", None, False)],
+)
+def test_listening_beyond_loopback_without_a_token_warns(caplog, host, token, warned):
+    with serving(Board(), token, host=host):
+        assert ("no token" in caplog.text) is warned
+
+
+def test_a_taken_port_is_a_clear_error(guarded):
+    message = f"port {guarded.port}: another program uses that port"
+    with pytest.raises(InputError, match=message), serving(Board(), port=guarded.port):
+        pass
+
+
+def test_a_host_that_is_no_name_is_a_clear_error():
+    with (
+        pytest.raises(InputError, match="an address of this machine"),
+        serving(Board(), host="a..b"),
+    ):
+        pass
+
+
+def test_stalled_clients_lose_their_places_to_a_probe():
+    with serving(Board()) as server, ExitStack() as stack:
+        stalled = []
+        for _ in range(MOST_CONNECTIONS):
+            client = stack.enter_context(socket.create_connection(("127.0.0.1", server.port), 60))
+            stalled.append(client)
+        assert request(server, "/healthz")[0] == 200
+        assert stalled[0].recv(1) == b""
+
+
+def test_a_client_that_never_reads_is_cut_at_its_deadline():
+    cut = threading.Event()
+
+    class Endless(StreamRequestHandler):
+        def handle(self):
+            try:
+                while True:
+                    self.wfile.write(bytes(65536))
+            finally:
+                cut.set()
+
+    with Listener("127.0.0.1", 0, Endless, deadline=0.05) as listener:
+        threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True).start()
+        with socket.create_connection(listener.server_address):
+            assert cut.wait(60)
+        listener.shutdown()
