@@ -1,4 +1,6 @@
-"""Names for the array types in signatures."""
+"""Names for the array types in signatures, and the moving of stored rows into an edited plant."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +8,15 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Records = Any
+"""A structured array, or one of its records. Kernels read the fields as attributes."""
+
+
+def copy_rows(stored: NDArray[Any], target: NDArray[Any], moved: dict[int, int]) -> None:
+    """Copy each stored sensor's row to the place that `moved` gives it."""
+    target[list(moved.values())] = stored[list(moved)]
+
+
+def words(records: Records) -> Ints:
+    """View records whose fields are all eight bytes wide as a table, which a snapshot can hold."""
+    return records.view(np.int64).reshape(len(records), -1)

@@ -18,7 +18,7 @@ class Scan:
     values: Floats
     live: Bools
     """For each of the plant's sensors: false while it is bad, stale or yet to report. Such a
-    sensor's horizon is forgotten, and it has no sample in the scan."""
+    sensor counts as unmeasured, and it has no sample in the scan."""
 
 
 @dataclass(slots=True)
@@ -41,10 +41,12 @@ class Estimator(Protocol):
     def estimate(self, scan: Scan) -> Estimation: ...
 
     def state(self) -> dict[str, Any]:
-        """Return all that later results depend on: plain data and NumPy arrays, with the names
-        that say which sensor or variable each row belongs to."""
+        """Return all that later results depend on: plain data and NumPy arrays."""
         ...
 
-    def restore(self, state: dict[str, Any]) -> None:
-        """Take back what `state` gave, keeping whatever still applies to an edited plant."""
+    def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
+        """Take what `state` gave into a new estimator, keeping what applies to an edited plant.
+
+        `moved` gives the present index of each stored sensor that the plant still has.
+        """
         ...

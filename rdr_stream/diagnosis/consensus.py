@@ -1,0 +1,130 @@
+"""Deciding whether samples that left their horizons are outliers, or the plant moving.
+
+Each departure is some evidence of a move, and more of it the rarer outliers have been. Evidence
+adds up over samples in a row, and over neighbours that the balances say moved together. One
+outlier leaves an imbalance, and two that cancel are a coincidence; a whole path is a move.
+"""
+
+import math
+
+import numpy as np
+
+from rdr_stream.arrays import Floats, Ints, Records
+from rdr_stream.jit import kernel
+
+THRESHOLD = 12.5
+"""The log odds that a jump needs. Alone, a sensor reaches them in five samples, as the median of
+ten would. On a clean plant, two that balance reach them at once."""
+STIRRED = 2.0
+"""From this many standard deviations on, a sample can take part in its neighbours' move."""
+MOST_SUPPORT = 2.5
+"""What agreeing sizes add: the odds against outliers that happen to cancel."""
+
+_SUPPORTED, _CONTRADICTED = 1.0, -2.0
+_BYSTANDER = math.log(0.2)
+"""What a sensor that stays put counts against a move of its whole zone."""
+
+
+@kernel
+def drop_contradicted(
+    looks: Records,
+    starts: Ints,
+    zones: Ints,
+    zone_count: int,
+    score: Floats,
+    information: Floats,
+    values: Floats,
+) -> bool:
+    """Weigh each sample against the balances, and drop the worst contradicted of each zone.
+
+    A dropped sample is replaced in `values` by what the others say, so that it stops accusing
+    them. Returns whether any was.
+    """
+    worst = np.zeros(zone_count)
+    misfit = np.zeros(len(looks))
+    for i in range(len(looks)):
+        look = looks[i]
+        if look.fresh and not look.dropped:
+            look.support = look.gap * (look.gap * information[i] / 2 - score[i])
+            if look.departs and look.support < _CONTRADICTED:
+                misfit[i] = score[i] * score[i] / information[i]
+                for k in range(starts[i], starts[i + 1]):
+                    worst[zones[k]] = max(worst[zones[k]], misfit[i])
+    any_dropped = False
+    for i in range(len(looks)):
+        is_worst = misfit[i] > 0
+        for k in range(starts[i], starts[i + 1]):
+            is_worst = is_worst and misfit[i] >= worst[zones[k]]
+        if is_worst:
+            looks[i].dropped = any_dropped = True
+            values[i] -= score[i] / information[i]
+            for k in range(starts[i], starts[i + 1]):
+                worst[zones[k]] = math.inf
+    return any_dropped
+
+
+@kernel
+def _root(parent: Ints, zone: int) -> int:
+    while parent[zone] != zone:
+        parent[zone] = parent[parent[zone]]
+        zone = parent[zone]
+    return zone
+
+
+@kernel
+def _is_member(look: Records) -> bool:
+    return look.fresh and not look.dropped and look.z > STIRRED and look.support > _SUPPORTED
+
+
+@kernel
+def _find_paths(looks: Records, tracks: Records, starts: Ints, zones: Ints, count: int) -> None:
+    """Join the sensors that the balances support, and mark the groups with enough evidence."""
+    parent = np.empty(count, np.int64)
+    for zone in range(count):
+        parent[zone] = zone
+    for i in range(len(looks)):
+        if _is_member(looks[i]):
+            for k in range(starts[i] + 1, starts[i + 1]):
+                parent[_root(parent, zones[k])] = _root(parent, zones[starts[i]])
+    total, rest, bonus = np.zeros(count), np.zeros(count), np.zeros(count)
+    for i in range(len(looks)):
+        look = looks[i]
+        if _is_member(look):
+            group = _root(parent, zones[starts[i]])
+            # But for one of them, a member counts only as far as the balances support it.
+            counted = min(look.own, look.support)
+            total[group] += counted + (tracks[i].evidence if look.departs else 0.0)
+            rest[group] = max(rest[group], look.own - counted)
+            bonus[group] = max(bonus[group], min(look.support, MOST_SUPPORT))
+    for i in range(len(looks)):
+        if _is_member(looks[i]):
+            group = _root(parent, zones[starts[i]])
+            looks[i].moves = total[group] + rest[group] + bonus[group] >= THRESHOLD
+
+
+@kernel
+def find_moves(looks: Records, tracks: Records, starts: Ints, zones: Ints, count: int) -> None:
+    """Mark the sensors that move, once `drop_contradicted` has had its say."""
+    _find_paths(looks, tracks, starts, zones, count)
+    # In a zone of many meters none is well checked, but they do not all spike at once.
+    together = np.zeros(count)
+    on_path = np.zeros(count, np.int64)
+    for i in range(len(looks)):
+        look = looks[i]
+        for k in range(starts[i], starts[i + 1]):
+            if look.fresh and look.threshold > 0:
+                leaves = look.z > STIRRED and not look.dropped
+                together[zones[k]] += look.own if leaves else _BYSTANDER
+                on_path[zones[k]] |= look.moves
+    for i in range(len(looks)):
+        look = looks[i]
+        if not look.fresh or look.dropped:
+            continue
+        for k in range(starts[i], starts[i + 1]):
+            if look.z > STIRRED and together[zones[k]] >= THRESHOLD:
+                look.moves = True
+            if look.departs and on_path[zones[k]]:
+                look.moves = True
+        alone = tracks[i].evidence + look.own + min(max(look.support, 0.0), MOST_SUPPORT)
+        if look.moves or (look.departs and alone >= look.threshold):
+            look.jumps = True

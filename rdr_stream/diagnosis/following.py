@@ -1,0 +1,258 @@
+"""The kernels that take samples into horizons which follow the plant. See `moves` for the order."""
+
+import math
+
+import numpy as np
+
+from rdr_stream.arrays import Bools, Floats, Ints, Records
+from rdr_stream.diagnosis import trends
+from rdr_stream.diagnosis.consensus import MOST_SUPPORT, STIRRED, THRESHOLD
+from rdr_stream.diagnosis.trends import GATE, REPEAT_EVIDENCE, STEADY, likelihood
+from rdr_stream.estimation.horizons import append, keep_newest
+from rdr_stream.estimation.location import biweight_location, median
+from rdr_stream.estimation.sigma import sigma_at
+from rdr_stream.jit import kernel
+
+SETUP = np.dtype(
+    [("floor", "f8"), ("share", "f8"), ("offset", "f8"), ("stale_after", "f8"), ("capacity", "i8")],
+    align=True,
+)
+"""What the plant file says of a sensor."""
+
+RAREST_OUTLIERS = 0.005
+_OUTLIER_MEMORY = 200
+_RESTLESS_MEMORY = 0.15
+_CALM, _WILD = 0.2, 0.6
+"""Between these shares of jumps, the evidence that a jump needs falls from full to none."""
+_OUTDATED = 3.0
+_TO_LEAVE_STEADY, _NEIGHBOURS_DISCOUNT = 7.5, 6.0
+_CLEARLY_MOVING, _MOST_UNREST = 5.0, 8.0
+_LONGEST_STEP = 20.0
+
+
+@kernel
+def _sigma(setup: Records, level: float) -> float:
+    return sigma_at(setup.floor, setup.share, setup.offset, level)
+
+
+@kernel
+def examine(
+    first: int, sensors: Ints, times: Floats, values: Floats, live: Bools, out: Bools,
+    setups: Records, tracks: Records, filters: Records, looks: Records, mood: Records,
+    count: Ints, time: Floats, scan_values: Floats, variance: Floats,
+) -> tuple[int, bool]:  # fmt: skip
+    """Compare samples with their predictions, from `first` until a sensor comes again.
+
+    Returns where it stopped, and whether the balances must be asked about a possible move. For
+    that, `scan_values` and `variance` are filled with what each sensor says of this moment.
+    """
+    for i in range(len(looks)):
+        look = looks[i]
+        look.fresh = look.departs = look.dropped = look.moves = look.jumps = False
+        look.support = look.motion = look.own = 0.0
+        scan_values[i] = tracks[i].last
+        held = live[i] and setups[i].capacity == 1 and not out[i]
+        variance[i] = _sigma(setups[i], tracks[i].last) ** 2 if held else math.inf
+    rarity = -math.log(max(mood[0].outlier_rate, RAREST_OUTLIERS))
+    last, evidence, needed = first, MOST_SUPPORT, math.inf
+    while last < len(sensors) and not looks[sensors[last]].fresh:
+        i = sensors[last]
+        look, track, setup = looks[i], tracks[i], setups[i]
+        look.fresh, look.value, scan_values[i] = True, values[last], values[last]
+        elapsed, time[i] = times[last] - time[i], times[last]
+        last += 1
+        if count[i] == 0 or elapsed > setup.stale_after:
+            count[i], look.gap, look.z, look.threshold = 0, 0.0, 0.0, 0.0
+            continue
+        sigma = _look(look, track, filters[i], setup, elapsed, rarity)
+        if not out[i]:
+            variance[i] = max(sigma, _sigma(setup, look.value)) ** 2
+        evidence += look.own + (track.evidence if look.departs else 0.0)
+        if look.departs and not look.jumps:
+            needed = min(needed, look.threshold)
+    return last, evidence >= needed
+
+
+@kernel
+def _look(
+    look: Records, track: Records, filters: Records, setup: Records, elapsed: float, rarity: float
+) -> float:
+    if track.interval <= 0:
+        track.interval = elapsed
+    steps = min(elapsed / track.interval, _LONGEST_STEP)
+    stretch = 1 + 0.1 * (steps - 1)
+    track.interval *= stretch
+    for m in range(trends.FILTERS):
+        filters[m].slope *= stretch
+    trends.predict(filters, steps / stretch)
+    expected, variance = track.location, 1 + 1 / max(track.inliers, 1.0)
+    if track.model != STEADY:
+        expected, variance = filters[track.model].level, 1 + filters[track.model].p00
+    sigma = _sigma(setup, expected)
+    look.gap = look.value - expected
+    look.z = abs(look.gap) / (sigma * math.sqrt(variance))
+    look.fit = likelihood(look.gap / sigma, variance)
+    look.departs = look.z > GATE
+    most = REPEAT_EVIDENCE if track.run else rarity
+    look.own = min(max(look.z**2 - STIRRED**2, 0.0) / 2, most)
+    look.threshold = THRESHOLD * min(max((_WILD - track.restless) / (_WILD - _CALM), 0.0), 1.0)
+    if track.run >= setup.capacity // 2:
+        # The horizon's own median would follow now.
+        look.threshold = min(look.threshold, track.evidence)
+    # With no history to go by, there is nothing to prefer to the sample.
+    if setup.capacity == 1 or track.restless >= _WILD or track.lag > _OUTDATED:
+        look.threshold, look.jumps = 0.0, look.z > STIRRED or track.lag <= _OUTDATED
+    if look.departs and track.run + 1 >= setup.capacity:
+        look.jumps = True
+    return sigma
+
+
+@kernel
+def absorb(
+    out: Bools, setups: Records, tracks: Records, filters: Records, looks: Records, mood: Records,
+    samples: Floats, count: Ints, starts: Ints, zones: Ints, zone_count: int,
+) -> None:  # fmt: skip
+    """Take the examined samples into the horizons and filters, now that the jumps are known."""
+    members, active = np.zeros(zone_count), np.zeros(zone_count)
+    for i in range(len(looks)):
+        for k in range(starts[i], starts[i + 1]):
+            members[zones[k]] += 1
+            active[zones[k]] += not out[i] and (
+                tracks[i].model != STEADY or tracks[i].restless > 0.1
+            )
+    scratch = np.empty(samples.shape[1])
+    motion = np.zeros(zone_count)
+    taken = outliers = 0
+    moved = False
+    for i in range(len(looks)):
+        look, track = looks[i], tracks[i]
+        if not look.fresh:
+            continue
+        if count[i] == 0:
+            count[i] = restart(track, filters[i], samples[i], look.value)
+            continue
+        company = 0.0
+        for k in range(starts[i], starts[i + 1]):
+            company = max(company, active[zones[k]] / members[zones[k]])
+        taken += 1
+        outliers += 0 if look.departs or look.jumps else track.run
+        _follow(
+            look, track, filters[i], setups[i], _TO_LEAVE_STEADY - _NEIGHBOURS_DISCOUNT * company
+        )
+        count[i] = _enter(look, track, setups[i], samples[i], count[i], scratch)
+        _remember(look, track, setups[i])
+        if not out[i]:
+            moved |= (look.jumps and look.departs) or track.unrest > _CLEARLY_MOVING
+            for k in range(starts[i], starts[i + 1]):
+                motion[zones[k]] = max(motion[zones[k]], look.motion)
+    for i in range(len(looks)):
+        look, passed_by = looks[i], 0.0
+        for k in range(starts[i], starts[i + 1]):
+            passed_by = max(passed_by, motion[zones[k]])
+        believed = look.fresh and (look.jumps or not look.departs)
+        tracks[i].lag = 0.0 if believed or setups[i].capacity == 1 else tracks[i].lag + passed_by
+    plant = mood[0]
+    plant.outlier_rate += (outliers - taken * plant.outlier_rate) / max(taken, _OUTLIER_MEMORY)
+    plant.calm = 0 if moved else plant.calm + 1
+
+
+@kernel
+def restart(track: Records, filters: Records, row: Floats, value: float) -> int:
+    """Forget a sensor's past, and return the count of its horizon: one."""
+    track.last = track.location = row[0] = value
+    track.interval = track.steady_lead = track.unrest = track.evidence = track.restless = 0.0
+    track.settled = track.run = track.leaps = track.jumped = 0
+    track.model, track.inliers, track.lag = STEADY, 1.0, 0.0
+    trends.start(filters, value)
+    return 1
+
+
+@kernel
+def _follow(
+    look: Records, track: Records, filters: Records, setup: Records, to_leave: float
+) -> None:
+    """Run the filters, and choose between them and the horizon."""
+    sigma = _sigma(setup, look.value - look.gap)
+    if look.jumps and look.z > STIRRED:
+        look.motion = abs(look.gap) / sigma
+    if setup.capacity == 1:
+        return
+    steady_fit = likelihood((look.value - track.location) / sigma, 1 + 1 / max(track.inliers, 1.0))
+    trends.compete(filters, look.value, sigma, track.model, look.fit)
+    trends.update(filters, look.value, sigma, look.jumps or not look.departs, look.jumps != 0)
+    if look.jumps and track.jumped:
+        trends.suggest_slope(filters, look.value - track.last)
+    track.unrest = min(max(track.unrest + look.fit - steady_fit, 0.0), _MOST_UNREST)
+    trends.choose(filters, track, steady_fit - look.fit, to_leave)
+    if track.model == STEADY:
+        track.unrest = 0.0
+    elif not look.jumps:
+        f = filters[track.model]
+        look.motion = abs(f.slope) / sigma if f.p11 > 0 else math.sqrt(f.p00)
+
+
+@kernel
+def _enter(
+    look: Records, track: Records, setup: Records, row: Floats, count: int, scratch: Floats
+) -> int:
+    """Enter the sample into its horizon, run Step 1, and return the horizon's count."""
+    if look.jumps:
+        near, keep = GATE * _sigma(setup, look.value), 0
+        while keep < min(track.run, count) and abs(row[count - 1 - keep] - look.value) < near:
+            keep += 1
+        count, track.settled = keep_newest(row, count, keep), keep
+    count = append(row, count, setup.capacity, look.value)
+    # An established level outvotes a cluster of outliers, which the median would land on.
+    anchored = 2 * track.settled > setup.capacity and track.model == STEADY and track.inliers >= 2
+    start = track.location if anchored and not look.jumps else median(row, count, scratch)
+    sigma = _sigma(setup, start)
+    track.location = biweight_location(row, count, sigma, start)
+    track.inliers = 0.0
+    for j in range(count):
+        track.inliers += abs(row[j] - track.location) < GATE * sigma
+    return count
+
+
+@kernel
+def _remember(look: Records, track: Records, setup: Records) -> None:
+    leapt = abs(look.value - track.last) > GATE * _sigma(setup, look.value)
+    if look.departs and not look.jumps:
+        track.run += 1
+        track.leaps += leapt
+        track.evidence += look.own
+    else:
+        # Departures count as restlessness only once they have proved to be the plant's doing.
+        hits = track.leaps + leapt if look.departs else 0
+        track.restless *= 1 - _RESTLESS_MEMORY
+        track.restless += (1 - (1 - _RESTLESS_MEMORY) ** hits) * (1 - track.restless * (hits > 1))
+        track.run = track.leaps = 0
+        track.evidence = 0.0
+        track.settled += 1
+    track.last, track.jumped = look.value, look.jumps and look.departs
+
+
+@kernel
+def frame(
+    live: Bools, doubt: Floats, setups: Records, tracks: Records, filters: Records,
+    samples: Floats, count: Ints, shown: Floats, shown_count: Ints,
+    sigma: Floats, location: Floats, weight: Floats,
+) -> None:  # fmt: skip
+    """Write the solver's window. A moving sensor's horizon is its filter's level, and no more.
+
+    `doubt` is a variance, in sigmas squared, to add to each sensor's location.
+    """
+    for i in range(len(tracks)):
+        track = tracks[i]
+        if track.model == STEADY:
+            location[i], shown_count[i] = track.location, count[i]
+            for j in range(count[i]):
+                shown[i, j] = samples[i, j]
+            weight[i] = count[i] if track.inliers >= 0.6 * count[i] else max(track.inliers, 0.1)
+        else:
+            f = filters[i][track.model]
+            location[i], shown[i, 0], shown_count[i], weight[i] = f.level, f.level, 1, 1 / f.p00
+        sigma[i] = _sigma(setups[i], location[i])
+        if not live[i] or count[i] == 0:
+            weight[i] = 0.0
+        elif track.lag > 0 or doubt[i] > 0:
+            weight[i] = 1 / (1 / weight[i] + min(track.lag**2, 1e6) + doubt[i])

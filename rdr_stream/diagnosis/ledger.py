@@ -1,0 +1,86 @@
+"""One fault's life: its size, whether it is a bias or a drift, and its end."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from rdr_stream.arrays import Floats
+from rdr_stream.diagnosis.finding import Finding
+from rdr_stream.diagnosis.shape import fit_onset, fit_slope, fit_step
+
+_MEMORY = 160
+_BETTER_SHAPE = 6.0
+"""The chi-squared by which a slope must beat a step to be a drift, and the other way round."""
+_SLOPED = 16.0
+_NEW_LEVEL = 16.0
+_REPAIRED, _MOST_A_ROUND = 12.0, 3.0
+"""Log odds that the size is zero again. No one round counts for much: it may be an outlier."""
+_FADED_AFTER = 24
+
+
+@dataclass(slots=True)
+class Case:
+    """A fault in force. `series` holds an independent estimate of its size for each round."""
+
+    causes: list[int]
+    since: float
+    series: Floats
+    variance: float
+    """Of one estimate in the series."""
+    kind: Literal["bias", "drift", "frozen"] = "bias"
+    size: float = 0.0
+    repair: float = 0.0
+
+    @classmethod
+    def open(cls, causes: list[int], times: Floats, series: Floats, variance: float) -> Self:
+        """Open a case on the recent history of its size, which reaches back before its start."""
+        onset = fit_onset(series)
+        case = cls(causes, float(times[onset]), series[onset:].copy(), float(variance))
+        case._fit()
+        return case
+
+    @classmethod
+    def frozen(cls, sensor: int, since: float) -> Self:
+        return cls([sensor], since, np.zeros(0), math.inf, "frozen", math.nan)
+
+    def update(self, estimate: float, smallest: float) -> bool:
+        """Take one round's estimate of the size. Returns whether the fault is over.
+
+        It is when the estimates return to zero, or have long been well below `smallest`.
+        """
+        odds = self.size * (self.size / 2 - estimate) / self.variance
+        self.repair = max(0.0, self.repair + min(max(odds, -_MOST_A_ROUND), _MOST_A_ROUND))
+        self.series = np.append(self.series[1 - _MEMORY :], estimate)
+        # While a repair is in question, it is tested against the size as it was.
+        if self.repair == 0:
+            self._fit()
+        recent = self.series[-_FADED_AFTER:]
+        faded = len(recent) == _FADED_AFTER and abs(recent.sum()) < _FADED_AFTER * smallest / 2
+        if self.repair >= _REPAIRED and abs(self.series[-4:].mean()) > 3 * math.sqrt(self.variance):
+            # Smaller than it was, but still there.
+            self.repair = 0.0
+            self.series = self.series[-4:].copy()
+            self._fit()
+        return self.repair >= _REPAIRED or faded
+
+    def _fit(self) -> None:
+        variance = self.variance
+        stepped, level = fit_step(self.series)
+        sloped, end = fit_slope(self.series)
+        if sloped - stepped > _BETTER_SHAPE * variance and sloped > _SLOPED * variance:
+            self.kind = "drift"
+        elif stepped - sloped > 2 * _BETTER_SHAPE * variance or sloped < _SLOPED * variance / 2:
+            self.kind = "bias"
+        if self.kind == "drift":
+            self.size = end
+        else:
+            self.size = level if stepped > _NEW_LEVEL * variance else float(self.series.mean())
+
+    def finding(self, sensors: int) -> Finding:
+        kind = "leak" if self.causes[0] >= sensors else self.kind
+        return Finding(kind, self.causes, self.size, self.since)
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__slots__}
