@@ -1,0 +1,37 @@
+# Every target sets up what it needs, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+ARGS ?=
+
+.PHONY: demo test lint bench soak validation
+
+demo: .venv/with-parquet
+	$(BIN)/rdr-sim demo $(ARGS)
+
+test: .venv/with-test
+	$(BIN)/python -m tests.support.compile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: .venv/with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/with-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+soak: .venv/with-test
+	$(BIN)/python -m benchmarks $(basename $(notdir $(wildcard benchmarks/soak_*.py)))
+
+validation: .venv/with-parquet
+	$(BIN)/rdr-sim validate $(ARGS)
+
+.venv/with-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"rdr-stream needs Python 3.11 or newer. Name one: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
