@@ -1,0 +1,125 @@
+"""A plant's survey in plain text, as `rdr-stream check` prints it."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from typing import get_args
+
+from rich.cells import cell_len
+
+from rdr_stream.engine.result import VariableClass
+from rdr_stream.engine.survey import Survey
+from rdr_stream.estimation.interface import UNOBSERVABLE
+from rdr_stream.formats.files.tally import counted, listed, printable
+from rdr_stream.plant.model import Plant
+
+_CLASSES: tuple[str, ...] = get_args(VariableClass)
+_LEGEND = (
+    "Redundancy: the share of a sensor's error variance that the other sensors remove.",
+    "Smallest bias: the least lasting offset that diagnosis finds 95% of the time.",
+)
+
+
+def survey_lines(plant: Plant, survey: Survey) -> Iterator[str]:
+    yield _heading(plant)
+    tally = Counter(_CLASSES[code] for code in survey.classes)
+    yield f"Variables: {', '.join(f'{tally[name]} {name}' for name in _CLASSES if tally[name])}."
+    yield ""
+    yield from _table(("Variable", "Unit", "Class", "Sensors"), _variable_rows(plant, survey))
+    yield ""
+    header = "Sensor", "Variable", "Sigma", "Redundancy", "Smallest bias"
+    yield from _table(header, _sensor_rows(plant, survey))
+    yield ""
+    yield from _LEGEND
+    yield ""
+    yield from _alike(plant, survey)
+
+
+def warnings(plant: Plant, survey: Survey) -> Iterator[str]:
+    if survey.failure:
+        yield (
+            f"no solution was found from the guesses: {survey.failure}. The tables may be wrong. "
+            "Check the balances and bounds, and give each variable a guess."
+        )
+    variables = plant.variables
+    if lost := [
+        v.name for v, c in zip(variables, survey.classes, strict=True) if c == UNOBSERVABLE
+    ]:
+        yield f"null will be published for {listed(lost)}. Add a sensor or a balance."
+    if not survey.redundancy.any():
+        yield "no sensor is checked by another, so no bias can be found. Add a sensor or a balance."
+    scaled = range(len(variables))
+    needy = [s.variable for s in plant.sensors if s.share] if _linear(plant) else scaled
+    if bare := [variables[v].name for v in dict.fromkeys(needy) if variables[v].guess is None]:
+        yield (
+            f"the figures depend on the plant's state, and there is no guess for {listed(bare)}. "
+            "For true figures, give typical values under [variables]."
+        )
+
+
+def _linear(plant: Plant) -> bool:
+    return plant.dynamics.linear if plant.dynamics else plant.balances.linear
+
+
+def _heading(plant: Plant) -> str:
+    form = "linear" if _linear(plant) else "nonlinear"
+    balances = len(plant.balances.names) + (len(plant.dynamics.names) if plant.dynamics else 0)
+    return (
+        f"{printable(plant.name)}: a {form} {'dynamic' if plant.dynamics else 'steady-state'} "
+        f"plant with {counted(len(plant.sensors), 'sensor')} and {counted(balances, 'balance')}. "
+        f"Method {plant.method}, horizon {plant.horizon}."
+    )
+
+
+def _variable_rows(plant: Plant, survey: Survey) -> Iterator[Sequence[str]]:
+    tags = defaultdict(list)
+    for sensor in plant.sensors:
+        tags[sensor.variable].append(sensor.tag)
+    for v, variable in enumerate(plant.variables):
+        yield variable.name, variable.unit or "", _CLASSES[survey.classes[v]], ", ".join(tags[v])
+
+
+def _sensor_rows(plant: Plant, survey: Survey) -> Iterator[Sequence[str]]:
+    for i, sensor in enumerate(plant.sensors):
+        variable = plant.variables[sensor.variable]
+        # Without a guess, a relative sigma has no size in the variable's unit.
+        unsized = sensor.share and variable.guess is None
+        per_sigma, unit = (
+            (100 * sensor.share, "%") if unsized else (survey.sigma[i], f" {variable.unit or ''}")
+        )
+        sigmas = survey.smallest_bias[i] / survey.sigma[i]
+        bias = f"{_figure(sigmas * per_sigma)}{unit.rstrip()} ({_figure(sigmas)} sigma)"
+        share = survey.redundancy[i]
+        yield (
+            sensor.tag,
+            variable.name,
+            f"{_figure(per_sigma)}{unit}",
+            "none" if share == 0 else "under 0.1%" if share < 1e-3 else f"{share:.1%}",
+            bias if math.isfinite(sigmas) else "cannot be found",
+        )
+
+
+def _figure(number: float) -> str:
+    return f"{float(f'{number:.3g}'):g}"
+
+
+def _alike(plant: Plant, survey: Survey) -> Iterator[str]:
+    causes = [s.tag for s in plant.sensors] + [f"a leak at {node.name}" for node in plant.nodes]
+    groups = defaultdict(list)
+    for cause, label in zip(causes, survey.groups.tolist(), strict=True):
+        if label >= 0:
+            groups[label].append(cause)
+    if alike := [group for group in groups.values() if len(group) > 1]:
+        yield "Faults that cannot be told apart, one group a line:"
+        yield from (f"  {', '.join(group)}" for group in alike)
+    elif groups:
+        yield "Every fault that can be found can be told from the others."
+
+
+def _table(header: Sequence[str], rows: Iterator[Sequence[str]]) -> Iterator[str]:
+    # rich's own tables cut long tags to fit the terminal, and take seconds on a large plant.
+    cells = [header, *([printable(cell) for cell in row] for row in rows)]
+    widths = [max(cell_len(row[k]) for row in cells) for k in range(len(header))]
+    for row in cells:
+        padded = (c + " " * (width - cell_len(c)) for c, width in zip(row, widths, strict=True))
+        yield "  ".join(padded).rstrip()
