@@ -1,0 +1,46 @@
+"""The true state of a dynamic plant: moves set its inputs, and its states follow in time."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from rdr_sim.closure import RELUCTANT, given_values, magnitudes
+from rdr_sim.motion import Motion, Stuck
+from rdr_sim.process import Process, State
+from rdr_sim.scenario import Scenario
+from rdr_stream.errors import InputError
+from rdr_stream.plant.model import Plant
+
+
+class DynamicProcess(Process):
+    def __init__(
+        self, plant: Plant, scenario: Scenario, rng: np.random.Generator, period: float
+    ) -> None:
+        super().__init__(plant, scenario, rng)
+        assert plant.dynamics is not None
+        self._motion = motion = Motion(plant, plant.dynamics, period)
+        self._base = motion.settle(self._base, np.isnan(given_values(plant, scenario)))
+        self._freedom = magnitudes(self._base)
+        self._freedom[motion.inputs] *= RELUCTANT
+        self._freedom[motion.states + motion.constants] = 0.0
+        for mover in self._movers:
+            if held := [index for index in mover.variables if index in motion.states]:
+                raise InputError(
+                    f"{mover.where}: {plant.variables[held[0]].name!r} is under der(), so it "
+                    "cannot jump. Move the inputs that drive it."
+                )
+
+    def states(self) -> Iterator[State]:
+        base, states = self._base.copy(), self._motion.states
+        for scan in count():
+            unmoved = self._close(base, self._freedom, 0.0, self._scenario.where("moves"), scan)
+            state = self._state(unmoved, scan, *self._causes(scan))
+            yield state
+            try:
+                base[states] = self._motion.advance(state.values, state.losses)
+            except Stuck as error:
+                raise InputError(
+                    f"plant {self._plant.name!r}: after scan {scan}, {error}. Simulate fewer "
+                    "scans, or steer the inputs with a scenario's [state] and moves."
+                ) from None

@@ -1,0 +1,78 @@
+"""Measurement errors, in sigmas, under the three error models and the plant's correlations."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rdr_sim.scenario import Names, Scenario
+from rdr_stream.arrays import Bools, Floats
+from rdr_stream.plant.model import Plant
+
+_BLOCK = 16_384
+"""Errors drawn at a time."""
+
+
+class ErrorSource:
+    """Gives errors with a mask of the gross ones, sensors along the last axis.
+
+    One seed gives the same normal errors under every model, so that runs compare in pairs.
+    """
+
+    def __init__(self, plant: Plant, scenario: Scenario, rng: np.random.Generator) -> None:
+        self._noise = scenario.noise
+        self._rng = rng
+        self._horizon = plant.horizon
+        self._rates = _outlier_rates(plant, scenario)
+        self._correlated, self._mixing = _mixing(plant)
+
+    def windows(self, count: int) -> tuple[Floats, Bools]:
+        """Return independent windows, as count by horizon by sensors."""
+        errors, gross = self._draw(count, self._horizon)
+        if self._noise.cap is not None:
+            gross &= gross.cumsum(axis=1) <= self._noise.cap
+        return self._contaminate(errors, gross), gross
+
+    def scans(self) -> Iterator[tuple[Floats, Bools]]:
+        """Yield scan after scan. The cap holds in every horizon, wherever it starts."""
+        sensors = len(self._rates)
+        earlier = np.zeros((self._horizon - 1, sensors), dtype=bool)
+        while True:
+            errors, gross = self._draw(max(1, _BLOCK // sensors))
+            if self._noise.cap is not None:
+                for row in gross:
+                    row &= earlier.sum(axis=0) < self._noise.cap
+                    earlier = np.vstack([earlier, row])[1:]
+            yield from zip(self._contaminate(errors, gross), gross, strict=True)
+
+    def _draw(self, *shape: int) -> tuple[Floats, Bools]:
+        errors = self._rng.standard_normal((*shape, len(self._rates)))
+        errors[..., self._correlated] = errors[..., self._correlated] @ self._mixing.T
+        return errors, self._rng.random(errors.shape) < self._rates
+
+    def _contaminate(self, errors: Floats, gross: Bools) -> Floats:
+        if self._noise.k is not None:
+            errors[gross] *= self._noise.k
+        elif self._noise.r is not None:
+            errors[gross] = self._noise.r
+        return errors
+
+
+def _outlier_rates(plant: Plant, scenario: Scenario) -> Floats:
+    noise = scenario.noise
+    rates = np.zeros(len(plant.sensors))
+    tags = Names("sensor", (sensor.tag for sensor in plant.sensors))
+    chosen = [tags.find(tag, scenario.where("noise", "sensors")) for tag in noise.sensors or ()]
+    if noise.k is not None or noise.r is not None:
+        rates[slice(None) if noise.sensors is None else chosen] = noise.rate
+    return rates
+
+
+def _mixing(plant: Plant) -> tuple[list[int], Floats]:
+    """Return the correlated sensors and the Cholesky factor of their correlation matrix."""
+    sensors = sorted({index for pair in plant.correlations for index in (pair.first, pair.second)})
+    place = {sensor: index for index, sensor in enumerate(sensors)}
+    matrix = np.eye(len(sensors))
+    for pair in plant.correlations:
+        first, second = place[pair.first], place[pair.second]
+        matrix[first, second] = matrix[second, first] = pair.r
+    return sensors, np.linalg.cholesky(matrix).astype(np.float64)

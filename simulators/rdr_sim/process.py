@@ -1,0 +1,94 @@
+"""The true state of a plant, scan by scan, under a scenario's moves and leaks."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from rdr_sim.closure import RELUCTANT, Closure, magnitudes, starting_state
+from rdr_sim.moves import Mover
+from rdr_sim.scenario import Fault, Names, Scenario
+from rdr_sim.truth import TrueFault
+from rdr_stream.arrays import Floats
+from rdr_stream.errors import InputError
+from rdr_stream.plant.model import Plant
+
+
+class State(NamedTuple):
+    values: Floats
+    """Of the variables, and then of the inequalities' slacks."""
+    losses: Floats
+    """What each balance is short of closing: zero but at a leak."""
+    leaks: list[TrueFault]
+
+
+class Process:
+    """A steady-state plant. Each move applies to the state that the earlier ones left."""
+
+    def __init__(self, plant: Plant, scenario: Scenario, rng: np.random.Generator) -> None:
+        self._plant, self._scenario = plant, scenario
+        self._closure = Closure(plant, plant.balances)
+        self._base = starting_state(plant, scenario)
+        self._freedom = magnitudes(self._base)
+        self._movers = [
+            Mover(plant, move, scenario.where("moves", number), self._base, rng)
+            for number, move in enumerate(scenario.moves)
+        ]
+        nodes = Names("node", (node.name for node in plant.nodes))
+        self._leaks = [
+            (fault, nodes.find(fault.node, scenario.where("faults", number)))
+            for number, fault in enumerate(scenario.faults)
+            if fault.node is not None
+        ]
+
+    def states(self) -> Iterator[State]:
+        """Yield each scan's state, as the same object while nothing changes."""
+        before = None
+        for scan in count():
+            causes = self._causes(scan)
+            if causes != before:
+                before, state = causes, self._state(self._base, scan, *causes)
+            yield state
+
+    def _causes(self, scan: int) -> tuple[list[tuple[float, ...]], list[tuple[Fault, int]]]:
+        extents = [mover.extent(scan) for mover in self._movers]
+        return extents, [leak for leak in self._leaks if leak[0].covers(scan)]
+
+    def _state(
+        self,
+        values: Floats,
+        scan: int,
+        extents: list[tuple[float, ...]],
+        leaks: list[tuple[Fault, int]],
+    ) -> State:
+        freedom = self._freedom.copy()
+        for mover, extent in zip(self._movers, extents, strict=True):
+            if not extent:
+                continue
+            own = freedom.copy()
+            own[mover.variables] *= 0.0 if mover.exact else RELUCTANT
+            values = self._close(mover.apply(values, extent), own, 0.0, mover.where, scan)
+            if mover.exact:  # Later moves and leaks leave these where they were sent, if they can.
+                freedom[mover.variables] = RELUCTANT * self._freedom[mover.variables]
+
+        state = State(values, np.zeros(self._closure.rows), [])
+        for fault, node in leaks:
+            size = fault.size or (fault.share or 0.0) * self._closure.inflow(values, node)
+            state.losses[node] += size
+            state.leaks.append(TrueFault("leak", self._plant.nodes[node].name, size, fault.start))
+        if leaks:
+            where = self._scenario.where("faults")
+            return state._replace(values=self._close(values, freedom, state.losses, where, scan))
+        return state
+
+    def _close(
+        self, wanted: Floats, freedom: Floats, losses: Floats | float, where: str, scan: int
+    ) -> Floats:
+        values = self._closure.close(wanted, freedom, losses)
+        if values is None:
+            raise InputError(
+                f"{where}: at scan {scan} no state closes the balances within the bounds. Make the "
+                "change smaller or shorter, or name fewer variables so that more can follow."
+            )
+        return values

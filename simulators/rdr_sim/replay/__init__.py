@@ -1,0 +1,1 @@
+"""Simulated readings to a file or a bus."""

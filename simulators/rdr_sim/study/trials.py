@@ -1,0 +1,116 @@
+"""Trials of one method on simulated data. A trial is one estimate of the whole plant."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rdr_sim.closure import starting_state
+from rdr_sim.noise import ErrorSource
+from rdr_sim.scenario import Scenario
+from rdr_sim.scoring import reconcile
+from rdr_sim.simulation import Meters, observe, true_states
+from rdr_stream.arrays import Bools, Floats
+from rdr_stream.estimation.interface import Window
+from rdr_stream.estimation.location import locate
+from rdr_stream.estimation.steady import SteadySolver
+from rdr_stream.plant.model import Plant
+
+_BATCHES = 50
+"""Standard errors come from the spread between batches, so there are this many at least."""
+_BATCH_SAMPLES = 1_000_000
+_RUN_HORIZONS = 20
+"""The length of a run whose scenario has no end."""
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Trials that are independent of every other batch's. Errors are in sigmas."""
+
+    errors: Floats
+    """Of the samples that each trial judges: trials by samples by sensors."""
+    gross: Bools
+    estimates: Floats
+    """The estimates' errors: trials by 1 by sensors, and NaN where there was no solution."""
+    seconds: float
+
+    @property
+    def residuals(self) -> Floats:
+        return np.abs(self.errors - self.estimates)
+
+
+def window_trials(plant: Plant, scenario: Scenario, trials: int, seed: int) -> Iterator[Batch]:
+    """The papers' experiment: independent full horizons of a steady state, with known sigmas."""
+    meters, solver = Meters(plant), SteadySolver(plant)
+    state = starting_state(plant, scenario)
+    levels, sigmas = state[meters.variables], meters.sigmas(state)
+    source = ErrorSource(plant, scenario, np.random.default_rng(seed))
+    count = np.full(len(levels), plant.horizon)
+    window = Window(
+        samples=np.empty((len(levels), plant.horizon)),
+        count=count,
+        sigma=sigmas,
+        location=np.empty(len(levels)),
+        weight=count.astype(float),
+        open_nodes=np.zeros(len(plant.nodes), dtype=bool),
+    )
+
+    def estimate(samples: Floats) -> Floats | float:
+        window.samples[:] = samples.T
+        locate(window.samples, count, sigmas, window.location)
+        solution = solver.solve(window)
+        return math.nan if solution.failure else solution.values[meters.variables]
+
+    estimate(np.tile(levels, (plant.horizon, 1)))  # Compiling and factorising are not timed.
+    size = max(1, min(trials // _BATCHES, _BATCH_SAMPLES // window.samples.size))
+    for done in range(0, trials, size):
+        errors, gross = source.windows(min(size, trials - done))
+        horizons = levels + sigmas * errors
+        estimates = np.empty((len(errors), 1, len(levels)))
+        began = time.process_time()
+        for trial, samples in enumerate(horizons):
+            estimates[trial] = estimate(samples)
+        seconds = time.process_time() - began
+        yield Batch(errors, gross, (estimates - levels) / sigmas, seconds)
+
+
+def stream_trials(plant: Plant, scenario: Scenario, trials: int, seed: int) -> Iterator[Batch]:
+    """Runs of a scenario through the engine. Each scan with a full horizon is a trial."""
+    plant = replace(plant, diagnosis=False)
+    scenario = with_an_end(plant, scenario)
+    variables = Meters(plant).variables
+    names = [plant.variables[variable].name for variable in variables]
+    warm_up = plant.horizon - 1
+    states = list(true_states(plant, scenario, seed))
+    for run in range(_run_count(plant, scenario, trials)):
+        scans = list(observe(plant, scenario, states, seed * 10**9 + run))
+        if run == 0:
+            list(reconcile(plant, scans[: plant.horizon + 1]))  # Compiling is not timed.
+        began = time.process_time()
+        pairs = list(reconcile(plant, scans))
+        seconds = (time.process_time() - began) * (1 - warm_up / len(scans))
+        published = {truth.scan: result.variables for result, truth in pairs}
+
+        rows = []
+        for _, truth in scans[warm_up:]:
+            found = published.get(truth.scan)
+            estimates = [found[name].value if found else None for name in names]
+            faulty = {fault.name for fault in truth.faults}
+            gross = truth.outliers | [sensor.tag in faulty for sensor in plant.sensors]
+            errors = np.array([truth.measured, estimates], dtype=float) - truth.values[variables]
+            rows.append([*(errors / truth.sigmas), gross])
+        table = np.array(rows)
+        yield Batch(table[:, :1], table[:, 2:] > 0, table[:, 1:2], seconds)
+
+
+def with_an_end(plant: Plant, scenario: Scenario | None) -> Scenario:
+    scenario = scenario or Scenario()
+    scans = max(scenario.scans or _RUN_HORIZONS * plant.horizon, plant.horizon)
+    return scenario.model_copy(update={"scans": scans})
+
+
+def _run_count(plant: Plant, scenario: Scenario, trials: int) -> int:
+    """Two runs are the fewest that show a spread."""
+    return max(2, math.ceil(trials / ((scenario.scans or 0) - plant.horizon + 1)))

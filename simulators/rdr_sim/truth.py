@@ -1,0 +1,36 @@
+"""What really happened in a simulated scan."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+from rdr_stream.arrays import Bools, Floats
+
+
+class TrueFault(msgspec.Struct, frozen=True):
+    """A lasting fault in force: a bias, drift, leak, or a frozen, dead or bad sensor."""
+
+    kind: str
+    name: str
+    """The tag, or the leaking node."""
+    size: float | None
+    """At this scan, in the variable's unit."""
+    start: int
+    """The scan at which it began."""
+
+
+@dataclass(slots=True)
+class Truth:
+    """Arrays follow the plant's order and the variables' units. Scans may share them."""
+
+    scan: int
+    time: float
+    values: Floats
+    """Each variable's true value."""
+    sigmas: Floats
+    """Each sensor's sigma at the true value."""
+    measured: Floats
+    """Each sensor's sample; NaN where it gave no good one."""
+    outliers: Bools
+    """Which samples were made outliers, by the error model or by schedule."""
+    faults: list[TrueFault]

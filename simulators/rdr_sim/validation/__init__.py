@@ -1,0 +1,1 @@
+"""The papers' tables, run again and set beside the published figures."""
