@@ -143,11 +143,15 @@ class Publisher:
 
     def _fault(self, finding: Finding) -> Fault:
         size = finding.size
+        tags = [self._tags[cause] for cause in finding.causes if cause < len(self._tags)]
+        nodes = [self._causes[cause] for cause in finding.causes if cause >= len(self._tags)]
+        suspects, alternatives = (nodes, tags) if finding.kind == "leak" else (tags, nodes)
         return Fault(
             finding.kind,
-            [self._causes[cause] for cause in finding.causes],
+            suspects,
             float(size) if size is not None and math.isfinite(size) else None,
             format_time(finding.since),
+            alternatives,
         )
 
     def _events(self, faults: list[Fault], time: str) -> list[Event]:

@@ -40,16 +40,21 @@ class Outlier(msgspec.Struct, frozen=True, gc=False):
 
 
 class Fault(msgspec.Struct, frozen=True):
-    """A lasting fault. `suspects` holds every tag or node that the balances cannot tell apart.
+    """A lasting fault. `suspects` holds all that the balances cannot tell apart, likeliest first:
+    nodes for a leak, and otherwise tags.
 
     `size` is for the first suspect, in its variable's unit: how much the sensor reads high, or the
     node loses. It is null where the balances cannot size it.
+
+    `alternatives` are causes of the other sort that would look the same: nodes that may leak in
+    place of a sensor's fault, or tags that may be biased in place of a leak.
     """
 
     kind: FaultKind
     suspects: list[str]
     size: float | None
     since: str
+    alternatives: list[str] = []
 
 
 class Event(msgspec.Struct, frozen=True, kw_only=True):
