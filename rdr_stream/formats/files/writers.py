@@ -52,7 +52,7 @@ def fault_label(fault: Fault) -> str:
     return f"{fault.kind} at {' or '.join(fault.suspects)}"
 
 
-def _as_text(cell: str | None) -> str | None:
+def as_text(cell: str | None) -> str | None:
     """Keep a spreadsheet from running a name as a formula, also one that splits at semicolons."""
     if cell is None:
         return None
@@ -72,12 +72,12 @@ def _csv(file: IO[bytes], plant: Plant) -> Iterator[Write]:
     plain = all(name.isascii() for name in (*header, *(node.name for node in plant.nodes)))
     text = io.TextIOWrapper(file, "utf-8" if plain else "utf-8-sig", newline="")
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_as_text, header))
+    writer.writerow(map(as_text, header))
     faults, reason = header.index("faults"), header.index("reason")
 
     def write(result: Result) -> None:
         row = _row(result)
-        row[faults], row[reason] = _as_text(row[faults]), _as_text(row[reason])
+        row[faults], row[reason] = as_text(row[faults]), as_text(row[reason])
         writer.writerow(row)
 
     yield write
