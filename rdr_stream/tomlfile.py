@@ -146,10 +146,10 @@ def _shown(value: object) -> str:
     return str(value).lower()[:80]
 
 
-def validate(model: type[Model], table: object, source: str) -> Model:
+def validate(model: type[Model], table: object, source: str, context: object = None) -> Model:
     """Build the model, or raise an InputError for the first mistake."""
     try:
-        return model.model_validate(table)
+        return model.model_validate(table, context=context)
     except ValidationError as failure:
         errors = failure.errors(include_url=False)
     # A misspelt key also leaves the right one missing, and is the better thing to report.

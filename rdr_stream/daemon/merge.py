@@ -1,0 +1,186 @@
+"""Merge one plant's readings from many logs by event time.
+
+Invariants:
+- Readings of one log leave in the log's order, so a position in each log says what is done.
+- The earliest head leaves first, and only when no other log can still hold an earlier one. In a
+  backlog the order therefore follows from the logs alone, however they were fetched.
+- A log that has been read to its end holds the others up for SETTLE seconds at most.
+
+Each plant has its own merge, because plants that share a topic need not share a time.
+"""
+
+import math
+import time
+from collections import deque
+from collections.abc import Iterator
+from enum import Enum
+from heapq import heapify, heappop, heapreplace
+from itertools import islice
+from statistics import median_low
+
+from rdr_stream.daemon.progress import Progress
+from rdr_stream.engine.reading import Reading
+from rdr_stream.plant.model import Plant
+
+SETTLE = 1.0
+"""A producer sends each partition's batch on its own. This is how far apart they may land."""
+
+_ASLEEP_AFTER = 10.0
+
+Entry = tuple[Reading, int, int, float, float]
+"""A reading, its offset, its place in the message, and when the bus took it and we read it."""
+
+
+class Room(Enum):
+    """How much memory is left for waiting readings, and so how strict the merge can be."""
+
+    PLENTY = "wait until each log shows a later reading of this plant, or its end"
+    SHORT = "wait only for messages that the bus took earlier"
+    NONE = "wait for nothing"
+
+
+class Lane:
+    """One plant's waiting readings from one log."""
+
+    __slots__ = ("dip", "entries", "key", "newest", "seen")
+
+    def __init__(self) -> None:
+        self.entries: deque[Entry] = deque()
+        self.key = -math.inf
+        """The time by which the last reading left."""
+        self.newest = self.seen = -math.inf
+        """The last entry's event time, and when we read it."""
+        self.dip = -1
+        """The offset at which time last ran backward."""
+
+
+class _Gate:
+    """What may leave while some logs have shown nothing."""
+
+    __slots__ = ("key", "received", "seen", "surely_seen")
+
+    def __init__(self) -> None:
+        self.key = self.received = self.seen = self.surely_seen = math.inf
+
+
+class Merge:
+    def __init__(self, plant: Plant) -> None:
+        self.lanes: dict[str, Lane] = {}
+        self.waits_for: set[str] = set()
+        """The logs that the last `release` needed more of."""
+        self.heard_at = self._woke_at = -math.inf
+        self._period, self._grace = plant.period, plant.grace
+        self._step = plant.period or 0.0
+        self._window = min(2 * len(plant.sensors) + 16, 2000)
+        self._closed = self._now = -math.inf
+        self._has_scanned = False
+
+    def add(self, log: str, entry: Entry) -> None:
+        lane = self.lanes.get(log) or self.lanes.setdefault(log, Lane())
+        lane.entries.append(entry)
+        when, seen = entry[0].time, entry[4]
+        if when < lane.newest:
+            lane.dip = entry[1]
+        lane.newest = when
+        if seen != lane.seen:
+            if seen - self.heard_at > _ASLEEP_AFTER:
+                self._woke_at = seen
+            self.heard_at = lane.seen = seen
+
+    def held(self) -> int:
+        return sum(len(lane.entries) for lane in self.lanes.values())
+
+    def scanned(self, scan_time: float) -> None:
+        """Learn the time of the newest closed scan: a time that no wrong clock has set."""
+        if self._period is None and self._has_scanned:
+            self._step = scan_time - self._closed
+        self._closed, self._now, self._has_scanned = scan_time, max(self._now, scan_time), True
+
+    def release(self, progress: Progress, room: Room) -> Iterator[Entry]:
+        """Yield the entries whose turn has come. The caller may stop at any one."""
+        self.waits_for.clear()
+        if len(progress.positions) > 1:
+            yield from self._in_time_order(progress, room)
+            return
+        for lane in self.lanes.values():
+            while lane.entries:
+                yield lane.entries.popleft()
+
+    def _in_time_order(self, progress: Progress, room: Room) -> Iterator[Entry]:
+        if not self._has_scanned:
+            self._guess_the_time()
+        gate = _Gate()
+        heap = []
+        for log in progress.positions:
+            lane = self.lanes.get(log)
+            if lane is not None and lane.entries:
+                heap.append((self._key(log, gate, progress, room), log, lane))
+            else:
+                self._wait_for(log, gate, progress, room)
+        heapify(heap)
+        while heap:
+            key, log, lane = heap[0]
+            entries = lane.entries
+            entry = entries[0]
+            if entry[4] > gate.surely_seen and (
+                key > gate.key or entry[4] > gate.seen or entry[3] > gate.received
+            ):
+                return
+            entries.popleft()
+            if key > self._closed:
+                lane.key = key
+                if self._now < key <= self._closed + self._grace + 3 * self._step:
+                    self._now = key
+            yield entry
+            if not entries:
+                heappop(heap)
+                self._wait_for(log, gate, progress, room)
+            elif (when := entries[0][0].time) <= self._now + self._step:
+                heapreplace(heap, (when, log, lane))
+            else:
+                heapreplace(heap, (self._key(log, gate, progress, room), log, lane))
+
+    def _guess_the_time(self) -> None:
+        """Before the first scan, most tags are right about the time."""
+        firsts: dict[str, float] = {}
+        for lane in self.lanes.values():
+            for reading, *_ in islice(lane.entries, self._window):
+                firsts.setdefault(reading.tag, reading.time)
+        if firsts:
+            self._now = median_low(firsts.values())
+            self._closed = self._now - self._grace - self._step - 1e-6
+
+    def _key(self, log: str, gate: _Gate, progress: Progress, room: Room) -> float:
+        """Return the time by which a lane's head must leave.
+
+        A head stamped by a fast clock would keep the readings behind it waiting until they were
+        late. So a head that leaps leaves as early as the first of those that is still in time.
+        """
+        lane = self.lanes[log]
+        reading, offset, *_ = lane.entries[0]
+        leap = max(self._step, self._grace / 2)
+        if reading.time <= self._now + leap:
+            return reading.time
+        if lane.dip >= offset:
+            for entry in islice(lane.entries, 1, self._window):
+                if self._closed < entry[0].time < reading.time - leap:
+                    return entry[0].time
+        if len(lane.entries) < self._window:
+            self._wait_for(log, gate, progress, room)
+        return reading.time
+
+    def _wait_for(self, log: str, gate: _Gate, progress: Progress, room: Room) -> None:
+        """Narrow the gate for a log whose next reading of this plant is unknown."""
+        self.waits_for.add(log)
+        if room is Room.NONE:
+            return
+        lane, drained = self.lanes.get(log), progress.drained_at[log]
+        is_idle = drained - max(self._woke_at, lane.seen if lane else 0.0) >= SETTLE
+        gate.surely_seen = min(gate.surely_seen, drained if is_idle else drained - SETTLE)
+        if room is Room.SHORT and not progress.at_end(log):
+            gate.received = min(gate.received, progress.received[log])
+        elif is_idle:
+            gate.seen = min(gate.seen, drained)
+        else:
+            is_live = time.monotonic() - drained < SETTLE
+            gate.key = min(gate.key, lane.key if lane and is_live else -math.inf)

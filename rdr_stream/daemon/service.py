@@ -1,0 +1,70 @@
+"""`rdr-stream run` from start to end: settings, plants, bus, HTTP and the run loop."""
+
+import gc
+import logging
+import os
+import sys
+from collections.abc import Collection
+from importlib.metadata import version
+from pathlib import Path
+
+from rdr_stream.daemon.logs import start_logging
+from rdr_stream.daemon.plant_files import PlantFiles
+from rdr_stream.daemon.resume import Orders
+from rdr_stream.daemon.settings import Settings
+from rdr_stream.daemon.settings_file import load_settings, stray_variables
+from rdr_stream.daemon.signals import Signals
+from rdr_stream.daemon.wiring import open_bus
+from rdr_stream.daemon.worker import Worker
+from rdr_stream.errors import InputError, did_you_mean
+
+log = logging.getLogger(__name__)
+
+
+def check_only(path: Path) -> None:
+    settings, files = _load(path, ())
+    counts = f"plants: {len(files.plants)}, sources: {len(settings.sources)}"
+    print(f"{path}: no mistake found ({counts}). No broker was asked.", file=sys.stderr)
+
+
+def serve(path: Path, discard: Collection[str], signals: Signals) -> None:
+    settings, files = _load(path, discard)
+    orders = Orders(bool(settings.kafka and settings.kafka.start == "latest"), discard)
+    with open_bus(settings, lambda: [plant.name for plant in files.plants]) as (source, store):
+        worker = Worker(
+            settings, files.plants, source, store, orders=orders, read_plants=files.reload
+        )
+        with worker.serving() as http:
+            signals.pass_to(worker)
+            log.info("rdr-stream %s serves its page at %s", version("rdr-stream"), http.url)
+            # The libraries' millions of objects never die, and each full collection walks them.
+            gc.freeze()
+            _run(worker)
+    log.info("Stopped.")
+
+
+def _run(worker: Worker) -> None:
+    try:
+        worker.run()
+    except InputError:
+        raise
+    except Exception:
+        log.critical("An error in rdr-stream stops the daemon. Nothing is lost.", exc_info=True)
+        sys.exit(1)
+
+
+def _load(path: Path, discard: Collection[str]) -> tuple[Settings, PlantFiles]:
+    settings = load_settings(path, os.environ)
+    start_logging(settings.log)
+    for name in stray_variables(os.environ):
+        log.warning("%s sets nothing. Settings are spelled like RDR_KAFKA__BROKERS.", name)
+    files = PlantFiles(settings.plants, path)
+    known = [plant.name for plant in files.plants]
+    named = [(f"{path}: sources[{n}].plant", s.plant) for n, s in enumerate(settings.sources, 1)]
+    for place, plant in (*named, *(("--discard-snapshot", name) for name in discard)):
+        if plant is not None and plant not in known:
+            raise InputError(
+                f'{place}: no plant file has the name "{plant}"{did_you_mean(plant, known)} '
+                "Use the name that the plant file gives."
+            )
+    return settings, files

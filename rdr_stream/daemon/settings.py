@@ -1,0 +1,139 @@
+"""The settings file's model. docs/settings.md explains each key."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, SecretStr, model_validator
+
+from rdr_stream.formats.messages.settings import FormatSettings
+from rdr_stream.tomlfile import Duration
+from rdr_stream.transports.kafka_settings import KafkaSettings, check_topic
+from rdr_stream.transports.mqtt_settings import MqttSettings
+from rdr_stream.transports.security import Section, SettingsPath, read_secret
+
+Transport = Literal["kafka", "mqtt"]
+
+_WHICH_TRANSPORT = "Needed only when both [kafka] and [mqtt] are set."
+
+
+class SourceSettings(FormatSettings):
+    """A topic to read, and how its messages spell readings."""
+
+    topic: str = Field(min_length=1, description="A Kafka topic, or an MQTT topic filter.")
+    transport: Transport | None = Field(None, description=_WHICH_TRANSPORT)
+    plant: str | None = Field(None, description="The plant of readings that name none.")
+
+
+class OutputSettings(Section):
+    """The topics default to rdr.results on Kafka, rdr/results on MQTT, and so on."""
+
+    transport: Transport | None = Field(None, description=_WHICH_TRANSPORT)
+    results: str = "rdr.results"
+    events: str = "rdr.events"
+    dead_letters: str = "rdr.dead-letters"
+    layout: Literal["scan", "flat"] = Field(
+        "scan", description="One message a scan, or one a variable."
+    )
+
+    @property
+    def topics(self) -> dict[str, str]:
+        return {key: getattr(self, key) for key in ("results", "events", "dead_letters")}
+
+
+class HttpSettings(Section):
+    host: str = Field("127.0.0.1", min_length=1)
+    port: int = Field(9464, ge=0, le=65535, description="0 takes any free port.")
+    token: SecretStr | None = Field(None, description="Guards the live page and its API.")
+    token_file: SettingsPath | None = None
+
+    @model_validator(mode="after")
+    def _read_token(self) -> Self:
+        self.token, self.token_file = read_secret("token", self.token, self.token_file), None
+        if self.token is not None and not self.token.get_secret_value():
+            raise ValueError("token is empty; give it a value or remove it")
+        return self
+
+
+class MetricsSettings(Section):
+    max_sensors: int = Field(0, ge=0, description="How many sensors get series of their own.")
+
+
+class LogSettings(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    format: Literal["text", "json"] = "text"
+
+
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+class LoopSettings(Section):
+    """What the run loop needs, whichever bus it is given."""
+
+    sources: list[SourceSettings] = Field(min_length=1)
+    max_ahead: Duration = Field(
+        366 * 86400.0, description="Readings stamped further ahead of this machine are refused."
+    )
+    output: OutputSettings = Field(default_factory=OutputSettings)
+    http: HttpSettings = Field(default_factory=HttpSettings)
+    metrics: MetricsSettings = Field(default_factory=MetricsSettings)
+
+
+class Settings(LoopSettings):
+    """The settings of `rdr-stream run`. After validation every `transport` is filled in."""
+
+    format: Literal[1] = 1
+    plants: Annotated[
+        list[str],
+        Field(min_length=1, description="Plant files; * and ** match many."),
+        BeforeValidator(_as_list, json_schema_input_type=list[str] | str),
+    ]
+    state_file: SettingsPath = Field(
+        Path("rdr-stream.db"),
+        validate_default=True,
+        description="The SQLite file that holds the state when MQTT is in use.",
+    )
+    kafka: KafkaSettings | None = None
+    mqtt: MqttSettings | None = None
+    log: LogSettings = Field(default_factory=LogSettings)
+
+    def topics_on(self, transport: Transport) -> dict[int, str]:
+        """Return the topics of one transport's sources, by each source's place in the list."""
+        return {n: s.topic for n, s in enumerate(self.sources) if s.transport == transport}
+
+    @model_validator(mode="after")
+    def _check_transports(self) -> Self:
+        for number, source in enumerate(self.sources):
+            source.transport = self._choose(source.transport, f"sources[{number + 1}]")
+        self.output.transport = self._choose(self.output.transport, "output")
+        if self.output.transport == "mqtt":
+            for key in self.output.topics.keys() - self.output.model_fields_set:
+                setattr(self.output, key, self.output.topics[key].replace(".", "/"))
+        self._check_topics()
+        return self
+
+    def _choose(self, named: Transport | None, place: str) -> Transport:
+        if named is not None and getattr(self, named) is None:
+            raise ValueError(f'{place}: transport is "{named}", but there is no [{named}] table')
+        if named is None and self.kafka and self.mqtt:
+            raise ValueError(f'{place}: say which bus is meant: transport = "kafka" or "mqtt"')
+        if not self.kafka and not self.mqtt:
+            raise ValueError("no bus is set; add [kafka] with brokers, or [mqtt] with host")
+        return named or ("kafka" if self.kafka else "mqtt")
+
+    def _check_topics(self) -> None:
+        """Refuse a Kafka topic with two uses: the daemon would read what it wrote, or twice."""
+        uses = {f"sources[{n + 1}].topic": topic for n, topic in self.topics_on("kafka").items()}
+        for key, topic in self.output.topics.items():
+            if self.output.transport == "kafka":
+                uses[f"output.{key}"] = topic
+            elif not topic or any(sign in topic for sign in "+#\0"):
+                raise ValueError(f"output.{key}: an MQTT topic needs a name, without + or #")
+        taken = {self.kafka.state_topic: "the state topic"} if self.kafka else {}
+        for place, topic in uses.items():
+            try:
+                check_topic(topic)
+            except ValueError as error:
+                raise ValueError(f"{place}: {error}") from None
+            if taken.setdefault(topic, place) != place:
+                raise ValueError(f'{place}: "{topic}" is also {taken[topic]}; choose another')

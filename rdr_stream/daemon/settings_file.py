@@ -1,0 +1,82 @@
+"""Read the settings file, and lay the environment's RDR_ variables over it."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from rdr_stream.daemon.settings import Settings
+from rdr_stream.errors import InputError
+from rdr_stream.tomlfile import read_toml, validate
+from rdr_stream.transports.security import FOLDER
+
+PREFIX = "RDR_"
+
+_LISTS = ("plants", "brokers", "sources")
+_SECRETS = ("password", "key_password", "token")
+
+
+def load_settings(path: Path, environment: Mapping[str, str]) -> Settings:
+    """Raises InputError. Relative paths, from either place, start at the file's folder."""
+    table = read_toml(path)
+    if "sensors" in table and "plants" not in table:
+        raise InputError(
+            f"{path}: this is a plant file. Give a settings file that names it: "
+            f"plants = [{json.dumps(path.name)}], with [kafka] or [mqtt], and [[sources]]."
+        )
+    names = sorted(name for name in environment if _keys(name))
+    for name in names:
+        _override(table, name, environment[name])
+    source = f"{path} with {', '.join(names)}" if names else str(path)
+    return validate(Settings, table, source, {FOLDER: path.parent})
+
+
+def stray_variables(environment: Mapping[str, str]) -> list[str]:
+    """Return the variables that look like ours and set nothing."""
+    return sorted(
+        name
+        for name in environment
+        if name.startswith(PREFIX) and not name.startswith("RDR_TEST_") and not _keys(name)
+    )
+
+
+def _keys(name: str) -> list[str]:
+    keys = name.removeprefix(PREFIX).lower().split("__")
+    return keys if name.startswith(PREFIX) and keys[0] in Settings.model_fields else []
+
+
+def _override(table: dict[str, Any], name: str, text: str) -> None:
+    *parents, key = _keys(name)
+    for parent, child in zip(parents, [*parents[1:], key], strict=False):
+        table = _inside(table, parent, [] if child.isdecimal() else {}, name)
+    if not isinstance(table, dict):
+        raise InputError(f"{name}: that is a list. Name an entry's key, as RDR_SOURCES__1__TOPIC.")
+    # A secret from the environment replaces the file's, whichever way each is given.
+    if (secret := key.removesuffix("_file")) in _SECRETS:
+        table.pop(secret, None)
+        table.pop(f"{secret}_file", None)
+    table[key] = _as_list(text) if key in _LISTS else text
+
+
+def _inside(holder: Any, key: str, empty: Any, name: str) -> Any:
+    """Return the table or list under `key`, making it if need be. Lists count from one."""
+    if isinstance(holder, list):
+        if not key.isdecimal() or not 0 < int(key) <= len(holder) + 1:
+            raise InputError(
+                f"{name}: {key!r} is no place in that list: use 1 to {len(holder) + 1}."
+            )
+        if int(key) > len(holder):
+            holder.append(empty)
+        found = holder[int(key) - 1]
+    else:
+        found = holder.setdefault(key, empty)
+    if not isinstance(found, dict | list):
+        raise InputError(f"{name}: {key} is not a table, so it has no keys. Check the name.")
+    return found
+
+
+def _as_list(text: str) -> Any:
+    try:
+        return json.loads(text) if text.lstrip().startswith("[") else text
+    except (ValueError, RecursionError):
+        return text  # Such as the broker "[::1]:9092".

@@ -1,0 +1,118 @@
+"""Membership of the consumer group that shares out the state topic's partitions: the shards."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from kafka import ConsumerRebalanceListener, KafkaConsumer
+from kafka.coordinator.assignors.abstract import ConsumerProtocolAssignment
+from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
+
+from rdr_stream.transports.base import BusError, Reassigned, shard_of
+from rdr_stream.transports.kafka_client import bus_errors, close_consumer, connect
+from rdr_stream.transports.kafka_settings import KafkaSettings
+
+
+def share_out(plants: Iterable[str], shards: int, workers: int) -> list[list[int]]:
+    """Give the fullest shard to the idlest worker, and so on. Few plants leave most shards empty."""
+    sizes = Counter(shard_of(plant, shards) for plant in plants)
+    shares: list[list[int]] = [[] for _ in range(workers)]
+    for shard in sorted(range(shards), key=lambda shard: -sizes[shard]):
+        min(shares, key=lambda share: (sum(sizes[s] for s in share), len(share))).append(shard)
+    return shares
+
+
+class _Assignor(RoundRobinPartitionAssignor):
+    name = "rdr-stream"
+
+    def __init__(self, topic: str, shards: int, plants: Callable[[], Iterable[str]]) -> None:
+        self._topic, self._shards, self._plants = topic, shards, plants
+
+    def assign(self, cluster: Any, members: list[Any]) -> dict[str, Any]:
+        names = sorted(member.member_id for member in members)
+        shares = share_out(self._plants(), self._shards, len(names))
+        return {
+            name: ConsumerProtocolAssignment(self.version, [(self._topic, sorted(share))], b"")
+            for name, share in zip(names, shares, strict=True)
+        }
+
+
+class Membership(ConsumerRebalanceListener):
+    """Stays in the group from a thread of its own, so that no long scan holds up a rebalance.
+
+    Transactional ids make a handover safe. This class makes it orderly: a worker gives up its
+    shards only between commits, and commits nothing after that.
+    """
+
+    def __init__(
+        self, settings: KafkaSettings, shards: int, plants: Callable[[], Iterable[str]]
+    ) -> None:
+        self.count = shards
+        self._owned: frozenset[int] | None = None
+        self._disturbed = False
+        self._error: BusError | None = None
+        self._lock = threading.Lock()
+        self._leaving = threading.Event()
+        session_ms = round(settings.session_timeout * 1000)
+        self._consumer = connect(
+            KafkaConsumer,
+            settings,
+            group_id=settings.group,
+            partition_assignment_strategy=[_Assignor(settings.state_topic, shards, plants)],
+            session_timeout_ms=session_ms,
+            heartbeat_interval_ms=min(session_ms // 4, 1000),
+            max_poll_interval_ms=max(session_ms, 60_000),
+            enable_auto_commit=False,
+            allow_auto_create_topics=False,
+            metrics_enabled=False,
+            # This is also how long an idle poll sleeps.
+            retry_backoff_ms=200,
+        )
+        self._consumer.subscribe([settings.state_topic], listener=self)
+        self._thread = threading.Thread(target=self._stay, name="kafka-group", daemon=True)
+        self._thread.start()
+
+    def _stay(self) -> None:
+        try:
+            with bus_errors("take part in the group"):
+                while not self._leaving.is_set():
+                    # The client forgets a join that ends between two polls, so leave no gap.
+                    self._consumer.poll(timeout_ms=400)
+        except BusError as error:
+            self._error = error
+        finally:
+            close_consumer(self._consumer)
+
+    def on_partitions_revoked(self, revoked: Any) -> None:
+        with self._lock:
+            self._disturbed |= self._owned is not None
+            self._owned = None
+
+    def on_partitions_assigned(self, assigned: Any) -> None:
+        partitions = self._consumer.assignment()
+        self._consumer.pause(*partitions)
+        self._owned = frozenset(partition.partition for partition in partitions)
+
+    def owned(self) -> frozenset[int]:
+        """Raises Reassigned during a rebalance, and once after one that the caller missed."""
+        if self._error is not None:
+            raise self._error
+        with self._lock:
+            owned, disturbed, self._disturbed = self._owned, self._disturbed, False
+        if owned is None or disturbed:
+            raise Reassigned
+        return owned
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        """Keep the shards for the length of the block."""
+        with self._lock:
+            if self._owned is None or self._disturbed:
+                raise Reassigned
+            yield
+
+    def leave(self) -> None:
+        self._leaving.set()
+        self._thread.join(3.0)
