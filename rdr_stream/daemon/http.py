@@ -18,6 +18,7 @@ from prometheus_client.exposition import choose_encoder, gzip_accepted
 
 from rdr_stream.daemon.http_access import carries_token, names_this_machine
 from rdr_stream.daemon.http_listener import Listener
+from rdr_stream.daemon.http_pace import Pace
 from rdr_stream.errors import InputError
 from rdr_stream.web import api
 from rdr_stream.web.assets import MEDIA_TYPES, static_files
@@ -65,9 +66,8 @@ class HttpServer:
         self._probes = {"/healthz": healthy, "/readyz": ready}
         self._listener: Listener | None = None
         self._on_loopback = True
-        # However many clients ask, only one answer at a time competes with the scans for the
-        # interpreter. The lock is never held while a socket is read or written.
-        self._one_at_a_time = threading.Lock()
+        # Apart, so that a crowd of open pages cannot make Prometheus wait.
+        self._api_pace, self._metrics_pace = Pace(), Pace()
 
     @property
     def url(self) -> str:
@@ -120,7 +120,7 @@ class HttpServer:
             return Response(HTTPStatus.SERVICE_UNAVAILABLE, b"not ok\n")
         if path == "/metrics":
             encode, media_type = choose_encoder(headers.get("Accept", ""))
-            with self._one_at_a_time:
+            with self._metrics_pace.turn():
                 return Response(HTTPStatus.OK, encode(self._registry), media_type)
         if refusal := self._refusal(headers):
             return refusal
@@ -154,7 +154,7 @@ class HttpServer:
         # Split before unquoting: a plant's name may hold a slash.
         parts = [unquote(part) for part in path.removeprefix("/api/v1/").rstrip("/").split("/")]
         try:
-            with self._one_at_a_time:
+            with self._api_pace.turn():
                 return _json(HTTPStatus.OK, api.answer(self._board, parts, dict(parse_qsl(query))))
         except api.NotFound as error:
             return _error(HTTPStatus.NOT_FOUND, str(error))

@@ -8,7 +8,6 @@ import numpy as np
 from rdr_stream.errors import did_you_mean
 from rdr_stream.times import format_time, parse_time
 from rdr_stream.web.board import Board, PlantLog
-from rdr_stream.web.outline import outline
 from rdr_stream.web.rows import Z95
 
 PATIENCE = 10.0
@@ -27,7 +26,7 @@ def answer(board: Board, path: list[str], query: dict[str, str]) -> Any:
         case ["plants"]:
             return {"plants": [_summary(log) for log in board.logs()]}
         case ["plants", name]:
-            return outline(_find(board, name).plant)
+            return _find(board, name).outline
         case ["plants", name, "latest"]:
             return _find(board, name).latest
         case ["plants", name, "history"]:

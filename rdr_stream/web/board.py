@@ -7,10 +7,14 @@ one step before they walk it, and never change anything.
 import time
 from array import array
 from collections import deque
+from functools import cached_property
+
+import msgspec
 
 from rdr_stream.engine.result import Result
 from rdr_stream.plant.model import Plant
 from rdr_stream.web.episodes import FaultLog
+from rdr_stream.web.outline import outline
 from rdr_stream.web.rows import RowLayout
 
 HISTORY_BYTES = 64_000_000
@@ -37,6 +41,11 @@ class PlantLog:
     @property
     def row_bytes(self) -> int:
         return 8 * self.layout.width + _ROW_OVERHEAD
+
+    @cached_property
+    def outline(self) -> msgspec.Raw:
+        """Encoded once: for a large plant that costs as much as many scans."""
+        return msgspec.Raw(msgspec.json.encode(outline(self.plant)))
 
     def take_over(self, old: "PlantLog") -> None:
         """Keep the history of a reloaded plant, if its columns still mean the same."""

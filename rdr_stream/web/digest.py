@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from rdr_stream.arrays import Floats
+from rdr_stream.arrays import Bools, Floats
 from rdr_stream.engine.result import Result
 from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.plant.model import Plant
@@ -69,6 +69,7 @@ class Digest:
 
         self._sigma = SigmaModel(plant)
         self._measures = np.array([sensor.variable for sensor in plant.sensors])
+        self._last_outliers = np.full(sensors, np.nan)
         self._batch_size = max(_BATCH_CELLS // width, 4)
         self._rows, self._scans = array("d"), array("d")
         self._episode_limit = MOST_EPISODES
@@ -110,8 +111,16 @@ class Digest:
 
         # Outliers are counted apart. One wild sample must not pass for a lasting offset.
         levels = value[:, self._measures]
-        offsets = np.where(np.isnan(rows[:, self.layout.outlier]), measured - levels, np.nan)
+        offsets = np.where(self._flagged(rows), np.nan, measured - levels)
         self.offsets.add(offsets)
         sizes = Moments(len(self._measures))
         sizes.add(levels)
         self.offsets_in_sigmas.add(offsets / self._sigma.at(sizes.mean))
+
+    def _flagged(self, rows: Floats) -> Bools:
+        """Mark the readings that are outliers. A slow sensor's stays its newest for many scans."""
+        outliers = np.vstack([self._last_outliers, rows[:, self.layout.outlier]])
+        found_in = np.where(np.isnan(outliers), 0, np.arange(len(outliers))[:, None])
+        last = np.take_along_axis(outliers, np.maximum.accumulate(found_in), axis=0)
+        self._last_outliers = last[-1].copy()
+        return ~np.isnan(outliers[1:]) | (rows[:, self.layout.measured] == last[1:])

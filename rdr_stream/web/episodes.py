@@ -1,9 +1,12 @@
-"""Faults over time: when each was in force."""
+"""Faults over time: when each was in force, and how large it was."""
 
 from dataclasses import dataclass
+from statistics import median_low
 
-from rdr_stream.engine.result import FaultKind, Result
+from rdr_stream.engine.result import Fault, FaultKind, Result
 from rdr_stream.times import parse_time
+
+_MOST_SIZES = 32
 
 
 @dataclass(slots=True)
@@ -18,36 +21,72 @@ class Episode:
     count: int = 1
     """How many episodes this one stands for."""
 
-    @property
-    def key(self) -> tuple[str, ...]:
-        return (self.kind, *sorted(self.suspects))
 
-    def goes_on_as(self, other: "Episode") -> bool:
+class _Course:
+    """A fault in force, with an even sample of the sizes that it has had.
+
+    Its last size would not do for the episode: a fault fades for some scans before it ends.
+    """
+
+    def __init__(self, fault: Fault) -> None:
+        self.fault, self.since = fault, fault.since
+        self._sizes: list[float] = []
+        self._scans, self._stride = 0, 1
+
+    def follow(self, fault: Fault) -> None:
+        if fault.since != self.fault.since:
+            self.since = min(self.since, fault.since, key=parse_time)
+        if fault.suspects[0] != self.fault.suspects[0]:
+            # A size is the first suspect's, with its sign and in its unit.
+            self._sizes, self._scans, self._stride = [], 0, 1
+        self.fault = fault
+        if fault.size is None:
+            return
+        if fault.kind == "drift":
+            self._sizes = [max([*self._sizes, fault.size], key=abs)]
+        elif self._scans % self._stride == 0:
+            self._sizes.append(fault.size)
+            if len(self._sizes) > _MOST_SIZES:
+                self._sizes, self._stride = self._sizes[::2], 2 * self._stride
+        self._scans += 1
+
+    def goes_on_as(self, other: "_Course") -> bool:
         """Whether `other` is this fault, better understood: a bias seen to be a drift, say."""
-        shares_suspect = not set(self.suspects).isdisjoint(other.suspects)
+        shares_suspect = not set(self.fault.suspects).isdisjoint(other.fault.suspects)
         return shares_suspect and parse_time(other.since) <= parse_time(self.since)
+
+    def episode(self, until: str | None = None) -> Episode:
+        """The size is the median over the fault's time, or for a drift the farthest."""
+        size = median_low(self._sizes) if self._sizes else None
+        return Episode(self.fault.kind, self.fault.suspects, size, self.since, until)
+
+
+def _key(fault: Fault | Episode) -> tuple[str, ...]:
+    return (fault.kind, *sorted(fault.suspects))
 
 
 class FaultLog:
     """Follows the faults in force, not the events: a restored plant repeats no fault's start."""
 
     def __init__(self) -> None:
-        self.open: dict[tuple[str, ...], Episode] = {}
+        self._open: dict[tuple[str, ...], _Course] = {}
         self.closed: list[Episode] = []
 
     def update(self, result: Result) -> None:
-        if not result.faults and not self.open:
+        if not result.faults and not self._open:
             return
-        episodes = (Episode(f.kind, f.suspects, f.size, f.since) for f in result.faults)
-        in_force = {episode.key: episode for episode in episodes}
-        for key, episode in self.open.items():
-            if key not in in_force and not any(map(episode.goes_on_as, in_force.values())):
-                episode.until = result.time
-                self.closed.append(episode)
-        self.open = in_force
+        in_force = {}
+        for fault in result.faults:
+            key = _key(fault)
+            in_force[key] = self._open.get(key) or _Course(fault)
+            in_force[key].follow(fault)
+        for key, course in self._open.items():
+            if key not in in_force and not any(map(course.goes_on_as, in_force.values())):
+                self.closed.append(course.episode(result.time))
+        self._open = in_force
 
     def episodes(self) -> list[Episode]:
-        return [*self.closed, *self.open.values()]
+        return [*self.closed, *(course.episode() for course in self._open.values())]
 
     def forget_beyond(self, limit: int) -> None:
         """Keep only the newest closed episodes."""
@@ -56,11 +95,11 @@ class FaultLog:
 
     def join_closest(self) -> None:
         """Halve the repeats of each fault by joining those nearest in time. No fault vanishes."""
-        self.closed.sort(key=lambda episode: (episode.key, parse_time(episode.since)))
+        self.closed.sort(key=lambda episode: (_key(episode), parse_time(episode.since)))
         gaps = sorted(
             (parse_time(episode.since) - parse_time(previous.until), index)
             for index, episode in enumerate(self.closed[1:], start=1)
-            if (previous := self.closed[index - 1]).key == episode.key
+            if _key(previous := self.closed[index - 1]) == _key(episode)
         )
         joining = {index for _, index in gaps[: (len(gaps) + 1) // 2]}
         kept: list[Episode] = []

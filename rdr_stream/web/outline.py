@@ -17,6 +17,7 @@ def outline(plant: Plant) -> dict[str, Any]:
         "nodes": [
             {
                 "name": node.name,
+                "unit": node.unit,
                 "in": [names[index] for index in node.inflows],
                 "out": [names[index] for index in node.outflows],
             }

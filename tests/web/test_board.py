@@ -159,7 +159,7 @@ def test_the_outline_names_the_variables_of_every_kind_of_balance():
         }
     )
     outline = ask(board_of(plant), "plants/tank")
-    assert outline["nodes"] == [{"name": "pipe", "in": ["b"], "out": ["c"]}]
+    assert outline["nodes"] == [{"name": "pipe", "unit": None, "in": ["b"], "out": ["c"]}]
     equations = {each["name"]: set(each["variables"]) for each in outline["equations"]}
     assert equations == {"level": {"V", "a", "b"}, "cap": {"a"}}
 

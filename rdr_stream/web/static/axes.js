@@ -29,7 +29,7 @@ function roundStep(least) {
 }
 
 export function valueTicks(low, high) {
-  const step = roundStep((high - low) / 6);
+  const step = roundStep((high - low) / 9);
   // number() writes down to the second digit of its detail.
   return multiples(step, low, high).map((value) => ({ value, label: number(value, 10.1 * step) }));
 }

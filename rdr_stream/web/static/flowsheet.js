@@ -57,7 +57,7 @@ export class Flowsheet {
   #scrollToChosen() {
     const chosen = this.sheet.querySelector("[aria-current]")?.getBoundingClientRect();
     const frame = this.sheet.getBoundingClientRect();
-    if (chosen && (chosen.left < frame.left || chosen.right > frame.right)) {
+    if (chosen && (!this.#layout.part.whole || chosen.left < frame.left || chosen.right > frame.right)) {
       this.sheet.scrollLeft += chosen.left - frame.left - (frame.width - chosen.width) / 2;
     }
   }
@@ -71,7 +71,7 @@ export class Flowsheet {
     }
     const { part, columns, links } = this.#layout;
     const room = this.sheet.clientWidth;
-    const { width, height } = placeItems(columns, (item) => this.#widthOf(item), room);
+    const { width, height } = placeItems(columns, links, (item) => this.#widthOf(item), room);
     const zoom = clamp(room / width, SMALLEST_ZOOM, 1);
     const items = columns.flat();
     const tabStop = part.streams.find(({ name }) => name === this.#state.chosen) ?? part.streams[0];
@@ -114,14 +114,15 @@ export class Flowsheet {
   #pipes(links, directed) {
     const flow = ({ stream }) => Math.abs(this.#state.valueOf(stream.name) ?? 0);
     const greatest = Math.max(...links.map(flow)) || 1;
-    return links.map((link) => {
-      const { path, backward, stream } = link;
+    const isChosen = ({ stream }) => stream.name === this.#state.chosen;
+    return links.toSorted((a, b) => isChosen(a) - isChosen(b)).map((link) => {
+      const { path, backward } = link;
       const thickness = directed ? (1.2 + 2.8 * Math.sqrt(flow(link) / greatest)).toFixed(1) : 1.4;
       const pointed = directed && !(backward ? path[0] : path.at(-1)).goesOn;
       const { line, head } = route(path, backward, pointed);
       return svg(
         "g",
-        { class: stream.name === this.#state.chosen ? "pipe chosen" : "pipe" },
+        { class: isChosen(link) ? "pipe chosen" : "pipe" },
         svg("path", { class: "casing", d: line }),
         svg("path", { class: "line", d: line, "stroke-width": thickness }),
         head && svg("path", { class: "head", d: head }),
@@ -147,7 +148,7 @@ export class Flowsheet {
   #stream(item, part, isTabStop) {
     const { name, from, to } = item.stream;
     const [value, unit] = [this.#state.valueOf(name), this.#plant.units.get(name)];
-    const reading = known(value) ? withUnit(number(value), unit && shortened(unit, 8)) : "unknown";
+    const reading = known(value) ? withUnit(number(value), unit && shortened(unit, 8)) : "?";
     const state = this.#state.marks.variables.get(name);
     const tone = state ? stateLook(state).tone : this.#plant.tagsOf.get(name).length ? "" : "unmeasured";
     const cut = !part.whole && from.length + to.length > item.left.length + item.right.length;

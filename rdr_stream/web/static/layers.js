@@ -11,7 +11,7 @@ export function layered({ balances, streams }) {
   let work = 0;
   // The order is a hard problem, so the best of several tries is taken; fewer in a dense network.
   for (let attempt = 0; attempt < ATTEMPTS && work < 6000; attempt++) {
-    const start = attempt ? shuffled(balances, random) : balances;
+    const start = alongFlows(attempt ? shuffled(balances, random) : balances, streams);
     const layout = inColumns(depths(downstreamOrder(start, streams), streams), streams);
     const items = layout.columns.flat().length;
     const recycles = layout.links.filter(({ backward }) => backward).length;
@@ -37,6 +37,21 @@ function flows(balances, streams) {
   return streams
     .flatMap(({ from, to }) => from.flatMap((source) => to.map((target) => [source, target])))
     .filter(([source, target]) => source !== target && drawn.has(source) && drawn.has(target));
+}
+
+/** A depth-first order, in which no stream runs backwards unless it closes a loop. */
+function alongFlows(balances, streams) {
+  const pairs = flows(balances, streams);
+  const [seen, order] = [new Set(), []];
+  const visit = (balance) => {
+    if (seen.has(balance)) return;
+    seen.add(balance);
+    const sources = pairs.filter(([, target]) => target === balance).map(([source]) => source);
+    balances.filter((other) => sources.includes(other)).forEach(visit);
+    order.push(balance);
+  };
+  balances.forEach(visit);
+  return order;
 }
 
 /** Move each balance to where the fewest of its streams run backwards. */

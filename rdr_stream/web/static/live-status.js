@@ -1,41 +1,10 @@
-// The top of the live page: is each plant healthy, and what needs attention?
+// The top of the live page: what needs attention in the chosen plant?
 
 import { html } from "./dom.js";
 import { NOTHING, counted, duration, interval, known, number, whole } from "./format.js";
 import { badge, faultSentence, nameOf, otherSuspects, sign, stateLook, tile } from "./words.js";
 
 const MOST_NOTICES = 30;
-const MOST_PLANTS = 100;
-const URGENCY = ["alarm", "fault", "out", "quiet", "good"];
-
-/** One word for a plant, from its entry in the list of plants. Old data outrank all that they say. */
-export function plantLook({ status, old, faults }) {
-  if (!status) return { tone: "quiet", word: "Waiting for data" };
-  if (status === "stale") return { tone: "alarm", word: "No data" };
-  if (old) return { tone: "alarm", word: "Old data" };
-  if (status === "failed") return { tone: "alarm", word: "No solution" };
-  if (faults) return { tone: "fault", word: counted(faults, "fault") };
-  if (status === "degraded") return { tone: "out", word: "Sensor out" };
-  return status === "ok" ? { tone: "good", word: "Healthy" } : { tone: "quiet", word: "Warming up" };
-}
-
-export function plantList(plants, chosen, search) {
-  const urgency = (plant) => URGENCY.indexOf(plantLook(plant).tone);
-  const matches = plants
-    .filter(({ name }) => name.toLowerCase().includes(search.trim().toLowerCase()))
-    .sort((a, b) => urgency(a) - urgency(b));
-  const entries = matches.slice(0, MOST_PLANTS).map((plant) => {
-    const attributes = { "data-plant": plant.name, "aria-current": plant.name === chosen && "true" };
-    return html("li", {}, html("button", attributes, nameOf(plant.name), badge(plantLook(plant))));
-  });
-  const more = matches.length - entries.length;
-  return [entries, more > 0 && html("li", { class: "remark" }, `Search to find the other ${whole(more)}.`)];
-}
-
-export function plantCount(plants) {
-  const troubled = plants.filter((plant) => URGENCY.indexOf(plantLook(plant).tone) < URGENCY.indexOf("quiet")).length;
-  return `${whole(troubled)} of ${whole(plants.length)} need${troubled === 1 ? "s" : ""} attention`;
-}
 
 /** Why the values on the page are not those of the present, or nothing if they are. */
 export function oldDataWarning(summary, clock) {
@@ -48,20 +17,28 @@ export function oldDataWarning(summary, clock) {
   return `Old data: no new result for ${duration(summary.age)}. ${scan}.`;
 }
 
-function sensorsOut(result) {
-  return Object.entries(result.sensors).filter(([, { state }]) => stateLook(state).tone === "out");
+/** Pairs of a tag and its state. */
+export function sensorsOut(result) {
+  const states = Object.entries(result.sensors).map(([tag, { state }]) => [tag, state]);
+  return states.filter(([, state]) => stateLook(state).tone === "out");
+}
+
+/** A healthy plant fails the global test one scan in twenty, but seldom by two standard deviations. */
+function agreement({ passed, statistic, limit, dof }) {
+  if (passed) return "Agree";
+  return statistic < limit + 2 * Math.sqrt(2 * dof) ? "Borderline" : "Disagree";
 }
 
 export function summaryTiles(plant, result, history) {
   const out = sensorsOut(result).length;
   const outliers = Object.values(history.outliers).reduce((sum, count) => sum + count, 0);
-  const test = result.global_test;
-  const testRemark = test ? `test ${number(test.statistic, 1)}, limit ${number(test.limit, 1)}` : "nothing to test";
+  const test = result.global_test?.dof ? result.global_test : null;
+  const testRemark = test ? `χ² ${number(test.statistic, test.limit / 10)}, limit ${number(test.limit, test.limit / 10)}` : "nothing to test";
   return [
-    tile("Sensors reporting", `${whole(plant.sensors.length - out)} of ${whole(plant.sensors.length)}`, out ? `${whole(out)} out` : "none out"),
-    tile("Outliers", whole(outliers), `in the last ${counted(history.scans, "scan")}`),
-    tile("Balances", test ? (test.passed ? "Agree" : "Disagree") : NOTHING, testRemark),
-    tile("Process", known(result.steady) ? (result.steady ? "Steady" : "Moving") : NOTHING, `method ${plant.method}, horizon ${plant.horizon}`),
+    tile("Sensors reporting", whole(plant.sensors.length - out), `of ${whole(plant.sensors.length)}`),
+    tile("Outliers", whole(outliers), `in ${counted(history.scans, "scan")}`),
+    tile("Balances", test ? agreement(test) : NOTHING, testRemark),
+    tile("Process", known(result.steady) ? (result.steady ? "Steady" : "Moving") : NOTHING, `${plant.method}, horizon ${plant.horizon}`),
   ];
 }
 
@@ -77,11 +54,13 @@ function faultNotice(plant, result, fault, clock) {
   const sentence = [faultSentence(plant, fault), ` since ${clock.brief(fault.since)}`];
   const outcome = isNode
     ? "No single sensor explains the imbalance."
-    : known(estimate?.value) && `The reconciled value is ${interval(estimate, unit)}.`;
+    : known(estimate.value)
+      ? `The reconciled value is ${interval(estimate, unit)}.`
+      : "There is no reconciled value in its place.";
   return notice(stateLook(fault.kind), variable, sentence, otherSuspects(plant, fault) ?? outcome);
 }
 
-function outNotice(plant, result, [tag, { state }]) {
+function outNotice(plant, result, [tag, state]) {
   const variable = plant.variableOf.get(tag);
   const estimate = result.variables[variable];
   const source = estimate.class === "observable" ? "The balances give" : "Its other sensors give";
@@ -91,12 +70,21 @@ function outNotice(plant, result, [tag, { state }]) {
   return notice(stateLook(state), variable, [nameOf(tag), state === "bad" ? " reports bad quality" : " is silent"], outcome);
 }
 
+export function newestFirst(faults) {
+  return faults.toSorted((a, b) => Date.parse(b.since) - Date.parse(a.since));
+}
+
+export function noticeCount(result) {
+  const [faults, out] = [result.faults.length, sensorsOut(result).length];
+  return [faults && counted(faults, "fault"), out && `${counted(out, "sensor")} out`].filter(Boolean).join(", ");
+}
+
 export function notices(plant, result, clock) {
   const out = result.status === "stale" ? [] : sensorsOut(result);
   const makers = [
     result.status === "stale" && (() => notice({ tone: "alarm", word: "No data" }, null, "Every sensor is silent", "Check the gateway and the bus.")),
     result.status === "failed" && (() => notice({ tone: "alarm", word: "No solution" }, null, "The last scan could not be reconciled", result.reason)),
-    ...result.faults.map((fault) => () => faultNotice(plant, result, fault, clock)),
+    ...newestFirst(result.faults).map((fault) => () => faultNotice(plant, result, fault, clock)),
     ...out.map((sensor) => () => outNotice(plant, result, sensor)),
   ].filter(Boolean);
   if (!makers.length) {

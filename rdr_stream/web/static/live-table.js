@@ -7,15 +7,24 @@ import { badge, nameOf, stateLook } from "./words.js";
 const CLASSES = {
   redundant: ["Checked", "Measured, and checked by the balances or a second sensor."],
   nonredundant: ["Unchecked", "Measured, but nothing checks the sensor: a bias would go unseen."],
-  observable: ["Inferred", "Not measured now; the balances give its value."],
-  unobservable: ["Unknown", "Not measured now, and the balances do not fix it."],
+  observable: ["Inferred", "No reading is in use; the balances give its value."],
+  unobservable: ["Unknown", "No reading is in use, and the balances do not fix its value."],
 };
 
 // An outlier lasts one scan. Were it to rank, the rows would never keep still.
 const ATTENTION = { fault: 0, out: 1, note: 2, good: 2, quiet: 3 };
 
-export function classMeaning(estimate) {
+/** How far the reconciled value of a variable can be trusted, in a sentence. */
+export function basisOf(plant, result, variable) {
+  const estimate = result.variables[variable];
+  if (result.status === "failed") return "The last scan has no solution.";
+  const faulty = plant.tagsOf.get(variable).some((tag) => stateLook(result.sensors[tag].state).tone === "fault");
+  if (faulty && estimate.class === "observable") return "Its sensor is not trusted; the balances give its value.";
   return CLASSES[estimate.class][1];
+}
+
+function spread({ half, unit }) {
+  return [known(half) && `± ${number(half, half)} `, html("bdi", {}, unit)];
 }
 
 export const SENSOR_COLUMNS = [
@@ -37,15 +46,15 @@ export const SENSOR_COLUMNS = [
     className: "numeric",
     descending: true,
     sortBy: ({ estimate }) => estimate.value,
-    cell: ({ estimate, half }) => html("b", {}, number(estimate.value, half)),
+    cell: (row) => [html("b", {}, number(row.estimate.value, row.half)), html("span", { class: "under remark" }, spread(row))],
   },
   {
     title: "± 95%",
     hint: "Half the width of the 95% interval. Sorts by its share of the value.",
-    className: "interval",
+    className: "optional",
     descending: true,
     sortBy: ({ estimate, half }) => (known(half) && estimate.value ? half / Math.abs(estimate.value) : null),
-    cell: ({ half, unit }) => [known(half) && `± ${number(half, half)} `, html("bdi", {}, unit)],
+    cell: spread,
   },
   {
     title: "Basis",
@@ -53,7 +62,7 @@ export const SENSOR_COLUMNS = [
     className: "optional",
     descending: true,
     sortBy: ({ estimate }) => CLASSES[estimate.class][0],
-    cell: ({ estimate }) => html("span", { title: `${estimate.class}: ${classMeaning(estimate)}` }, CLASSES[estimate.class][0]),
+    cell: ({ estimate }) => html("span", { title: `${estimate.class}: ${CLASSES[estimate.class][1]}` }, CLASSES[estimate.class][0]),
   },
   {
     title: "Outliers",

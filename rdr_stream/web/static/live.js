@@ -1,20 +1,21 @@
 // The live page: polls the API and keeps the panels up to date. The chosen plant and variable live
 // in the address, so a view can be bookmarked and Back works.
 
-import { byId, html, onChoice, show } from "./dom.js";
+import { byId, clamp, html, onChoice, show } from "./dom.js";
 import { Flowsheet } from "./flowsheet.js";
 import { Clock, duration, interval, known } from "./format.js";
 import { fetchPlant, fetchPlants, fetchTrend } from "./live-api.js";
-import { notices, oldDataWarning, pastFaults, plantCount, plantList, plantLook, summaryTiles } from "./live-status.js";
-import { SENSOR_COLUMNS, classMeaning, sensorRows } from "./live-table.js";
+import { byUrgency, plantCount, plantList, plantLook } from "./live-plants.js";
+import { newestFirst, noticeCount, notices, oldDataWarning, pastFaults, sensorsOut, summaryTiles } from "./live-status.js";
+import { SENSOR_COLUMNS, basisOf, sensorRows } from "./live-table.js";
 import { Table } from "./table.js";
 import { TrendChart } from "./trend.js";
-import { badge, nameOf, sign, stateLook } from "./words.js";
+import { badge, nameOf, sign } from "./words.js";
 
 const POLL = 1000;
 
 const clock = new Clock({ utc: false });
-const chart = new TrendChart(byId("trend"), clock, 318);
+const chart = new TrendChart(byId("trend"), clock, clamp(Math.round(0.39 * innerHeight), 330, 560));
 const flowsheet = new Flowsheet(byId("flowsheet"), chooseVariable);
 const table = new Table(byId("sensors"), byId("search"), {
   label: "Sensors and variables",
@@ -41,15 +42,15 @@ function chooseVariable(variable) {
 /** Until the user chooses, the trend shows what most needs attention. */
 function variableToShow({ plant, result }) {
   if (plant.units.has(chosen("variable"))) return chosen("variable");
-  const [suspect] = result.faults.flatMap((fault) => plant.suspects(fault));
-  const out = plant.sensors.find(({ tag }) => stateLook(result.sensors[tag].state).tone === "out");
+  const [suspect] = newestFirst(result.faults).flatMap((fault) => plant.suspects(fault));
+  const [out] = sensorsOut(result).map(([tag]) => plant.variableOf.get(tag));
   const shown = view?.plant === plant ? view.variable : undefined;
-  return suspect?.variable ?? out?.variable ?? shown ?? plant.sensors[0].variable;
+  return suspect?.variable ?? out ?? shown ?? plant.sensors[0].variable;
 }
 
 async function fetchView(listed) {
   const wanted = chosen("plant") ?? view?.plant.name;
-  const summary = listed.find(({ name }) => name === wanted) ?? (chosen("plant") ? null : listed[0]);
+  const summary = listed.find(({ name }) => name === wanted) ?? (chosen("plant") ? null : byUrgency(listed)[0]);
   if (!summary) return null;
   const fresh = await fetchPlant(summary, view);
   if (!fresh.result) return fresh;
@@ -120,6 +121,7 @@ function drawHeading() {
 
 function drawPlant({ plant, result, history, variable, trend }) {
   show(byId("tiles"), summaryTiles(plant, result, history));
+  show(byId("notice-count"), noticeCount(result));
   show(byId("notices"), notices(plant, result, clock));
   const past = pastFaults(plant, history, clock);
   byId("past").hidden = !past.length;
@@ -130,14 +132,10 @@ function drawPlant({ plant, result, history, variable, trend }) {
   const [estimate, unit] = [result.variables[variable], plant.units.get(variable)];
   show(byId("trend-title"), "Trend of ", nameOf(variable));
   show(byId("trend-value"), known(estimate.value) ? interval(estimate, unit) : "unknown");
-  show(byId("trend-basis"), classMeaning(estimate));
+  show(byId("trend-basis"), basisOf(plant, result, variable));
   chart.show({ ...trend, title: variable, faults: plant.faultsOn(variable, history.faults) });
 
-  const marks = plant.marks(result.faults);
-  for (const { tag, variable: measured } of plant.sensors) {
-    const { state } = result.sensors[tag];
-    if (stateLook(state).tone === "out" && !marks.variables.has(measured)) marks.variables.set(measured, state);
-  }
+  const marks = plant.marks(result.faults, sensorsOut(result));
   flowsheet.show(plant, { chosen: variable, marks, valueOf: (name) => result.variables[name].value, remark: "Reconciled values." });
 }
 

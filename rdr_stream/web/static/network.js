@@ -1,6 +1,7 @@
 // A plant as a network of balances joined by streams, and the part of it that fits in a drawing.
 
-const MOST_BALANCES = 20;
+const MOST_BALANCES = 12;
+const MOST_WHOLE = 30;
 const MOST_STREAMS = 64;
 
 /** Each stream knows the balances that it comes `from` and goes `to`. */
@@ -22,7 +23,7 @@ class Network {
 
   /** The whole network if it is small, and otherwise what lies nearest to the stream `centre`. */
   around(centre) {
-    if (this.balances.length <= MOST_BALANCES * 1.5 && this.streams.size <= MOST_STREAMS) {
+    if (this.balances.length <= MOST_WHOLE && this.streams.size <= MOST_STREAMS) {
       return { balances: this.balances, streams: [...this.streams.values()], whole: true };
     }
     const balances = new Set();

@@ -16,7 +16,7 @@ export class Plant {
       const leaks = this.nodeNamed.has(name) && fault.kind === "leak" && rank === 0;
       const node = leaks || !this.variableOf.has(name) ? this.nodeNamed.get(name) : undefined;
       const variable = node ? (node.in[0] ?? node.out[0]) : this.variableOf.get(name);
-      return { name, isNode: Boolean(node), variable, unit: this.units.get(variable) };
+      return { name, isNode: Boolean(node), variable, unit: node ? node.unit : this.units.get(variable) };
     });
   }
 
@@ -25,9 +25,11 @@ export class Plant {
     return faults.filter((fault) => this.suspects(fault).some((each) => !each.isNode && each.variable === variable));
   }
 
-  /** What to mark on a flowsheet: a state for each variable and node that these faults touch. */
-  marks(faults) {
-    const marks = { variables: new Map(), nodes: new Map() };
+  /** What to mark on a flowsheet: a state for each variable and node that these faults touch,
+   *  or that has a sensor among `out`, which holds pairs of a tag and its state. */
+  marks(faults, out) {
+    const variables = new Map(out.map(([tag, state]) => [this.variableOf.get(tag), state]));
+    const marks = { variables, nodes: new Map() };
     for (const fault of faults) {
       for (const { name, isNode, variable } of this.suspects(fault)) {
         const state = fault.suspects.length > 1 ? "suspect" : fault.kind;

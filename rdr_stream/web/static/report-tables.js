@@ -2,7 +2,7 @@
 
 import { html, svg } from "./dom.js";
 import { NOTHING, duration, known, number, percent, signed, whole, withUnit } from "./format.js";
-import { badge, faultSentence, nameOf, otherSuspects, stateLook } from "./words.js";
+import { badge, faultSentence, nameOf, nodeWord, otherSuspects, stateLook } from "./words.js";
 
 function numeric(title, hint, sortBy, cell, optional = false) {
   return { title, hint, sortBy, cell, descending: true, className: optional ? "numeric optional" : "numeric" };
@@ -12,7 +12,7 @@ function numeric(title, hint, sortBy, cell, optional = false) {
 function verdict(sensor, alone, usualOutliers) {
   const [kind] = Object.keys(sensor.faults).sort((a, b) => sensor.faults[b] - sensor.faults[a]);
   if (kind) return stateLook(alone ? kind : "suspect");
-  if (sensor.missing >= 0.01) return { tone: "out", word: "Gaps" };
+  if (sensor.missing >= 0.01) return stateLook("gaps");
   if (Math.abs(sensor.offset_sigmas) > 2) return { tone: "note", word: "Offset" };
   if (sensor.outliers > 3 * usualOutliers + 5) return { tone: "note", word: "Outliers" };
   return stateLook("ok");
@@ -61,18 +61,18 @@ export const SUSPECT_COLUMNS = [
 export function balanceRows(plant, report) {
   const rows = report.balances.map((balance) => {
     const node = plant.nodeNamed.get(balance.name);
-    const name = node ? `Node ${balance.name}` : balance.name;
+    const name = node ? nodeWord(balance.name) + balance.name : balance.name;
     const share = (size) => (known(size) && balance.scale ? size / balance.scale : null);
-    const unit = node && plant.units.get(node.in[0] ?? node.out[0]);
     // What is left after reconciling is mostly rounding, which would read as a finding.
     const after = known(balance.after) && balance.after < 1e-8 * balance.scale ? 0 : balance.after;
-    return { ...balance, id: name, name, choice: name, text: name, unit, after, shares: [share(balance.before), share(after)] };
+    return { ...balance, id: name, name, choice: name, text: name, unit: node?.unit, after, shares: [share(balance.before), share(after)] };
   });
   const widest = rows.reduce((most, { shares }) => Math.max(most, ...shares), 0) || 1;
   return rows.map((row) => ({ ...row, widest }));
 }
 
 function shareBars({ shares, widest }) {
+  if (!known(shares[0])) return NOTHING;
   const bars = shares.map((share, at) =>
     svg("rect", { class: at ? "after" : "before", y: 8 * at, height: 6, width: known(share) ? Math.max((80 * share) / widest, 1) : 0 }),
   );
@@ -80,7 +80,11 @@ function shareBars({ shares, widest }) {
 }
 
 export const BALANCE_COLUMNS = [
-  { title: "Balance", sortBy: ({ name }) => name, cell: ({ name }) => nameOf(name) },
+  {
+    title: "Balance",
+    sortBy: ({ name }) => name,
+    cell: ({ name, unit }) => [nameOf(name), unit && html("bdi", { class: "remark" }, unit)],
+  },
   {
     title: "Relative size",
     hint: "The imbalance before (grey) and after (blue), as a share of the node's largest flow. For an equation, the smallest relative change of one variable that would close it.",
@@ -92,7 +96,6 @@ export const BALANCE_COLUMNS = [
   numeric("Mean", "The mean imbalance of the raw readings: in less out", ({ mean }) => mean, ({ mean, before }) => signed(mean, before / 10)),
   numeric("Before", "Root mean square, with the raw readings", ({ before }) => before, ({ before }) => number(before, null, 3)),
   numeric("After", "Root mean square, with the reconciled values", ({ after }) => after, ({ after }) => html("b", {}, number(after, null, 3))),
-  { title: "Unit", className: "interval", sortBy: ({ unit }) => unit, cell: ({ unit }) => unit },
 ];
 
 export function faultRows(plant, report) {

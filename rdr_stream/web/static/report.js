@@ -21,8 +21,8 @@ function summaryTiles(report) {
     report.plant.diagnosis
       ? tile("Faults", whole(sum(report.faults, ({ count }) => count)), `${whole(lasting)} in force at the end`)
       : tile("Faults", NOTHING, "diagnosis was off"),
-    tile("Outliers", whole(sum(report.sensors, ({ outliers }) => outliers)), `from ${counted(report.sensors.length, "sensor")}`),
-    tile("Degraded", percent((degraded + stale) / report.scans), "of scans had a fault or a sensor out"),
+    tile("Outliers", whole(sum(report.sensors, ({ outliers }) => outliers)), `among ${counted(report.sensors.length, "sensor")}`),
+    tile("Degraded", percent((degraded + stale) / report.scans), "of scans: fault or sensor out"),
     tile("Global test passed", run ? percent(passed / run) : NOTHING, run ? "of scans; 95% is normal" : "nothing to test"),
     tile("No solution", whole(failed), report.first_failure ?? "scans"),
   ];
@@ -37,7 +37,8 @@ function drawInstruments(plant, report, clock) {
   const rows = suspectRows(plant, report);
   const trends = new Map(report.trends.map((trend) => [trend.variable, trend]));
   const means = new Map(plant.variables.map(({ name }, at) => [name, report.means[at]]));
-  const marks = plant.marks(report.faults);
+  const out = rows.filter(({ look }) => look.tone === "out").map(({ tag }) => [tag, "gaps"]);
+  const marks = plant.marks(report.faults, out);
   const choose = (variable) => {
     draw(variable);
     byId("trend").scrollIntoView({ block: "nearest", behavior: "smooth" });

@@ -3,7 +3,7 @@
 import { timeAxis, timeScale } from "./axes.js";
 import { html, onChoice, onWidthChange, show, svg } from "./dom.js";
 import { counted, shortened } from "./format.js";
-import { stateLook } from "./words.js";
+import { nodeWord, stateLook } from "./words.js";
 
 const LANE = 28;
 
@@ -16,13 +16,13 @@ export function timelineLanes(plant, report) {
     lanes.get(name).bars.push(bar);
   };
   const during = ([first, last]) => ({ from: Date.parse(report.start[first]), to: Date.parse(report.start[last + 1]) || end });
-  for (const run of report.failed) add("Whole plant", null, { ...during(run), tone: "alarm", label: "■ No solution" });
+  for (const run of report.failed) add("No solution", null, { ...during(run), tone: "alarm", label: "■ No solution" });
   for (const episode of report.faults) {
     const [{ name, isNode, variable }] = plant.suspects(episode);
     const { tone, sign, word } = stateLook(episode.kind);
     const label = `${sign} ${word}${episode.suspects.length > 1 ? `, one of ${counted(episode.suspects.length, "suspect")}` : ""}`;
     const to = episode.until ? Date.parse(episode.until) : end;
-    add(isNode ? `Node ${name}` : name, variable, { from: Date.parse(episode.since), to, tone, label });
+    add(isNode ? nodeWord(name) + name : name, variable, { from: Date.parse(episode.since), to, tone, label });
   }
   for (const { tag, gaps } of report.sensors) {
     for (const run of gaps) add(tag, plant.variableOf.get(tag), { ...during(run), tone: "out", label: "✕ Out" });
@@ -38,7 +38,10 @@ export function drawTimeline(container, lanes, report, clock, choose) {
     const x = timeScale(Date.parse(report.start[0]), Date.parse(report.end.at(-1)), 28 + 7.6 * letters, width);
     const bottom = LANE * lanes.length + 4;
     const rows = lanes.map((lane, at) => timelineLane(lane, at * LANE + 4, x, letters, clock));
-    show(container, svg("svg", { width: width + 4, height: bottom + 38, viewBox: `0 0 ${width + 4} ${bottom + 38}` }, timeAxis(x, 0, bottom, clock), rows));
+    const strip = (height, className, ...content) =>
+      svg("svg", { class: className, width: width + 4, height, viewBox: `0 0 ${width + 4} ${height}` }, content);
+    // The times have a strip of their own, which stays in view while the lanes scroll.
+    show(container, strip(bottom, null, timeAxis(x, 0, bottom, clock), rows), strip(38, "times", timeAxis(x, 0, 0, clock)));
   };
   onChoice(container, "data-choice", choose);
   onWidthChange(container, draw);

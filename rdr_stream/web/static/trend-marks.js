@@ -25,9 +25,10 @@ function extent(values) {
 export function valueRange(trend) {
   const usual = [trend.value, trend.low ?? [], trend.high ?? []];
   const wild = [];
-  for (const { measured, measured_least = [], outlier = [] } of trend.sensors) {
+  for (const { measured, measured_least = [], outlier = [], outlier_least = [] } of trend.sensors) {
+    const flagged = new Set([...outlier, ...outlier_least]);
     for (const samples of [measured, measured_least]) {
-      usual.push(samples.filter((_, at) => !known(outlier[at])));
+      usual.push(samples.filter((value, at) => !known(outlier[at]) && !flagged.has(value)));
       wild.push(samples);
     }
     wild.push(outlier);
@@ -35,7 +36,7 @@ export function valueRange(trend) {
   const [near, far] = [usual, wild].map((lists) => lists.flat().filter(known));
   let [low, high] = extent(near.length ? near : far);
   if (low > high) return null;
-  const reach = (trend.span > 1 ? 8 : 1.5) * (high - low);
+  const reach = (trend.span > 1 ? 8 : 0.6) * (high - low);
   [low, high] = extent([low, high, ...far.filter((v) => v > low - reach && v < high + reach)]);
   const size = Math.max(Math.abs(low), Math.abs(high));
   const margin = high - low > 1e-12 * size ? 0.07 * (high - low) : 0.01 * size || 1;
@@ -68,11 +69,14 @@ export function reconciledMarks({ time, value, low = [], high }, x, y) {
 export function sampleMarks(time, sensor, rank, x, y) {
   const { measured, measured_least: least, outlier = [], outlier_least = [] } = sensor;
   const inside = (value) => y(clamp(value, y.low, y.high));
+  let lastOutlier = null;
   const samples = measured.map((value, at) => {
     if (!known(value)) return "";
     const start = `M${x(time[at])},${inside(value)}`;
     if (least) return `${start}V${inside(least[at])}`;
-    return value === outlier[at] ? "" : start + SAMPLE_SHAPES[rank % 3];
+    // A slow sensor's outlier stays its newest sample for many scans.
+    lastOutlier = outlier[at] ?? lastOutlier;
+    return value === lastOutlier ? "" : start + SAMPLE_SHAPES[rank % 3];
   });
   const flagged = [outlier, outlier_least].flatMap((values) =>
     values.map((value, at) => {
@@ -82,7 +86,11 @@ export function sampleMarks(time, sensor, rank, x, y) {
     }),
   );
   return {
-    samples: svg("path", { class: `${least ? "ranges" : "samples"} series-${rank % 3}`, d: samples.join("") }),
+    samples: svg("path", {
+      class: `${least ? "ranges" : "samples"} series-${rank % 3}`,
+      d: samples.join(""),
+      "stroke-width": least && clamp((0.7 * (x.to - x.from)) / time.length, 1.5, 6).toFixed(1),
+    }),
     outliers: svg("path", { class: "outliers", d: flagged.join("") }),
   };
 }

@@ -124,7 +124,7 @@ function legendEntries(trend, at, detail, clock) {
       entry(
         `${least ? "ranges" : "samples"} series-${rank % 3}`,
         least ? "M6,2v9M9,4v9M12,1v9" : `M9,7${SAMPLE_SHAPES[rank % 3]}`,
-        tag ? `Measured by ${shortened(tag, 28)}` : "Raw readings",
+        trend.sensors.length > 1 ? shortened(tag, 28) : "Measured",
         between(least?.[at], measured[at]),
       ),
     ),

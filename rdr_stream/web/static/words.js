@@ -15,6 +15,7 @@ const STATES = {
   suspect: ["fault", "Suspect"],
   bad: ["out", "Bad quality"],
   stale: ["out", "Silent"],
+  gaps: ["out", "Gaps"],
   unmeasured: ["quiet", "No sensor"],
 };
 
@@ -35,6 +36,11 @@ export function nameOf(text) {
   return html("bdi", { class: "name" }, text);
 }
 
+/** What to put before a node's name, unless the name says it already. */
+export function nodeWord(name, word = "Node ") {
+  return /^node/i.test(name) ? "" : word;
+}
+
 /** "FI-108 reads 16.4 t/h high", for the fault's likeliest suspect. */
 export function faultSentence(plant, fault) {
   const [{ name, unit }] = plant.suspects(fault);
@@ -43,7 +49,7 @@ export function faultSentence(plant, fault) {
   const error = amount ? `${amount} ${fault.size < 0 ? "low" : "high"}` : "wrong";
   if (fault.kind === "leak") {
     const verb = fault.size < 0 ? "gain" : "lose";
-    return ["Node ", nameOf(name), sure ? ` ${verb}s ` : ` may ${verb} `, amount || "flow"];
+    return [nodeWord(name), nameOf(name), sure ? ` ${verb}s ` : ` may ${verb} `, amount || "flow"];
   }
   const predicate = {
     bias: `${sure ? "reads" : "may read"} ${error}`,
@@ -59,7 +65,7 @@ export function otherSuspects(plant, fault) {
   if (!others.length) return null;
   const named = others
     .slice(0, 8)
-    .map(({ name, isNode }, at) => [at ? ", " : "", isNode && "a leak at node ", nameOf(name)]);
+    .map(({ name, isNode }, at) => [at ? ", " : "", isNode && `a leak at ${nodeWord(name, "node ")}`, nameOf(name)]);
   const more = others.length > 8 && ` or ${others.length - 8} more`;
   return ["The balances cannot tell this from ", named, more, ". "];
 }
