@@ -10,9 +10,7 @@ from scipy import sparse
 from scipy.optimize import least_squares
 from scipy.sparse.linalg import spsolve
 
-from rdr_sim.scenario import Names, Scenario
-from rdr_stream.arrays import Floats, Ints
-from rdr_stream.errors import InputError
+from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.plant.model import Plant
 
 RELUCTANT = 1e-3
@@ -20,9 +18,8 @@ RELUCTANT = 1e-3
 
 _TOLERANCE = 1e-12
 _LOOSE = 1e3
-_STEPS = 60
+_STEPS = 100
 _DENSE_UP_TO = 150
-_SIGMAS_IN_A_LEVEL = 40
 
 
 class Equations(Protocol):
@@ -40,12 +37,14 @@ class Equations(Protocol):
 class Closure:
     """Closes the balances by the least change. A state here includes the inequalities' slacks."""
 
-    def __init__(self, plant: Plant, balances: Equations) -> None:
+    def __init__(self, plant: Plant, balances: Equations, signed: Bools | None = None) -> None:
+        """The `signed` variables stay above zero if they can. By default they are the flows."""
         self._balances = balances
         self.lower, self.upper = balances.lower, balances.upper
         self.rows = len(balances.names)
         self._columns = np.repeat(np.arange(len(self.lower)), np.diff(balances.indptr))
-        self._is_flow = np.isin(np.arange(len(self.lower)), flows_of(plant))
+        flows = np.isin(np.arange(len(self.lower)), flows_of(plant))
+        self._signed = flows if signed is None else signed
         self._slacks = slice(len(plant.variables), len(plant.balances.lower))
 
     def close(self, wanted: Floats, freedom: Floats, losses: Floats | float = 0.0) -> Floats | None:
@@ -57,7 +56,7 @@ class Closure:
         if np.any((np.abs(start - wanted) > 1e-9 * np.abs(wanted)) & (freedom == 0)):
             return None
         # Flows keep the direction that their nodes give them if they can, even with no bound.
-        forward = np.where(self._is_flow & (start >= 0), np.maximum(self.lower, 0.0), self.lower)
+        forward = np.where(self._signed & (start >= 0), np.maximum(self.lower, 0.0), self.lower)
         with np.errstate(all="ignore"):
             state = self._without_inequalities(start, freedom, losses, forward)
             if state is None:
@@ -73,6 +72,21 @@ class Closure:
         """Return what enters a node, in the unit of its balance."""
         entries = self._balances.evaluate(state)[1]
         return float(self._row_sums(np.maximum(entries, 0.0) * state[self._columns])[node])
+
+    def summed(self, state: Floats) -> list[int]:
+        """Return the variables of the balances that are plain sums, such as F1 + F2 = F3."""
+        rows = self._balances.indices
+        here = magnitudes(state)
+        there = here * np.linspace(1.1, 1.3, len(here))
+        with np.errstate(all="ignore"):
+            slopes = self._balances.evaluate(there)[1].copy()
+            residual, entries = self._balances.evaluate(here)
+            terms = entries * here[self._columns]
+            plain = np.abs(residual - self._row_sums(terms)) <= 1e-9 * self._row_sums(np.abs(terms))
+        plain &= (self._row_sums(1.0 * (slopes != entries)) == 0) & (
+            self._row_sums(1.0 * (entries != 0)) > 2
+        )
+        return sorted(set(self._columns[plain[rows]].tolist()))
 
     def _without_inequalities(
         self, state: Floats, freedom: Floats, losses: Floats | float, lower: Floats
@@ -90,13 +104,17 @@ class Closure:
     ) -> Floats | None:
         # A variable's freedom shrinks as it nears a bound, so the rest take up the change and
         # flows stay positive without an active set.
+        before = None
         for _ in range(_STEPS):
             residual, entries = self._balances.evaluate(state)
             residual = residual - losses
             # A held variable's slope does not matter, and may be infinite, as sqrt's is at zero.
             entries = np.where(np.isfinite(entries) | (freedom > 0)[self._columns], entries, 0.0)
             if not (np.isfinite(residual).all() and np.isfinite(entries).all()):
-                return None
+                if before is None:
+                    return None
+                state = before + 0.4 * (state - before)  # The step left a root's or log's domain.
+                continue
             terms = self._row_sums(np.abs(entries) * (np.abs(state) + freedom)[self._columns])
             if np.all(np.abs(residual) <= _TOLERANCE * terms):
                 return state
@@ -104,7 +122,7 @@ class Closure:
             step = room * self._least_step(entries * room[self._columns], residual)
             gaps = np.where(step < 0, state - lower, self.upper - state)
             reach = np.min(gaps / np.abs(step), where=step != 0, initial=np.inf)
-            state = state + min(1.0, 0.9 * reach) * step
+            before, state = state, state + min(1.0, 0.9 * reach) * step
         return None
 
     def _least_step(self, entries: Floats, residual: Floats) -> Floats:
@@ -161,49 +179,3 @@ def flows_of(plant: Plant) -> list[int]:
 def magnitudes(state: Floats) -> Floats:
     """Return each variable's size, as the measure of what a small change is."""
     return np.where(state == 0, 1.0, np.abs(state))
-
-
-def given_values(plant: Plant, scenario: Scenario) -> Floats:
-    """Return the scenario's starting values, or else the guesses; NaN where there is neither."""
-    names = Names("variable", (variable.name for variable in plant.variables))
-    values = np.full(len(plant.balances.lower), np.nan)
-    values[: len(plant.variables)] = [variable.guess for variable in plant.variables]
-    for name, value in scenario.state.items():
-        values[names.find(name, scenario.where("state"))] = value
-    return values
-
-
-def starting_state(plant: Plant, scenario: Scenario) -> Floats:
-    """Find a state that closes the balances, has the scenario's values and is near the guesses."""
-    wanted = given_values(plant, scenario)
-    unknown = np.isnan(wanted)
-    wanted[unknown] = _plausible_levels(plant, wanted)[unknown]
-    freedom = magnitudes(wanted) * np.where(unknown, 1.0, RELUCTANT)
-    freedom[[i for i, each in enumerate(plant.variables) if each.name in scenario.state]] = 0.0
-    if (state := Closure(plant, plant.balances).close(wanted, freedom)) is not None:
-        return state
-    raise InputError(
-        f"plant {plant.name!r}: found no true state that closes the balances within the bounds. "
-        "Give the variables a nearer `guess` in the plant file, or mend the scenario's [state]."
-    )
-
-
-def _plausible_levels(plant: Plant, known: Floats) -> Floats:
-    """Invent a level for every variable, strictly within its bounds."""
-    levels = known.copy()
-    for sensor in plant.sensors:
-        if np.isnan(levels[sensor.variable]) and sensor.share == 0:
-            levels[sensor.variable] = _SIGMAS_IN_A_LEVEL * sensor.sigma
-    flows = flows_of(plant)
-    sized = [abs(level) for level in levels[flows] if abs(level) > 0]
-    levels[flows] = np.nan_to_num(levels[flows], nan=np.median(sized) if sized else 100.0)
-    levels = np.nan_to_num(levels, nan=1.0)
-
-    lower, upper = plant.balances.lower, plant.balances.upper
-    for index in np.flatnonzero((levels <= lower) | (levels >= upper)):
-        low, high = lower[index], upper[index]
-        if np.isfinite(low) and np.isfinite(high):
-            levels[index] = (low + high) / 2
-        else:
-            levels[index] = low + max(abs(low), 1) if np.isfinite(low) else high - max(abs(high), 1)
-    return levels

@@ -5,10 +5,11 @@ from itertools import count
 
 import numpy as np
 
-from rdr_sim.closure import RELUCTANT, given_values, magnitudes
+from rdr_sim.closure import RELUCTANT, magnitudes
 from rdr_sim.motion import Motion, Stuck
 from rdr_sim.process import Process, State
 from rdr_sim.scenario import Scenario
+from rdr_sim.start import given_values
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
 
@@ -17,9 +18,9 @@ class DynamicProcess(Process):
     def __init__(
         self, plant: Plant, scenario: Scenario, rng: np.random.Generator, period: float
     ) -> None:
-        super().__init__(plant, scenario, rng)
         assert plant.dynamics is not None
         self._motion = motion = Motion(plant, plant.dynamics, period)
+        super().__init__(plant, scenario, rng)
         self._base = motion.settle(self._base, np.isnan(given_values(plant, scenario)))
         self._freedom = magnitudes(self._base)
         self._freedom[motion.inputs] *= RELUCTANT
@@ -30,6 +31,9 @@ class DynamicProcess(Process):
                     f"{mover.where}: {plant.variables[held[0]].name!r} is under der(), so it "
                     "cannot jump. Move the inputs that drive it."
                 )
+
+    def _all_flows(self) -> list[int]:
+        return self._motion.driving_flows(self._base)
 
     def states(self) -> Iterator[State]:
         base, states = self._base.copy(), self._motion.states

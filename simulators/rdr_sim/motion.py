@@ -6,7 +6,7 @@ import casadi
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
-from rdr_sim.closure import Closure, magnitudes
+from rdr_sim.closure import Closure, flows_of, magnitudes
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.plant.model import Dynamics, Plant
 from rdr_stream.plant.symbolic import BufferedFunction
@@ -55,6 +55,12 @@ class Motion:
         still = np.zeros(len(self.states))
         found = self._closure.close(np.append(state, still), np.append(freedom, still))
         return state if found is None else found[: len(state)]
+
+    def driving_flows(self, state: Floats) -> list[int]:
+        """Return the inputs that are flows, or all inputs if none is known to be one."""
+        summed = self._closure.summed(np.append(state, np.zeros(len(self.states))))
+        flows = {*flows_of(self._plant), *summed}
+        return [index for index in self.inputs if index in flows] or self.inputs
 
     def advance(self, state: Floats, losses: Floats) -> Floats:
         """Return the states' values one period on, with these losses at the balances."""

@@ -20,7 +20,13 @@ class Mover:
     """One move of a scenario, on one plant. Call `extent` for every scan, in order."""
 
     def __init__(
-        self, plant: Plant, move: Move, where: str, state: Floats, rng: np.random.Generator
+        self,
+        plant: Plant,
+        move: Move,
+        where: str,
+        state: Floats,
+        flows: list[int],
+        rng: np.random.Generator,
     ) -> None:
         self.where = where
         self._move = move
@@ -30,7 +36,7 @@ class Mover:
         named = [names.find(name, where) for name in move.variables or move.path or ()]
         if move.path:
             named = _complete_path(plant, named, state, where)
-        self.variables = np.array(named or _all_flows(plant), dtype=np.int64)
+        self.variables = np.array(named or flows, dtype=np.int64)
         self.exact = bool(named)
         """Whether the variables must go just where they are sent, or only as near as they can."""
 
@@ -63,13 +69,6 @@ class Mover:
             extent, share * levels if move.size is None else move.size
         )
         return moved
-
-
-def _all_flows(plant: Plant) -> list[int]:
-    """Without nodes, all that is measured; in a dynamic plant, its inputs."""
-    if plant.dynamics:
-        return list(plant.dynamics.inputs)
-    return flows_of(plant) or sorted({sensor.variable for sensor in plant.sensors})
 
 
 def _complete_path(plant: Plant, named: list[int], state: Floats, where: str) -> list[int]:

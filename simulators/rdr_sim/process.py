@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdr_sim.closure import RELUCTANT, Closure, magnitudes, starting_state
+from rdr_sim.closure import RELUCTANT, Closure, flows_of, magnitudes
 from rdr_sim.moves import Mover
 from rdr_sim.scenario import Fault, Names, Scenario
+from rdr_sim.start import starting_state
 from rdr_sim.truth import TrueFault
 from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
@@ -31,8 +32,9 @@ class Process:
         self._closure = Closure(plant, plant.balances)
         self._base = starting_state(plant, scenario)
         self._freedom = magnitudes(self._base)
+        flows = self._all_flows() if scenario.moves else []
         self._movers = [
-            Mover(plant, move, scenario.where("moves", number), self._base, rng)
+            Mover(plant, move, scenario.where("moves", number), self._base, flows, rng)
             for number, move in enumerate(scenario.moves)
         ]
         nodes = Names("node", (node.name for node in plant.nodes))
@@ -50,6 +52,12 @@ class Process:
             if causes != before:
                 before, state = causes, self._state(self._base, scan, *causes)
             yield state
+
+    def _all_flows(self) -> list[int]:
+        """Those of the nodes; without nodes, of the plain sums; or else all that is measured."""
+        plant = self._plant
+        summed = [each for each in self._closure.summed(self._base) if each < len(plant.variables)]
+        return flows_of(plant) or summed or sorted({sensor.variable for sensor in plant.sensors})
 
     def _causes(self, scan: int) -> tuple[list[tuple[float, ...]], list[tuple[Fault, int]]]:
         extents = [mover.extent(scan) for mover in self._movers]

@@ -137,6 +137,19 @@ class Move(_Span):
         return self
 
 
+class Habit(_Table):
+    """How a healthy sensor reports. Amounts are in its variable's unit."""
+
+    resolution: Annotated[float, Field(ge=1e-30, le=1e30)] | None = None
+    """Readings are multiples of this."""
+    zero_below: Annotated[float, Field(gt=0)] | None = None
+    """A smaller reading is exactly zero, as a flow meter's behind a closed valve."""
+    deadband: Annotated[float, Field(ge=0)] | None = None
+    """It reports by exception: only when it is further than this from its last report."""
+    every: Annotated[int, Field(ge=1)] | None = None
+    """Scans between reports; with a deadband, the most that may pass."""
+
+
 class Scenario(_Table):
     scans: Annotated[int, Field(ge=1, le=10**12)] | None = None
     """Without it, the simulation has no end."""
@@ -145,6 +158,7 @@ class Scenario(_Table):
     state: dict[str, Amount] = {}
     """True values at the start, in place of the plant file's guesses."""
     noise: Noise = Noise()
+    sensors: dict[str, Habit] = {}
     faults: list[Fault] = []
     moves: list[Move] = []
     _source: str = PrivateAttr("scenario")

@@ -71,6 +71,7 @@ def replay(
     from rdr_sim.replay import pacing, targets
     from rdr_sim.scenario import Fault, load_scenario
     from rdr_sim.simulation import scan_period, simulate
+    from rdr_sim.start import note_on_invented
     from rdr_sim.truth_file import encode_truth
     from rdr_stream.formats.files.output import refuse_overwriting
     from rdr_stream.tomlfile import validate
@@ -93,6 +94,8 @@ def replay(
             raise InputError("--truth: the readings go there. Choose another file.")
     duration = ((story.scans or 1) - 1) * scan_period(plant, story)
     stream = simulate(plant, story, seed, pacing.first_time(start, speed, duration))
+    if note := note_on_invented(plant, story):
+        print(note, file=sys.stderr)
 
     sent = readings = outliers = 0
     with ExitStack() as stack:

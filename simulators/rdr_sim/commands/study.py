@@ -26,7 +26,7 @@ def study(
     ] = "2,4,6,10",
     rate: Rate = None,
     cap: Cap = None,
-    trials: Trials = 1000,
+    trials: Trials = 2000,
     cutoff: Annotated[
         float | None, typer.Option(help="Use this cutoff instead of calibrating each method's.")
     ] = None,
@@ -39,8 +39,9 @@ def study(
 ) -> None:
     """Compare the methods on a plant by Monte Carlo trials."""
     from rdr_sim.benchmarks import find_plant, shipped
-    from rdr_sim.scenario import Noise, load_scenario
+    from rdr_sim.scenario import Noise, Scenario, load_scenario
     from rdr_sim.simulation import simulate
+    from rdr_sim.start import note_on_invented
     from rdr_sim.study.experiment import CALIBRATION, Experiment
     from rdr_sim.study.measures import Figure
     from rdr_sim.study.output import prepare_folder, progress_bar, write_files
@@ -62,6 +63,8 @@ def study(
         raise InputError("--cutoff: must be a number of sigmas above zero.")
     folder = out or Path(f"study-{Path(plant_name).stem}")
     prepare_folder(folder)
+    if note := note_on_invented(plant, story or Scenario()):
+        typer.echo(note, err=True)
 
     rows = []
     with progress_bar(len(chosen) * (len(cases) + (0 if cutoff else CALIBRATION))) as advance:

@@ -26,7 +26,6 @@ class Experiment:
 
     plant: Plant
     scenario: Scenario | None
-    """With none, a steady-state plant is studied on independent windows."""
     trials: int
     seed: int
     advance: Callable[[float], None] = lambda cases: None
@@ -34,18 +33,21 @@ class Experiment:
 
     @property
     def streamed(self) -> bool:
-        return self.scenario is not None or self.plant.dynamics is not None
+        """Whether trials are scans of a run through the engine, and not independent windows."""
+        story = self.scenario or Scenario()
+        return bool(self.plant.dynamics or story.moves or story.faults or story.sensors)
 
     def calibrate(self, method: str) -> Figure:
         """Find the cutoff that gives the plant's false alarms, on clean trials of its own."""
-        calm = Scenario(state=self.scenario.state) if self.scenario else Scenario()
+        story = self.scenario or Scenario()
+        calm = Scenario(state=story.state, period=story.period, sensors=story.sensors)
         batches = self._batches(method, calm, CALIBRATION, 2 * self.seed + 1)
         return calibrate(batches, self.plant.false_alarms, self.plant.horizon)
 
     def measure(self, method: str, noise: Noise, cutoff: Figure) -> Row:
         scenario = (self.scenario or Scenario()).model_copy(update={"noise": noise})
         batches = self._batches(method, scenario, 1, 2 * self.seed)
-        return Row(method, noise, cutoff, measure(batches, cutoff.value, self.plant.horizon))
+        return Row(method, noise, cutoff, measure(batches, cutoff, self.plant.horizon))
 
     def _batches(self, method: str, scenario: Scenario, cases: int, seed: int) -> Iterator[Batch]:
         source = stream_trials if self.streamed else window_trials

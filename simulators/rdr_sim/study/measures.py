@@ -36,19 +36,25 @@ class Measures:
     """Processor time a trial."""
 
 
-def measure(batches: Iterable[Batch], cutoff: float, horizon: int) -> Measures:
-    totals, squares = [], []
+def measure(batches: Iterable[Batch], cutoff: Figure, horizon: int) -> Measures:
+    """The errors of AVTI and OP include what they inherit from a calibrated cutoff."""
+    limits = cutoff.value + np.nan_to_num(cutoff.error) * np.array([-1, 0, 1])
+    totals, squares, flags = [], [], []
     for batch in batches:
         residuals = batch.residuals
-        judged, flagged = ~np.isnan(residuals), residuals > cutoff
+        judged = ~np.isnan(residuals)
+        flags.append(
+            [
+                [np.count_nonzero(own > limit) for limit in limits]
+                for own in (residuals[~batch.gross], residuals[batch.gross])
+            ]
+        )
         solved = np.count_nonzero(~np.isnan(batch.estimates).all(axis=(1, 2)))
         totals.append(
             (
                 len(residuals),
                 solved,
                 solved * residuals.shape[1] / horizon,
-                np.count_nonzero(flagged & ~batch.gross),
-                np.count_nonzero(flagged & batch.gross),
                 np.count_nonzero(judged & batch.gross),
                 np.nansum(batch.estimates**2),
                 np.count_nonzero(~np.isnan(batch.estimates)),
@@ -61,13 +67,14 @@ def measure(batches: Iterable[Batch], cutoff: float, horizon: int) -> Measures:
                 for errors in (batch.estimates, batch.errors)
             ]
         )
-    trials, solved, horizons, false, caught, gross, squared, estimates, seconds = np.array(totals).T
+    trials, solved, horizons, gross, squared, estimates, seconds = np.array(totals).T
+    false, caught = np.array(flags).transpose(1, 2, 0)
     after, before = np.array(squares).transpose(1, 2, 0)
     return Measures(
         trials=int(trials.sum()),
         failed=int(trials.sum() - solved.sum()),
-        avti=_ratio(false, horizons),
-        op=_ratio(caught, gross),
+        avti=_rate(false, horizons),
+        op=_rate(caught, gross),
         mse=_ratio(squared, estimates),
         ter=_ratio(after.sum(axis=0), before.sum(axis=0), _reduction),
         ter_by_sensor=[_ratio(*pair, _reduction) for pair in zip(after, before, strict=True)],
@@ -99,6 +106,12 @@ def calibrate(batches: Iterable[Batch], false_alarms: float, horizon: int) -> Fi
 def _kept(expected: float) -> int:
     """How many of a batch's largest residuals surely hold all that pass the cutoff."""
     return math.ceil(4 * expected) + 100
+
+
+def _rate(flags: Floats, chances: Floats) -> Figure:
+    """`flags` has each batch's count at the cutoff less its error, at it, and at it plus that."""
+    more, rate, fewer = (_ratio(counts, chances) for counts in flags)
+    return Figure(rate.value, math.hypot(rate.error, (more.value - fewer.value) / 2))
 
 
 def _reduction(ratio: Floats) -> Floats:

@@ -55,7 +55,8 @@ def plot_measures(rows: Sequence[Row], model: str) -> bytes:
             axes.errorbar(levels, values, errors, marker=marker, markersize=4, **_style(method))
         axes.set(title=title, xlabel=model.upper())
         drawn = [getattr(row.measures, name).value for row in rows]
-        if name != "op" and 0 < 8 * min(drawn) < max(drawn):
+        drawn = [value for value in drawn if value > 0]
+        if name != "op" and drawn and 8 * min(drawn) < max(drawn):
             _logarithmic(axes)  # Least squares would press the others flat.
     return _png(figure)
 

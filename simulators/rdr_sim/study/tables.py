@@ -6,6 +6,8 @@ import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
+
 from rdr_sim.study.experiment import CALIBRATION, Experiment, Row, case_name
 from rdr_sim.study.measures import Figure, Measures
 from rdr_stream.formats.files.writers import as_text
@@ -46,6 +48,9 @@ def study_markdown(experiment: Experiment, rows: Sequence[Row]) -> str:
         f"Each case has {rows[0].measures.trials:,} {trial}, with a horizon of {plant.horizon}, "
         f"seed {experiment.seed} and diagnosis off. ± is the Monte Carlo standard error.",
     ]
+    if len({row.method for row in rows}) > 1:
+        meaning = "Each method's MSE over the lowest MSE of the same case."
+        blocks += ["## Ranking", meaning, _ranking(rows)]
     for title, meaning, cell in _SECTIONS:
         blocks += [f"## {title}", meaning, _by_case(rows, cell)]
     if any(row.measures.failed for row in rows):
@@ -89,6 +94,23 @@ def sensors_csv(experiment: Experiment, rows: Sequence[Row]) -> str:
         for sensor, ter in zip(experiment.plant.sensors, row.measures.ter_by_sensor, strict=True)
     )
     return _csv(["method", "k", "r", "tag", "ter", "ter_se"], lines)
+
+
+def _ranking(rows: Sequence[Row]) -> str:
+    """Sort by the geometric mean over the cases, so that no one wild case decides alone."""
+    methods = list(dict.fromkeys(row.method for row in rows))
+    mse = np.array([row.measures.mse.value for row in rows]).reshape(len(methods), -1)
+    mse[np.isnan(mse)] = np.inf
+    with np.errstate(all="ignore"):
+        ratios = mse / mse.min(axis=0)
+        means = np.exp(np.log(ratios).mean(axis=1))
+    cells = []
+    for index in np.argsort(means, kind="stable"):
+        mean, worst = (
+            shown(Figure(each, math.nan), 2) for each in (means[index], ratios[index].max())
+        )
+        cells.append([methods[index], mean, worst, case_name(rows[ratios[index].argmax()].noise)])
+    return markdown_table(["Method", "Geometric mean", "Worst", "Worst at"], cells)
 
 
 def _by_case(rows: Sequence[Row], cell: Callable[[Measures], str]) -> str:

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rdr_sim.closure import starting_state
 from rdr_sim.noise import ErrorSource
 from rdr_sim.scenario import Scenario
 from rdr_sim.scoring import reconcile
 from rdr_sim.simulation import Meters, observe, true_states
+from rdr_sim.start import starting_state
 from rdr_stream.arrays import Bools, Floats
+from rdr_stream.errors import InputError
 from rdr_stream.estimation.interface import Window
 from rdr_stream.estimation.location import locate
 from rdr_stream.estimation.steady import SteadySolver
@@ -21,6 +22,10 @@ from rdr_stream.plant.model import Plant
 _BATCHES = 50
 """Standard errors come from the spread between batches, so there are this many at least."""
 _BATCH_SAMPLES = 1_000_000
+_FEWEST_RUNS = 5
+"""Fewer runs of a scenario would say too little of their spread."""
+_LONGEST_RUN = 100_000
+_UPSET = 8.0
 _RUN_HORIZONS = 20
 """The length of a run whose scenario has no end."""
 
@@ -63,7 +68,9 @@ def window_trials(plant: Plant, scenario: Scenario, trials: int, seed: int) -> I
         solution = solver.solve(window)
         return math.nan if solution.failure else solution.values[meters.variables]
 
-    estimate(np.tile(levels, (plant.horizon, 1)))  # Compiling and factorising are not timed.
+    # Compiling and factorising are not timed. Only a gross imbalance calls on all of the solver.
+    for upset in (np.resize([_UPSET, -_UPSET, 0.0], len(levels)), 0.0):
+        estimate(np.tile(levels + upset * sigmas, (plant.horizon, 1)))
     size = max(1, min(trials // _BATCHES, _BATCH_SAMPLES // window.samples.size))
     for done in range(0, trials, size):
         errors, gross = source.windows(min(size, trials - done))
@@ -108,9 +115,13 @@ def stream_trials(plant: Plant, scenario: Scenario, trials: int, seed: int) -> I
 def with_an_end(plant: Plant, scenario: Scenario | None) -> Scenario:
     scenario = scenario or Scenario()
     scans = max(scenario.scans or _RUN_HORIZONS * plant.horizon, plant.horizon)
+    if scans > _LONGEST_RUN:
+        raise InputError(
+            f"{scenario.where('scans')}: a study repeats its scenario, which may have at most "
+            f"{_LONGEST_RUN:,} scans. Shorten it, and ask for more --trials."
+        )
     return scenario.model_copy(update={"scans": scans})
 
 
 def _run_count(plant: Plant, scenario: Scenario, trials: int) -> int:
-    """Two runs are the fewest that show a spread."""
-    return max(2, math.ceil(trials / ((scenario.scans or 0) - plant.horizon + 1)))
+    return max(_FEWEST_RUNS, math.ceil(trials / ((scenario.scans or 0) - plant.horizon + 1)))

@@ -1,0 +1,90 @@
+"""The true state at the first scan, from whatever the plant file and the scenario give."""
+
+import numpy as np
+
+from rdr_sim.closure import RELUCTANT, Closure, flows_of, magnitudes
+from rdr_sim.scenario import Names, Scenario
+from rdr_stream.arrays import Floats
+from rdr_stream.errors import InputError
+from rdr_stream.plant.model import Plant
+
+_SIGMAS_IN_A_LEVEL = 40
+_ARBITRARY = 5.0
+_ROUNDS = 50
+_REACH = 1e3
+_LISTED = 5
+
+
+def given_values(plant: Plant, scenario: Scenario) -> Floats:
+    """Return the scenario's starting values, or else the guesses; NaN where there is neither."""
+    names = Names("variable", (variable.name for variable in plant.variables))
+    values = np.full(len(plant.balances.lower), np.nan)
+    values[: len(plant.variables)] = [variable.guess for variable in plant.variables]
+    for name, value in scenario.state.items():
+        values[names.find(name, scenario.where("state"))] = value
+    return values
+
+
+def starting_state(plant: Plant, scenario: Scenario) -> Floats:
+    """Find a state that closes the balances, has the scenario's values and is near the guesses."""
+    wanted = given_values(plant, scenario)
+    unknown = np.isnan(wanted)
+    wanted[unknown] = _plausible_levels(plant, wanted)[unknown]
+    ease = np.where(unknown, 1.0, RELUCTANT)
+    ease[[i for i, each in enumerate(plant.variables) if each.name in scenario.state]] = 0.0
+    closure = Closure(plant, plant.balances, signed=wanted > 0)
+    # An absolute sigma hints at its variable's size. The other invented levels mean little.
+    arbitrary = unknown.copy()
+    arbitrary[[sensor.variable for sensor in plant.sensors if sensor.share == 0]] = False
+    ease[arbitrary] = _ARBITRARY
+    state = closure.close(wanted, magnitudes(wanted) * ease)
+    if state is None:
+        raise InputError(
+            f"plant {plant.name!r}: found no true state that closes the balances within the bounds."
+            " Give each variable a near `guess` in the plant file, or mend the scenario's [state]."
+        )
+    # The first state found may press a variable against zero. Drawing it towards the wanted one
+    # and closing it again, in turns, ends where the ratios between the two are nearest to 1.
+    for _ in range(_ROUNDS if unknown.any() else 0):
+        ratios = np.divide(wanted, state, out=np.ones_like(state), where=wanted * state > 0)
+        drawn = state * np.clip(ratios, 1 / _REACH, _REACH) ** 0.25
+        closer = closure.close(drawn, magnitudes(state) * ease)
+        if closer is None or np.allclose(closer, state, rtol=1e-3, atol=0):
+            break
+        state = closer
+    return state
+
+
+def note_on_invented(plant: Plant, scenario: Scenario) -> str | None:
+    """Say which measured variables' true values nobody gave."""
+    given = given_values(plant, scenario)
+    measured = dict.fromkeys(sensor.variable for sensor in plant.sensors)
+    names = [plant.variables[index].name for index in measured if np.isnan(given[index])]
+    if not names:
+        return None
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return (
+        f"{plant.name}: no value is given for {', '.join(names[:_LISTED])}{more}, so the simulator "
+        "chose values that close the balances. To set them, give a `guess` or a scenario's [state]."
+    )
+
+
+def _plausible_levels(plant: Plant, known: Floats) -> Floats:
+    """Invent a level for every variable, strictly within its bounds."""
+    levels = known.copy()
+    for sensor in plant.sensors:
+        if np.isnan(levels[sensor.variable]) and sensor.share == 0:
+            levels[sensor.variable] = _SIGMAS_IN_A_LEVEL * sensor.sigma
+    flows = flows_of(plant)
+    sized = [abs(level) for level in levels[flows] if abs(level) > 0]
+    levels[flows] = np.nan_to_num(levels[flows], nan=np.median(sized) if sized else 100.0)
+    levels = np.nan_to_num(levels, nan=1.0)
+
+    lower, upper = plant.balances.lower, plant.balances.upper
+    for index in np.flatnonzero((levels <= lower) | (levels >= upper)):
+        low, high = lower[index], upper[index]
+        if np.isfinite(low) and np.isfinite(high):
+            levels[index] = (low + high) / 2
+        else:
+            levels[index] = low + max(abs(low), 1) if np.isfinite(low) else high - max(abs(high), 1)
+    return levels
