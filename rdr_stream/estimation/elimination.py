@@ -1,9 +1,9 @@
 """The sparse L P L' of the matrix in `factor`, a row of L at a time (after Davis's LDL).
 
-Rows come in the pattern's order. An unmeasured column's unknown is tried after each of its
-rows, and taken as soon as its pivot is sound. Row pivots are then positive and the others
-negative, so nothing needs swapping. A pivot of zero marks a balance that the earlier ones imply,
-or an unmeasured variable that they leave free; either is dropped.
+Rows come in the pattern's order, and an unmeasured column's unknown follows its last row. Row
+pivots are then positive and the others negative, so nothing needs swapping. A pivot of zero marks
+a balance that the earlier ones imply, or an unmeasured variable that they leave free; either is
+dropped. No column may come sooner: a later one would seem free for want of that column's other rows.
 """
 
 import math
@@ -29,7 +29,6 @@ from rdr_stream.jit import kernel
 END = 2**62
 """Ends a column's list. It compares above every entry's number."""
 _ZERO = 1e-10  # A pivot this small against the terms that made it is taken for rounding.
-_SOUND = 1e-3
 
 
 @kernel
@@ -50,23 +49,19 @@ def analyse(f: Factor) -> bool:
         f.position[u], f.first[u], f.mark[u] = -1, END, -1
     f.tally[UNKNOWNS] = f.tally[ENTRIES] = f.tally[RANK] = 0
     for i in p.order:
-        if not f.open[i] and _try(f, i, 0.0):
+        if not f.open[i] and _try(f, i):
             f.tally[RANK] += 1
         for at in range(p.row_start[i], p.row_start[i + 1]):
             v = p.column[p.by_row[at]]
-            if f.variance[v] == np.inf and f.position[rows + v] < 0:
-                # Mark the row as passed, to learn whether the column has another chance.
-                passed = f.mark[rows + v] = f.mark[rows + v] - 1
-                final = -1 - passed == p.column_start[v + 1] - p.column_start[v]
-                if _try(f, rows + v, 0.0 if final else _SOUND / f.neutral[v]):
-                    f.tally[RANK] -= 1
+            if f.variance[v] == np.inf and p.last_row[v] == i and _try(f, rows + v):
+                f.tally[RANK] -= 1
     f.tally[PROGRESS] = ANALYSED
     return True
 
 
 @kernel
-def _try(f: Factor, unknown: int, least: float) -> bool:
-    """Append an unknown to the sequence, if its pivot is not zero and is larger than `least`."""
+def _try(f: Factor, unknown: int) -> bool:
+    """Append an unknown to the sequence, if its pivot is not zero."""
     k, begin = f.tally[UNKNOWNS], f.tally[ENTRIES]
     diagonal, touched = _scatter(f, unknown, k)
     # The row of L has entries wherever the elimination tree leads from those of the matrix.
@@ -89,7 +84,7 @@ def _try(f: Factor, unknown: int, least: float) -> bool:
         u = f.stack[top + e - begin]
         f.owner[e], f.partner[e], f.below[e], f.mark[u] = unknown, u, END, -1
     pivot, mass = _reduce(f, diagonal, begin, end)
-    if not (pivot if unknown < len(f.rhs) else -pivot) > max(least, _ZERO * mass):
+    if not (pivot if unknown < len(f.rhs) else -pivot) > _ZERO * mass:
         return False
     for e in range(begin, end):
         u = f.partner[e]

@@ -70,7 +70,8 @@ class Fallback:
         np.maximum.at(row_unit, p.row, np.abs(line.jacobian) * sizes[p.column])
         row_unit = np.where(row_unit > 0, row_unit, 1.0)[:rows]
         # IPOPT refuses more equations than variables, even when some follow from the others.
-        left_out = factor.position[:rows] < 0 if rows > len(x) else factor.open[:rows]
+        dropped = factor.position[: p.rows] < 0 if rows > len(x) else factor.open
+        left_out = np.bincount(d.layout.balance, dropped)[:rows] > 0
         slack = np.where(left_out, np.inf, 0.0)
         for _ in range(_REWEIGHTINGS):
             d.x[: len(x)] = x

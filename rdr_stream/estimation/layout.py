@@ -1,11 +1,12 @@
 """Lay a plant's variables and sensors out as the columns and rows of one sparse problem.
 
-The plant's own come first. Two things are added, so that variances stay diagonal and rows short:
+The plant's own come first. Three things are added, so that variances stay diagonal and factors sparse:
 
 - A correlated sensor gets a column of its own, and a row that ties it to its variable. Each
   correlated pair gets a column in both of those rows, whose variance is the pair's covariance.
 - A variable in very many balances would link them all to each other. It is cut into a chain of
   equal copies, each of which serves a few.
+- So would a balance of very many variables. It is cut into a tree of unmeasured subtotals.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from rdr_stream.estimation.pattern import Pattern
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
-_LONG_COLUMN = 48
+_LONG = 48
 _PIECE = 8
 
 
@@ -30,7 +31,9 @@ class Layout(Bundle):
     pair_column: Ints
     pair_r: Floats
     origin: Ints
-    """The variable or slack that each column stands for; -1 for a pair."""
+    """The variable or slack that each column stands for; -1 for a pair or a subtotal."""
+    balance: Ints
+    """The row that each row was cut from, or else itself."""
     source: Ints
     """Which of the plant's Jacobian entries each entry is; -1 for one that is `constant`."""
     constant: Floats
@@ -55,6 +58,7 @@ class Layout(Bundle):
         shared = [draft.add_pair(ties[pair.first], ties[pair.second]) for pair in pairs]
         self.pair_column = np.array(shared, np.int64)
         draft.cut_long_columns()
+        self.balance = draft.cut_long_rows()
 
         row, column = np.array(draft.row, np.int64), np.array(draft.column, np.int64)
         order = np.lexsort((row, column))
@@ -68,10 +72,10 @@ class Layout(Bundle):
 
     def row_name(self, row: int) -> str:
         """Name a row's balance. For an added row, name one that its variable is in."""
-        p = self.pattern
+        p, row = self.pattern, int(self.balance[row])
         if row >= len(self.names):
             variable = self.origin[p.column[p.by_row[p.row_start[row]]]]
-            row = p.row[self.origin[p.column] == variable].min()
+            row = self.balance[p.row[self.origin[p.column] == variable]].min()
         return self.names[min(row, len(self.names) - 1)]
 
 
@@ -102,12 +106,33 @@ class _Draft:
 
     def cut_long_columns(self) -> None:
         columns = np.array(self.column, np.int64)
-        for long in np.flatnonzero(np.bincount(columns) > _LONG_COLUMN):
+        for long in np.flatnonzero(np.bincount(columns) > _LONG):
             holder = int(long)
             for count, entry in enumerate(np.flatnonzero(columns == long)):
                 if count and count % _PIECE == 0:
                     holder = self.add_copy(holder)
                 self.column[entry] = holder
+
+    def cut_long_rows(self) -> Ints:
+        """Return the row that each row came from."""
+        rows, balance = np.array(self.row, np.int64), list(range(self.rows))
+        for long in np.flatnonzero(np.bincount(rows) > _LONG).tolist():
+            entries = np.flatnonzero(rows == long).tolist()
+            while len(entries) > _PIECE:
+                pieces = [entries[at : at + _PIECE] for at in range(0, len(entries), _PIECE)]
+                entries = [self._add_subtotal(long, piece) for piece in pieces]
+            balance += [long] * (self.rows - len(balance))
+        return np.array(balance, np.int64)
+
+    def _add_subtotal(self, row: int, entries: list[int]) -> int:
+        """Move entries to a row of their own, and return the one that takes their place."""
+        for entry in entries:
+            self.row[entry] = self.rows
+        self._add(self.rows, len(self.origin), -1.0)
+        self._add(row, len(self.origin), 1.0)
+        self.origin.append(-1)
+        self.rows += 1
+        return len(self.row) - 1
 
     def _add(self, row: int, column: int, constant: float) -> None:
         self.row.append(row)
@@ -136,13 +161,13 @@ def linearise(line: Linearisation, x: Floats, residual: Floats, entries: Floats)
     layout, p, finite = line.layout, line.layout.pattern, True
     for v in range(len(line.point)):
         line.point[v] = x[layout.origin[v]] if layout.origin[v] >= 0 else 0.0
-    for i in range(len(residual)):
-        line.rhs[i] = -residual[i]
+    for i in range(len(line.rhs)):
+        line.rhs[i] = -residual[i] if i < len(residual) else 0.0
     for e in range(len(layout.source)):
         if layout.source[e] >= 0:
             line.jacobian[e] = entries[layout.source[e]]
             line.rhs[p.row[e]] += line.jacobian[e] * line.point[p.column[e]]
-    for i in range(len(residual)):
+    for i in range(len(line.rhs)):
         finite &= abs(line.rhs[i]) < 1e150
     return finite
 

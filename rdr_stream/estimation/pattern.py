@@ -18,6 +18,8 @@ class Pattern(Bundle):
     row_start: Ints
     by_row: Ints
     order: Ints
+    last_row: Ints
+    """Each column's, in that order."""
     product_start: Ints
     product_own: Ints
     product_earlier: Ints
@@ -39,6 +41,9 @@ class Pattern(Bundle):
         other = self.column_start[self.column[own]] + within
         rank = _elimination_ranks(rows, self.row[own], self.row[other])
         self.order = np.argsort(rank)
+        latest = np.zeros(self.columns, np.int64)
+        np.maximum.at(latest, self.column, rank[self.row])
+        self.last_row = self.order[latest] if rows else latest
         earlier = rank[self.row[other]] < rank[self.row[own]]
         self.product_own, self.product_earlier = own[earlier], other[earlier]
         self.product_start = np.searchsorted(self.row[self.product_own], np.arange(rows + 1))
@@ -58,16 +63,13 @@ def _elimination_ranks(rows: int, first: Ints, second: Ints) -> Ints:
 
     if rows < 3:
         return np.arange(rows)
-    # A header with thousands of branches belongs last, and would make the search quadratic.
-    hub = np.bincount(first[first != second], minlength=rows) > max(100, 10 * rows**0.5)
-    kept = ~hub[first] & ~hub[second]
     diagonal = np.arange(rows)
-    places = np.r_[first[kept], diagonal], np.r_[second[kept], diagonal]
-    values = np.r_[np.ones(kept.sum()), np.full(rows, 1e9)]
+    places = np.r_[first, diagonal], np.r_[second, diagonal]
+    values = np.r_[np.ones(len(first)), np.full(rows, 1e9)]
     # Only the order is wanted: the dominant diagonal lets this factorisation drop all else.
     factor = spilu(
         csc_matrix((values, places), (rows, rows)),
         permc_spec="MMD_AT_PLUS_A",
         options={"SymmetricMode": True},
     )
-    return np.argsort(np.argsort(factor.perm_c + rows * hub))
+    return factor.perm_c.astype(np.int64)
