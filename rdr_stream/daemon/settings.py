@@ -1,5 +1,6 @@
 """The settings file's model. docs/settings.md explains each key."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -7,6 +8,7 @@ from pydantic import BeforeValidator, Field, SecretStr, model_validator
 
 from rdr_stream.formats.messages.settings import FormatSettings
 from rdr_stream.tomlfile import Duration
+from rdr_stream.transports import mqtt_topics
 from rdr_stream.transports.kafka_settings import KafkaSettings, check_topic
 from rdr_stream.transports.mqtt_settings import MqttSettings
 from rdr_stream.transports.security import Section, SettingsPath, read_secret
@@ -20,19 +22,18 @@ class SourceSettings(FormatSettings):
     """A topic to read, and how its messages spell readings."""
 
     topic: str = Field(min_length=1, description="A Kafka topic, or an MQTT topic filter.")
-    transport: Transport | None = Field(None, description=_WHICH_TRANSPORT)
-    plant: str | None = Field(None, description="The plant of readings that name none.")
+    transport: Transport | None = Field(default=None, description=_WHICH_TRANSPORT)
+    plant: str | None = Field(default=None, description="The plant of readings that name none.")
 
 
 class OutputSettings(Section):
     """The topics default to rdr.results on Kafka, rdr/results on MQTT, and so on."""
 
-    transport: Transport | None = Field(None, description=_WHICH_TRANSPORT)
+    transport: Transport | None = Field(default=None, description=_WHICH_TRANSPORT)
     results: str = "rdr.results"
     events: str = "rdr.events"
     dead_letters: str = "rdr.dead-letters"
-    layout: Literal["scan", "flat"] = Field(
-        "scan", description="One message a scan, or one a variable."
+    layout: Literal["scan", "flat"] = Field(default="scan", description="One message a scan, or one a variable."
     )
 
     @property
@@ -41,9 +42,9 @@ class OutputSettings(Section):
 
 
 class HttpSettings(Section):
-    host: str = Field("127.0.0.1", min_length=1)
-    port: int = Field(9464, ge=0, le=65535, description="0 takes any free port.")
-    token: SecretStr | None = Field(None, description="Guards the live page and its API.")
+    host: str = Field(default="127.0.0.1", min_length=1)
+    port: int = Field(default=9464, ge=0, le=65535, description="0 takes any free port.")
+    token: SecretStr | None = Field(default=None, description="Guards the live page and its API.")
     token_file: SettingsPath | None = None
 
     @model_validator(mode="after")
@@ -55,7 +56,7 @@ class HttpSettings(Section):
 
 
 class MetricsSettings(Section):
-    max_sensors: int = Field(0, ge=0, description="How many sensors get series of their own.")
+    max_sensors: int = Field(default=0, ge=0, description="How many sensors get series of their own.")
 
 
 class LogSettings(Section):
@@ -71,8 +72,7 @@ class LoopSettings(Section):
     """What the run loop needs, whichever bus it is given."""
 
     sources: list[SourceSettings] = Field(min_length=1)
-    max_ahead: Duration = Field(
-        366 * 86400.0, description="Readings stamped further ahead of this machine are refused."
+    max_ahead: Duration = Field(default=366 * 86400.0, description="Readings stamped further ahead of this machine are refused."
     )
     output: OutputSettings = Field(default_factory=OutputSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
@@ -127,13 +127,22 @@ class Settings(LoopSettings):
         for key, topic in self.output.topics.items():
             if self.output.transport == "kafka":
                 uses[f"output.{key}"] = topic
-            elif not topic or any(sign in topic for sign in "+#\0"):
-                raise ValueError(f"output.{key}: an MQTT topic needs a name, without + or #")
+            else:
+                _check(mqtt_topics.check_topic, topic, f"output.{key}")
+        filters = {f"sources[{n + 1}].topic": text for n, text in self.topics_on("mqtt").items()}
+        for place, text in filters.items():
+            _check(mqtt_topics.check_filter, text, place)
+        own = self.output.topics if self.output.transport == "mqtt" else {}
+        mqtt_topics.check_apart(filters, {f"output.{key}": topic for key, topic in own.items()})
         taken = {self.kafka.state_topic: "the state topic"} if self.kafka else {}
         for place, topic in uses.items():
-            try:
-                check_topic(topic)
-            except ValueError as error:
-                raise ValueError(f"{place}: {error}") from None
+            _check(check_topic, topic, place)
             if taken.setdefault(topic, place) != place:
                 raise ValueError(f'{place}: "{topic}" is also {taken[topic]}; choose another')
+
+
+def _check(rule: Callable[[str], object], topic: str, place: str) -> None:
+    try:
+        rule(topic)
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None

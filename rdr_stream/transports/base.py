@@ -90,6 +90,9 @@ class Output(msgspec.Struct, frozen=True, gc=False):
 
 
 class Sink(Protocol):
+    largest_message: float
+    """The bytes that the broker takes at most, as far as is known since the last `publish`."""
+
     def publish(self, outputs: Sequence[Output]) -> None:
         """Return once the broker has all of them, in order."""
         ...

@@ -3,7 +3,13 @@
 from collections.abc import Iterable, Sequence
 
 from rdr_stream.transports.base import BusError, Output
-from rdr_stream.transports.kafka_client import OUTPUT_TOPIC, Producer, bus_errors, ensure_topics
+from rdr_stream.transports.kafka_client import (
+    LARGEST_MESSAGE,
+    OUTPUT_TOPIC,
+    Producer,
+    bus_errors,
+    ensure_topics,
+)
 from rdr_stream.transports.kafka_settings import KafkaSettings
 
 
@@ -11,6 +17,7 @@ class KafkaSink:
     """A Sink. It connects, and creates those of `topics` that are missing, when first used."""
 
     def __init__(self, settings: KafkaSettings, topics: Iterable[str]) -> None:
+        self.largest_message: float = LARGEST_MESSAGE
         self._settings = settings
         self._topics = dict.fromkeys(topics, OUTPUT_TOPIC)
         self._producer: Producer | None = None

@@ -4,6 +4,7 @@ A lost connection is never resumed in place: its owner makes a new one. Nothing 
 then outlives the connection, and no acknowledgement can reach a later one.
 """
 
+import math
 import socket
 import ssl
 import time
@@ -37,7 +38,7 @@ class Connection:
         self.session_present = False
         self.window = _USUAL_WINDOW
         """How many unacknowledged messages the broker takes from us."""
-        self.largest_packet: int | None = None
+        self.largest_packet = math.inf
         self._settings = settings
         self._persistent = persistent
         self._refusal: str | None = None
@@ -86,7 +87,7 @@ class Connection:
         if code != paho.MQTT_ERR_SUCCESS or self.client.socket() is None:
             raise self.error(
                 "the connection was lost. If that recurs, check that no other client has the same "
-                "client_id"
+                "client_id, and that the broker takes messages as large as a result"
                 if self._accepted
                 else "it hung up before accepting us. Check tls, cert_file and protocol"
             )
@@ -122,7 +123,7 @@ class Connection:
         self._accepted = True
         self.session_present = flags.session_present
         self.window = getattr(properties, "ReceiveMaximum", _USUAL_WINDOW)
-        self.largest_packet = getattr(properties, "MaximumPacketSize", None)
+        self.largest_packet = getattr(properties, "MaximumPacketSize", math.inf)
 
     def _on_disconnect(
         self, _client: Any, _data: Any, flags: Any, reason: ReasonCode, _properties: Any

@@ -1,5 +1,6 @@
 """Publish to MQTT at QoS 1, and return only when the broker has acknowledged."""
 
+import math
 import time
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,13 +14,13 @@ from rdr_stream.transports.mqtt_settings import MqttSettings
 from rdr_stream.transports.mqtt_topics import topic_safe
 
 _WIDEST_WINDOW = 200
-_HEADER_BYTES = 10
 
 
 class MqttSink:
     """An output goes to its topic, followed by its key if it has one."""
 
     def __init__(self, settings: MqttSettings) -> None:
+        self.largest_message = math.inf
         self._settings = settings
         self._connection: Connection | None = None
         self._last_used = 0.0
@@ -62,16 +63,11 @@ class MqttSink:
         self._connection = Connection(self._settings, client_id, persistent=False)
         self._connection.client.on_publish = self._on_publish
         self._connection.open()
+        self.largest_message = self._connection.largest_packet
         return self._connection
 
     def _send(self, connection: Connection, output: Output) -> None:
         topic = _full_topic(output.topic, output.key)
-        size = len(output.payload) + len(topic.encode()) + _HEADER_BYTES
-        if connection.largest_packet is not None and size > connection.largest_packet:
-            raise connection.error(
-                f"a message for {topic!r} has {size:,} bytes, and it takes "
-                f"{connection.largest_packet:,}. Raise its limit"
-            )
         self._unacknowledged[connection.client.publish(topic, output.payload, qos=1).mid] = topic
 
     def _settle(self, connection: Connection, outstanding: int) -> None:

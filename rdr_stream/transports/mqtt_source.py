@@ -14,7 +14,7 @@ from rdr_stream.transports.mqtt_connection import Connection
 from rdr_stream.transports.mqtt_journal import Journal
 from rdr_stream.transports.mqtt_receiver import Receiver, Subscription
 from rdr_stream.transports.mqtt_settings import MqttSettings
-from rdr_stream.transports.mqtt_topics import overlaps
+from rdr_stream.transports.mqtt_topics import output_filter, overlaps
 from rdr_stream.transports.state_file import StateFile
 
 __all__ = ["LOG", "MqttSource", "Subscription"]
@@ -38,7 +38,7 @@ class MqttSource:
     ) -> None:
         """`own_topics` are the daemon's outputs, which a filter such as # would bring back."""
         self._settings = settings
-        self._own_filters = [f"{topic.removesuffix('/')}/#" for topic in own_topics]
+        self._own_filters = [output_filter(topic) for topic in own_topics]
         self._subscriptions = subscriptions
         self._match = lru_cache(maxsize=16384)(self._find_subscription)
         self._journal = Journal(state)

@@ -1,9 +1,31 @@
 """MQTT topic names and filters."""
 
-from itertools import zip_longest
+from collections.abc import Mapping
+from itertools import combinations, product, zip_longest
 from urllib.parse import quote
 
 _LONGEST = 4096
+
+
+def check_apart(filters: Mapping[str, str], outputs: Mapping[str, str]) -> None:
+    """Raise ValueError if readings would be doubled or lost. The keys name the settings."""
+    for (first, one), (second, other) in combinations(filters.items(), 2):
+        # A broker may deliver such a message once for each filter.
+        if overlaps(one, other):
+            raise ValueError(
+                f"{second}: {other!r} matches topics that {first} matches too; narrow one of them"
+            )
+    for (source, text), (output, topic) in product(filters.items(), outputs.items()):
+        if f"{text}/".startswith(output_filter(topic).removesuffix("#")):
+            raise ValueError(
+                f"{source}: {text!r} lies under {output}, and the daemon never reads its own "
+                "output; move one of them"
+            )
+
+
+def output_filter(topic: str) -> str:
+    """Return the filter that matches all that the daemon publishes to an output topic."""
+    return f"{topic.removesuffix('/')}/#"
 
 
 def check_filter(text: str) -> None:

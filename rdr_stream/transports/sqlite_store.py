@@ -5,12 +5,17 @@ is ever computed twice: after a crash the same bytes are sent again, even for re
 clock brought about.
 """
 
+import logging
 from collections.abc import Sequence
 
 import msgspec
 
-from rdr_stream.transports.base import Commit, Output, Sink
+from rdr_stream.transports.base import BusError, Commit, Output, Sink, TooLarge
 from rdr_stream.transports.state_file import StateFile
+
+log = logging.getLogger(__name__)
+
+_HEADER_BYTES = 100
 
 _decode_rows = msgspec.msgpack.Decoder(list[tuple[str, str | None, bytes]]).decode
 
@@ -31,7 +36,8 @@ class SqliteStore:
         return dict.fromkeys(shards, records)
 
     def commit(self, commits: Sequence[Commit]) -> None:
-        rows = [(out.topic, out.key, out.payload) for commit in commits for out in commit.outputs]
+        outputs = (out for commit in commits for out in commit.outputs if self._fits(out))
+        rows = [(out.topic, out.key, out.payload) for out in outputs]
         with self._state.transaction(durable=True) as db:
             for commit in commits:
                 db.executemany("REPLACE INTO records VALUES (?, ?)", commit.records.items())
@@ -42,10 +48,31 @@ class SqliteStore:
     def close(self) -> None:
         self._sink.close()
 
+    def _fits(self, output: Output) -> bool:
+        """Keep out of the outbox what could never leave it, and so would hold up every plant."""
+        # Percent-encoding can make a key three times as long.
+        address = len(output.topic.encode()) + 3 * len((output.key or "").encode())
+        size, limit = len(output.payload) + address + _HEADER_BYTES, self._sink.largest_message
+        if size <= limit:
+            return True
+        cause = f"needs up to {size:,} bytes, and the broker takes {limit:,}"
+        if output.key is None:
+            log.warning("A dead letter is not published: it %s.", cause)
+            return False
+        raise TooLarge(
+            f'A message for "{output.topic}" {cause}. '
+            'Raise that limit, or set output.layout = "flat".',
+            output.key,
+        )
+
     def _empty_outbox(self) -> None:
         with self._state.transaction() as db:
             waiting = db.execute("SELECT outputs FROM outbox ORDER BY id").fetchall()
-        self._sink.publish([Output(*row) for (rows,) in waiting for row in _decode_rows(rows)])
+        try:
+            self._sink.publish([Output(*row) for (rows,) in waiting for row in _decode_rows(rows)])
+        except TooLarge as error:
+            # It is committed, so halting its plant would not get it out of the way.
+            raise BusError(f"{error} What is already committed needs the higher limit.") from None
         if waiting:
             with self._state.transaction() as db:
                 db.execute("DELETE FROM outbox")

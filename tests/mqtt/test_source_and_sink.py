@@ -156,14 +156,6 @@ def test_names_are_made_safe_for_topics(broker):
     assert heard == [("out/Kühler %232/C4%2B%0A5%25", b"1"), ("out", b"2")]
 
 
-def test_a_message_past_the_brokers_limit_is_named(tmp_path):
-    with (
-        Mosquitto(tmp_path, "max_packet_size 1000") as broker,
-        pytest.raises(BusError, match="takes 1,000"),
-    ):
-        MqttSink(broker.settings()).publish([Output("out", None, bytes(1000))])
-
-
 def test_a_broker_that_never_answers_is_not_waited_for_without_end(monkeypatch):
     monkeypatch.setattr(mqtt_connection, "PATIENCE", 0.2)
     with socket.create_server(("127.0.0.1", 0)) as mute:

@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 
 from rdr_stream.errors import InputError
-from rdr_stream.transports.base import BusError, Commit, Output
+from rdr_stream.transports.base import BusError, Commit, Output, TooLarge
 from rdr_stream.transports.mqtt_sink import MqttSink
 from rdr_stream.transports.sqlite_store import SqliteStore
 from rdr_stream.transports.state_file import StateFile
@@ -51,6 +51,24 @@ def test_a_commit_that_does_not_fit_the_disk_changes_and_publishes_nothing(tmp_p
         store.commit(commit(b"fits"))
         wait_until(lambda: heard)
     assert heard == [("out/plant", b"fits")]
+
+
+def test_what_is_too_large_for_the_broker_never_blocks_the_outbox(tmp_path, caplog):
+    with (
+        Mosquitto(tmp_path, "max_packet_size 1000") as broker,
+        broker.listen("out/#") as heard,
+        closing(StateFile(tmp_path / "state.db")) as state,
+        closing(SqliteStore(state, MqttSink(broker.settings()))) as store,
+    ):
+        store.load([0])
+        with pytest.raises(TooLarge, match="takes 1,000") as caught:
+            store.commit(commit(bytes(1000), a=b"1"))
+        assert caught.value.key == "plant" and store.load([0]) == {0: {}}
+        letter, result = Output("out", None, bytes(1000)), Output("out", "other", bytes(800))
+        store.commit([Commit(0, [letter, result], {}, {})])
+        wait_until(lambda: heard)
+    assert heard == [("out/other", bytes(800))]
+    assert "dead letter is not published" in caplog.text
 
 
 def test_two_daemons_cannot_share_a_state_file(tmp_path):

@@ -3,6 +3,7 @@ from itertools import product
 import pytest
 from paho.mqtt.client import topic_matches_sub
 
+from rdr_stream.daemon.settings import Settings
 from rdr_stream.transports.mqtt_topics import check_filter, check_topic, overlaps
 
 
@@ -29,3 +30,28 @@ def test_wrong_filters(text):
 def test_wrong_topics(text):
     with pytest.raises(ValueError):
         check_topic(text)
+
+
+def settings(*filters, **output):
+    sources = [{"topic": text} for text in filters]
+    return Settings(plants="a.toml", mqtt={}, sources=sources, output=output)
+
+
+@pytest.mark.parametrize(
+    ("filters", "output", "reason"),
+    [
+        (["a/#/b"], {}, r"sources\[1\].topic: .* whole last level"),
+        (["a/+/x", "b", "a/1/#"], {}, r"sources\[3\].topic: .* sources\[1\].topic matches too"),
+        (["site/flows/#"], {"results": "site"}, "lies under output.results"),
+        (["rdr/events"], {}, "lies under output.events"),
+        (["a"], {"events": "b/+"}, "output.events: .* cannot hold"),
+    ],
+)
+def test_settings_that_would_lose_or_double_readings_are_refused(filters, output, reason):
+    with pytest.raises(ValueError, match=reason):
+        settings(*filters, **output)
+
+
+@pytest.mark.parametrize("text", ["#", "rdr/#", "rdr/results-of-the-lab"])
+def test_a_filter_may_lie_around_or_beside_the_output(text):
+    assert settings(text).topics_on("mqtt") == {0: text}

@@ -11,8 +11,8 @@ from rdr_stream.engine.reading import Reading
 from rdr_stream.engine.result import RESULT_FORMAT, Event, Result, Status, VariableClass
 from rdr_stream.times import format_time
 
-DEAD_LETTER_BYTES = 64 * 1024
-"""How much of a payload its dead letter keeps. Escaped, that still fits a broker's usual 1 MB."""
+DEAD_LETTER_BYTES = 16 * 1024
+"""How much of a payload its dead letter keeps. Escaped, that fits even a limit of 128 KiB."""
 
 _encode = msgspec.json.Encoder().encode
 

@@ -1,0 +1,33 @@
+"""The moments at which a daemon on MQTT is killed, in the order of a reading's way through it."""
+
+import os
+import signal
+
+from paho.mqtt.client import Client
+
+from rdr_stream.transports.mqtt_journal import Journal
+from rdr_stream.transports.mqtt_sink import MqttSink
+from rdr_stream.transports.sqlite_store import SqliteStore
+
+POINTS = {
+    "received, not on disk": (Journal, "append", 4),
+    "on disk, not all acknowledged": (Client, "ack", 100),
+    "reconciled, not committed": (SqliteStore, "commit", 3),
+    "committed, not all published": (MqttSink, "_send", 5),
+    "sent, not yet confirmed": (MqttSink, "_on_publish", 5),
+    "published, input not yet released": (Journal, "drop_before", 3),
+}
+"""The method that the process does not live to run, and the most calls that it may survive."""
+
+
+def die_at(point: str, survived: int) -> None:
+    """In the daemon: send it SIGKILL when it reaches the point once more than `survived` times."""
+    owner, name, _ = POINTS[point]
+    method, calls = getattr(owner, name), iter(range(survived))
+
+    def deadly(*arguments: object) -> object:
+        if next(calls, None) is None:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return method(*arguments)
+
+    setattr(owner, name, deadly)
