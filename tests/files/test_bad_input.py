@@ -2,24 +2,23 @@
 
 import gzip
 import io
+import lzma
 from contextlib import suppress
 
 import openpyxl
 import pyarrow
 import pyarrow.parquet
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.source import MAX_LINE
 from rdr_stream.times import LATEST
-from tests.support.data_files import long, one_node, read, text, wide
+from tests.support.data_files import TAGS, long, one_node, read, text, wide
+from tests.support.exports import EXPORTS
 
 PLANT = one_node(["A", "B", "C"])
-PROPERTY = settings(
-    derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
 
 
 @pytest.mark.parametrize(
@@ -45,11 +44,11 @@ def test_each_skip_is_counted_with_its_reason_and_place(tmp_path):
     readings, tally = read(tmp_path, "\n".join(rows), PLANT)
     assert [(time, tag) for time, tag, *_ in readings] == [(0, "A"), (1, "B"), (3, "B")]
     assert tally.skip_lines() == [
-        '1 values that are not numbers: line 3, "about 2"',
-        '1 rows with more cells than the header: line 4, "2,1,5,2,5"',
-        '1 times that cannot be read: line 5, "Total"',
-        '1 rows with no time: line 6, "9"',
-        '1 cells that say there is no value: line 7, "null"',
+        'values that are not numbers (1): line 3, "about 2"',
+        'rows with more cells than the header (1): line 4, "2,1,5,2,5"',
+        'times that cannot be read (1): line 5, "Total"',
+        'rows with no time (1): line 6, "9"',
+        'cells that say there is no value (1): line 7, "null"',
     ]
 
 
@@ -81,8 +80,10 @@ def test_tags_that_differ_only_in_case_are_not_confused(tmp_path):
         ("time,AA,X\n0,1,2\n", r'no column matches.*"AA".*did you mean "A"'),
         ("time,tag,value\n0,AA,2\n", r'no tag matches.*"AA"'),
         ("A,B\n1,2\n", "no column holds dates"),
-        ("time,A\n08:00:00,2\n", r'no column holds dates.*"08:00:00"'),
-        ("2026-03-01 08:00,A,2\n", "no header"),
+        ("time,A\n00:07.0,2\n", r'no column holds dates.*"00:07.0"'),
+        ("time,A\n23:59,2\n00:00,2\n", "line 3: .*pass midnight"),
+        ("<?xml version='1.0'?><Workbook/>", "XML"),
+        ("2026-03-01 08:00,1,2\n", "no header"),
         ("time,A,B,A\n0,1,2,3\n", "columns 2 and 4"),
         ("time,A,B\n0,1,2\ntime,B,A\n1,2,1\n", "line 3: a second header"),
         ('time,A,B\n0,1,2\n1,"1,2\n2,1,2\n3,1,2\n', "line 3: a quotation mark"),
@@ -127,8 +128,10 @@ def samples():
     table = pyarrow.table(list(zip(*wide(number=float)[1:], strict=True)), names=wide()[0])
     pyarrow.parquet.write_table(table, parquet := io.BytesIO())
     plain = [text(long()).encode(), text(wide(), "\t").encode("utf-16")]
-    message = '{"tag": "flow_out", "time": "2025-10-26 02:30", "value": 1}\n'.encode() * 3
+    message = b'{"tag": "flow_out", "time": "2025-10-26 02:30", "value": 1}\n' * 3
     return [
+        *(export.encode() for export in EXPORTS.values()),
+        lzma.compress(plain[0]),
         *plain,
         message,
         gzip.compress(plain[0], mtime=0),
@@ -137,17 +140,17 @@ def samples():
     ]
 
 
-@settings(PROPERTY, max_examples=150)
+@settings(max_examples=150)
 @given(st.binary(max_size=200))
 def test_any_bytes_are_read_or_refused(tmp_path, content):
     check_any(tmp_path, content, PLANT)
 
 
-@settings(PROPERTY, max_examples=300)
+@settings(max_examples=300)
 @given(
     st.sampled_from(samples()),
     st.lists(st.tuples(st.integers(0, 9999), st.integers(0, 3), st.binary(max_size=3)), max_size=4),
-    st.sampled_from([one_node(), None]),
+    st.sampled_from([one_node([*TAGS, "FT101", "FT102"]), None]),
 )
 def test_any_damaged_file_is_read_or_refused(tmp_path, content, damage, plant):
     for position, length, patch in damage:
@@ -180,7 +183,7 @@ CELLS = st.sampled_from(
 HEADERS = st.sampled_from([[], ["time", "A", "B"], ["time", "tag", "value"], ["date", "time", "A"]])
 
 
-@settings(PROPERTY, max_examples=400)
+@settings(max_examples=400)
 @given(
     HEADERS,
     st.lists(st.lists(CELLS, max_size=5), min_size=1, max_size=6),

@@ -1,8 +1,11 @@
 """The same readings, saved in every form, are read as the same and give the same results."""
 
+import bz2
 import gzip
 import io
 import json
+import lzma
+import zipfile
 from datetime import UTC, datetime, timedelta, timezone
 
 import openpyxl
@@ -57,6 +60,12 @@ def parquet(rows, time_type=None):
     return file.getvalue()
 
 
+def zipped(content):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("export/steam.csv", content)
+    return file.getvalue()
+
+
 def json_lines(messages):
     return "".join(json.dumps(message) + "\n" for message in messages)
 
@@ -103,6 +112,9 @@ TABLES = {
     ),
     "date and time apart": stamped("%d/%m/%Y;%H:%M:%S").replace("time", "Date;Time", 1),
     "gzip": gzip.compress(text(long()).encode()),
+    "bzip2": bz2.compress(text(wide()).encode()),
+    "xz": lzma.compress(text(wide()).encode()),
+    "zip": zipped(text(wide())),
     "unix s": text(wide(lambda time: int(time.timestamp()))),
     "unix ms": text(wide(lambda time: int(time.timestamp()) * 10**3)),
     "unix us": text(wide(lambda time: int(time.timestamp()) * 10**6)),

@@ -30,8 +30,8 @@ def test_the_sort_is_stable_through_several_rounds_of_merging(monkeypatch, order
 
 @pytest.mark.parametrize("step", [1, -1])
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, step):
-    monkeypatch.setattr(ordering, "BLOCK", 1000)
-    monkeypatch.setattr(ordering, "FAN_IN", 4)
+    monkeypatch.setattr(ordering, "BLOCK", 300)
+    monkeypatch.setattr(ordering, "FAN_IN", 2)
     plant = one_node(["A", "B", "C"])
 
     def peak(scans):
@@ -45,4 +45,4 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, step):
         finally:
             tracemalloc.stop()
 
-    assert peak(20_000) <= 1.2 * peak(2_000)
+    assert peak(10_000) <= 1.2 * peak(1_000)

@@ -13,6 +13,7 @@ from rdr_stream.formats.files.sheets import Cell
 from rdr_stream.formats.files.spelling import (
     are_serials,
     compact_moment,
+    other_epoch,
     possible_orders,
     serial_moment,
 )
@@ -24,6 +25,7 @@ from rdr_stream.formats.files.stamps import (
     fixed_zone,
     iso_moment,
     split_stamp,
+    time_of_day,
 )
 from rdr_stream.formats.files.tally import Tally, quoted
 from rdr_stream.times import LATEST, unix_seconds
@@ -33,6 +35,7 @@ TimeCells = Callable[[], Iterator[tuple[int, Hashable, Cell]]]
 
 _UNIT_SECONDS = {"ms": 0.001, "min": 60, "minutes": 60, "h": 3600, "hr": 3600, "hours": 3600}
 _UNREADABLE = "times that cannot be read"
+_UNDATED = datetime(2000, 1, 1)
 
 
 def given_zone(name: str) -> tzinfo:
@@ -52,9 +55,13 @@ class Clock:
     """Reads time cells. A doubt is settled when it first arises, by a look through the whole file.
 
     `hint` is what the column's header says in brackets: a zone, or the unit of an elapsed time.
+    `start` is the moment from which elapsed times count, as the file spells it.
     """
 
-    def __init__(self, options: FileOptions, hint: str, cells: TimeCells, tally: Tally) -> None:
+    def __init__(
+        self, options: FileOptions, cells: TimeCells, tally: Tally, hint: str = "", start: str = ""
+    ) -> None:
+        self._start = start
         self._format = options.time_format
         self._order = self._format if self._format in ORDERS else None
         self._zone = given_zone(options.timezone) if options.timezone else find_zone(hint)
@@ -95,6 +102,8 @@ class Clock:
                 return self._from_stamp(stamp, cell, row)
             if (number := plain_number(cell)) is not None:
                 return self._from_number(number)
+            if (clock := time_of_day(str(cell))) is not None and self._only_times_of_day:
+                return _UNDATED + clock
         except OverflowError:
             pass
         raise BadTime(_UNREADABLE)
@@ -149,9 +158,33 @@ class Clock:
             self._tally.note("times were read as a spreadsheet's days (see --time-format)")
             return serial_moment
         if 2 * sum(number < 1e8 for number in head) > len(head):
-            self._tally.note("times are small numbers, and were counted from the start of 1970")
-            return lambda number: number * self._unit
+            zero = self.seconds(self._start, 0, None) if self._start else 0.0
+            start = quoted(self._start) if self._start else "the start of 1970"
+            self._tally.note(f"times are small numbers, and were counted from {start}")
+            return lambda number: zero + number * self._unit
+        if epoch := other_epoch(head):
+            self._tally.note(f"times were read as {epoch.name}, in UTC (see --time-format)")
+            return epoch.seconds
         return unix_seconds
+
+    @cached_property
+    def _only_times_of_day(self) -> bool:
+        """A record of less than a day may do without dates, if it does not pass midnight."""
+        latest: dict[Hashable, timedelta] = {}
+        for row, series, cell in self._cells():
+            clock = time_of_day(text := str(cell).strip())
+            if clock is None and (iso_moment(cell) or split_stamp(text)):
+                return False
+            if clock is not None:
+                if abs(clock - latest.get(series, clock)) >= timedelta(hours=12):
+                    raise self._tally.error(
+                        f"the times have no dates, and seem to pass midnight at {quoted(text)}. "
+                        'Add a column "date".',
+                        row,
+                    )
+                latest[series] = clock
+        self._tally.note(f"times have no date, and were put on {_UNDATED.date()}")
+        return True
 
     def _distinct(self) -> Iterator[Cell]:
         previous = None

@@ -11,8 +11,8 @@ import numpy as np
 
 from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.files.reader import DataFile
+from rdr_stream.formats.files.stated_units import is_unit
 from rdr_stream.formats.files.tally import counted, listed
-from rdr_stream.plant.units import DimensionError, conversion
 
 _KEPT = 4096
 _FEW = 20
@@ -70,7 +70,7 @@ def draft_plant(name: str, data: DataFile) -> str:
     series, instants = _survey(data.readings)
     if not series:
         raise data.tally.error("no tag has a good reading, so there is nothing to draft from.")
-    units = {tag: unit for tag, unit in data.units.items() if _is_known(unit)}
+    units = {tag: unit for tag, unit in data.units.items() if is_unit(unit)}
     if unknown := [f"{tag} in {unit}" for tag, unit in data.units.items() if tag not in units]:
         data.tally.note(f"units not known, so left out: {listed(unknown)}")
     name = re.sub(r"\W+", "-", name).strip("-")[:60]
@@ -143,14 +143,6 @@ def _sensor_line(tag: str, series: _Series, unit: str | None) -> str:
         remark += ". ROUGH: too few to tell"
     keys = f"sigma = {sigma:.3g}" + (f", unit = {_string(unit)}" if unit else "")
     return f"{_string(tag)} = {{ {keys} }}  # {remark}"
-
-
-def _is_known(unit: str) -> bool:
-    try:
-        conversion(unit, "dimensionless")
-    except ValueError as error:
-        return isinstance(error, DimensionError)
-    return True
 
 
 def _natural_order(tag: str) -> list[str]:

@@ -13,20 +13,50 @@ from rdr_stream.formats.files.clock import BadTime, Clock
 from rdr_stream.formats.files.names import PlantFilter, Tags
 from rdr_stream.formats.files.options import FileOptions, QualityCodes
 from rdr_stream.formats.files.ordering import FileReading
+from rdr_stream.formats.files.sheets import Cell, Row, Sheet
 from rdr_stream.formats.files.source import Source
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, quoted
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
 from rdr_stream.formats.messages.decoders import DecodeError, make_decoder
 from rdr_stream.formats.messages.settings import FormatName, FormatSettings
+from rdr_stream.formats.messages.values import load_json
 from rdr_stream.tomlfile import read_toml, validate
 
 _OPENING = re.compile(r'\s*(\[\s*)?(\{\s*("|$)|(?<=[\[\n])$)')
 _STRING_OR_BRACE = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[{}]')
+_UNREADABLE = "messages that cannot be read"
 _TOPIC = re.compile(r"([^{\[].*?)[ \t]([{\[].*|\S*)", re.DOTALL)
 
 
 def looks_like_json(source: Source) -> bool:
     return any(_OPENING.match(line) for line in islice(filter(str.strip, source.lines()), 3))
+
+
+def records_sheet(source: Source, tally: Tally) -> Sheet | None:
+    """See flat objects that are no readings of ours, as pandas writes them, as a table's rows."""
+
+    def records(tally: Tally) -> Iterator[tuple[int, dict[str, Cell]]]:
+        for row, text in _messages(source):
+            try:
+                record = load_json(text.encode())
+            except DecodeError as error:
+                tally.skip(_UNREADABLE, row, error.reason)
+            else:
+                yield row, record if isinstance(record, dict) else {"": [record]}
+
+    first = [record for _, record in islice(records(Tally("")), 20)]
+    nested = any(isinstance(cell, dict | list) for record in first for cell in record.values())
+    ours = any({"tag", "time"} <= {key.strip().lower() for key in record} for record in first)
+    if nested or ours or not any(first):
+        return None
+    keys = list({key: None for _, record in records(tally) for key in record})
+
+    def rows() -> Iterator[Row]:
+        yield 0, keys
+        for row, record in records(Tally("")):
+            yield row, [record.get(key) for key in keys]
+
+    return Sheet("JSON records", rows)
 
 
 def format_settings(options: FileOptions) -> FormatSettings:
@@ -92,7 +122,7 @@ class MessageFile:
                 payload = _from_hex(text) if binary else text.encode()
                 readings = decoder.decode(payload, topic, None, received)
             except DecodeError as error:
-                tally.skip("messages that cannot be read", row, error.reason)
+                tally.skip(_UNREADABLE, row, error.reason)
                 readings = error.readings
             for reading in readings:
                 if math.isnan(reading.time):
@@ -110,7 +140,7 @@ class MessageFile:
                 yield number, reading.tag, moment
 
         by_reading = Tally(self._tally.name, "reading", notes=self._tally.notes)
-        clock = Clock(FileOptions(timezone=zone), "", cells, by_reading)
+        clock = Clock(FileOptions(timezone=zone), cells, by_reading)
         for number, (row, reading, moment) in enumerate(self._moments(self._tally), 1):
             try:
                 time = clock.seconds(moment, number, reading.tag)

@@ -10,22 +10,36 @@ from rdr_stream.formats.files.tally import OTHER_PLANT, Tally, quoted
 
 # Each role's names, the surest first.
 TAG_NAMES = (
-    *("tag", "tagname", "tagid", "tagpath", "varname", "sensor", "sensorid", "point", "pointname"),
-    *("signal", "variable", "name", "item", "nodeid", "path", "id", "messstelle"),
+    *("tag", "tagname", "tagpath", "varname", "valuename", "sensor", "sensorid", "point"),
+    *("pointname", "signal", "variable", "datasource", "field", "name", "item", "nodeid", "path"),
+    *("tagid", "id", "messstelle", "repère"),
 )
-VALUE_NAMES = ("value", "val", "varvalue", "pv", "reading", "v", "wert", "valor", "valeur")
+VALUE_NAMES = (
+    *("value", "val", "varvalue", "pv", "reading", "v", "wert", "messwert", "valor", "valeur"),
+    "valore",
+)
 QUALITY_NAMES = (
-    *("quality", "qual", "dataquality", "qualitycode", "opcquality", "statuscode", "isgood"),
-    *("validity", "q", "qualität", "status"),
+    *("opcquality", "quality", "qual", "dataquality", "qualitycode", "dataintegrity", "statuscode"),
+    *("isgood", "validity", "q", "qualität", "qualité", "calidad", "status", "statut"),
 )
-UNIT_NAMES = ("unit", "units", "uom", "engunits", "engunit", "eu", "einheit")
+DOUBT_NAMES = ("questionable", "isquestionable")
+UNIT_NAMES = (
+    *("unit", "units", "uom", "engunits", "engunit", "eu", "unitofmeasure", "unitsofmeasure"),
+    *("yunitlabel", "einheit", "unité", "unidad"),
+)
 PLANT_NAMES = ("plant",)
 
 _TIME_NAME = re.compile(
-    r"time|date|stamp|epoch|zeit|datum|fecha|hora|heure|^(ts?|utc|seconds?|scan)$"
+    r"time|date|stamp|epoch|zeit|datum|fecha|hora|heure|horodat|tijd|日時|时间|время"
+    r"|^(ts?|utc|seconds?|scan|xvalue|temps|tiempo|elapsed)$"
 )
+_SERVER = re.compile(r"\\\\[^\\]+\\|\[[^][]*\]")
+"""What PI and Ignition put before a tag: its server, or its provider."""
 _BRACKETS = re.compile(r"(.*?\S)\s*(?:\[([^][]*)\]|\((.*)\)|,\s(\S+))", re.DOTALL)
-_SUFFIX = re.compile(r"(.*?\S)[ ._:/-]+(quality|qual|status|q|valuey?)", re.IGNORECASE | re.DOTALL)
+_SUFFIX = re.compile(
+    r"(.*?\S)[ ._:/-]+(quality|qualität|qualité|qual|status|statuscode|q|valuey?)",
+    re.IGNORECASE | re.DOTALL,
+)
 _INVISIBLE = re.compile(r"[\s\0\ufeff\u200b]+")
 _LONGEST = 1100
 
@@ -66,6 +80,11 @@ def find_role(header: list[str], names: tuple[str, ...]) -> int | None:
     return next((words.index(name) for name in names if name in words), None)
 
 
+def ending_in(header: list[str], endings: tuple[str, ...]) -> list[int]:
+    """Find columns such as IP_TREND_VALUE, whose role is in their last word."""
+    return [n for n, name in enumerate(header) if role_word(name).endswith(endings)]
+
+
 class Tags:
     """Finds the plant's tag for a spelling. Without a plant, each spelling is a tag of its own."""
 
@@ -83,6 +102,8 @@ class Tags:
             return spelling or None
         # Tags that differ only in case must be spelled exactly.
         found = self._folded.get(fold(spelling)) or self._folded.get(_words(spelling)) or set()
+        if not found and (server := _SERVER.match(spelling[:_LONGEST])):
+            found = self._folded.get(fold(spelling[server.end() :])) or set()
         return next(iter(found)) if len(found) == 1 else None
 
     def in_header(self, name: str) -> tuple[str, str] | None:
@@ -92,9 +113,11 @@ class Tags:
         bare, unit = split_unit(name)
         if self.open and unit.isdigit():
             bare, unit = name, ""
-        if tag := self.find(bare):
-            return tag, unit
         stem, suffix = split_suffix(bare)
+        # With no plant to ask, "F1 Value" is a heading and "F1.Value" a tag.
+        heading = self.open and suffix == "value" and bare.startswith(stem + " ")
+        if not heading and (tag := self.find(bare)):
+            return tag, unit
         return (tag, unit) if suffix == "value" and (tag := self.find(stem)) else None
 
 

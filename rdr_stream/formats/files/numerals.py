@@ -23,6 +23,8 @@ _TO_PYTHON = {
     POINT: str.maketrans("", "", ", '\u2019"),
     COMMA: str.maketrans(",", ".", ". '\u2019"),
 }
+# One letter is no unit here: "1.2 K" may be twelve hundred.
+_AMOUNT = re.compile(r"(.*?\d)\s*(%|(?![eE][-+\d])(?:°|[^\W\d])[^\s]+)")
 _VOTERS = 2000
 
 
@@ -56,6 +58,12 @@ def plain_number(cell: Cell) -> float | None:
         return None if isinstance(cell, bool) else float(cell)
     except (TypeError, OverflowError):
         return None
+
+
+def split_amount(text: str) -> tuple[str, str] | None:
+    """Split "12.5 t/h" or "12,5%" into the number and what may be its unit."""
+    match = _AMOUNT.fullmatch(text) if len(text) < 80 else None
+    return (match[1], match[2]) if match and meanings(match[1]) else None
 
 
 def _without_mark(cell: Cell) -> float:
@@ -116,7 +124,7 @@ class NumberReader:
         texts = (cell for cell in self._cells() if isinstance(cell, str))
         while not votes and (block := list(islice(texts, _VOTERS))):
             for cell in block:
-                found = meanings(cell)
+                found = meanings(cell) or meanings((split_amount(cell.strip()) or ("",))[0])
                 if len(found) == 1:
                     votes.update(found.keys())
                 elif found and "." in cell and self._delimiter == ",":

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
+from itertools import islice
 from typing import cast
 
 from rdr_stream.engine.reading import Quality
+from rdr_stream.formats.files.names import role_word
 from rdr_stream.formats.files.options import QualityCodes
 from rdr_stream.formats.files.sheets import Cell, text_of
 from rdr_stream.formats.files.tally import Tally, listed
@@ -14,6 +16,17 @@ from rdr_stream.formats.quality import Convention, parse_quality
 _CODE = re.compile(r"(-?[0-9]{1,12})(?:[.,]0*)?|0[xX]([0-9a-fA-F]{1,8})")
 _OPC_UA_FROM = 0x10000
 """OPC UA keeps its severity and reason in the upper 16 bits, which the others leave empty."""
+_PROFIBUS_GOOD = range(128, 192)
+"""Good in WinCC, and not used by OPC DA."""
+_WONDERWARE_INITIAL = 133
+"""The good value with which a query of that historian starts. Its other good code is 0."""
+_FLAG_NAMES = ("isgood", "validity")
+_WORDS: dict[str, Quality] = {
+    **dict.fromkeys(("yes", "valid", "gut", "wahr", "bon", "bonne", "vrai", "bueno"), "good"),
+    **dict.fromkeys(("no", "schlecht", "falsch", "mauvais", "mauvaise", "faux", "malo"), "bad"),
+    **dict.fromkeys(("suspect", "unsicher", "incertain", "incertaine"), "uncertain"),
+}
+_VOTERS = 2000
 
 
 def _code(text: str) -> int | None:
@@ -21,11 +34,20 @@ def _code(text: str) -> int | None:
     return None if match is None else int(match[1]) if match[1] else int(match[2], 16)
 
 
+def is_raised(flag: str) -> bool:
+    return flag.lower() in ("1", "-1", "true", "yes", "q", "wahr", "vrai")
+
+
 class QualityReader:
     def __init__(
-        self, given: QualityCodes | None, cells: Callable[[], Iterator[Cell]], tally: Tally
+        self,
+        given: QualityCodes | None,
+        headings: list[str],
+        cells: Callable[[], Iterator[Cell]],
+        tally: Tally,
     ) -> None:
-        self._given = given
+        flags = headings and all(role_word(name) in _FLAG_NAMES for name in headings)
+        self._given = given or (QualityCodes.BOOLEAN if flags else None)
         self._cells = cells
         self._tally = tally
         self.read = lru_cache(maxsize=256)(self._read)
@@ -34,8 +56,16 @@ class QualityReader:
         """Return None for a word that is no quality."""
         code = _code(text)
         convention = None if code is None else self._convention
+        if code is not None and 0 < code < 256:
+            if convention == "opc-ua":
+                # No OPC UA code is this small. A historian that counts up from 0 for good has them.
+                return "good" if code == _WONDERWARE_INITIAL else "bad"
+            if convention == "opc-da" and code in _PROFIBUS_GOOD:
+                return "good"
         try:
-            return parse_quality(text if code is None else code, convention)
+            return _WORDS.get(text.lower()) or parse_quality(
+                text if code is None else code, convention
+            )
         except ValueError:
             return None
 
@@ -44,16 +74,21 @@ class QualityReader:
         if self._given:
             return cast(Convention, self._given.value)
         seen: set[int] = set()
-        for cell in self._cells():
-            code = _code(text_of(cell))
-            if code is None:
-                continue
-            if 192 <= code < 256 or not 0 <= code < _OPC_UA_FROM:
-                convention: Convention = "opc-da" if 192 <= code < 256 else "opc-ua"
+        codes = (code for code in map(_code, map(text_of, self._cells())) if code is not None)
+        while block := set(islice(codes, _VOTERS)):
+            seen |= block
+            if convention := _shown_by(block):
                 self._tally.note(f"quality codes were read as {convention} (see --quality)")
                 return convention
-            seen.add(code)
         raise self._tally.error(
             f"the quality codes {listed(sorted(seen))} do not show which is good. Add --quality "
             "opc-ua (0 is good), opc-da (192 is good), boolean (1 is good) or ignore."
         )
+
+
+def _shown_by(codes: set[int]) -> Convention | None:
+    if any(code == _PROFIBUS_GOOD.start or 192 <= code < 256 for code in codes):
+        return "opc-da"
+    if any(code == _WONDERWARE_INITIAL or not 0 <= code < _OPC_UA_FROM for code in codes):
+        return "opc-ua"
+    return None

@@ -1,5 +1,6 @@
 """Any file of readings, whatever its form, as readings in time order."""
 
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,7 +10,7 @@ from pathlib import Path
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.clock import given_zone
 from rdr_stream.formats.files.layout import Layout, NoTable, find_layout, no_match
-from rdr_stream.formats.files.message_lines import MessageFile, looks_like_json
+from rdr_stream.formats.files.message_lines import MessageFile, looks_like_json, records_sheet
 from rdr_stream.formats.files.names import Tags
 from rdr_stream.formats.files.options import FileOptions
 from rdr_stream.formats.files.ordering import FileReading, Spool
@@ -22,9 +23,10 @@ from rdr_stream.plant.model import Plant
 
 _OTHER_KINDS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password. Save it as .xlsx or CSV.",
-    b"BZh91AY": "compressed with bzip2. Unpack it first.",
-    b"\xfd7zXZ": "compressed with xz. Unpack it first.",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first.",
+    b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first.",
+    b"TDSm": "a LabVIEW TDMS file. Export the readings as CSV.",
+    b"SQLite format 3": "a database. Export the readings as CSV.",
     b"%PDF-": "a PDF document. Export the readings as CSV.",
 }
 
@@ -81,6 +83,10 @@ def _readings(
     for magic, kind in _OTHER_KINDS.items():
         if source.head.startswith(magic):
             raise tally.error(f"this is {kind}")
+    if b"opendocument.spreadsheet" in source.head[:100]:
+        raise tally.error("this is an OpenDocument workbook. Save it as .xlsx or CSV.")
+    if re.match(rb"(?i)\W{0,9}<(\?xml|!doctype|html|table)", source.head):
+        raise tally.error("this is XML or HTML. Open it in a spreadsheet and save it as CSV.")
     if source.head.startswith(b"PK\x03\x04"):
         tally.row_word = "row"
         sheets = workbook_sheets(source, options.sheet, tally)
@@ -89,13 +95,19 @@ def _readings(
         sheets = [parquet_sheet(source, tally)]
     else:
         source.settle_encoding(options.encoding, tags.known)
-        if options.format or looks_like_json(source):
+        is_json = bool(options.format) or looks_like_json(source)
+        records = records_sheet(source, tally) if is_json and not options.format else None
+        if is_json and not records:
             messages = MessageFile(source, tags, plant, options, tally)
             tally.form = f"messages in the {messages.settings.format} format"
             return messages.readings()
-        sheets = text_sheets(source, tally)
+        sheets = [records] if records else text_sheets(source, tally)
     sheet, layout = _choose(sheets, tags, tally)
     tally.form = f"{'wide' if layout.tag is None else 'long'} table, {sheet.form}"
+    if len(layout.groups) > 1:
+        tally.note(
+            f"there are {len(layout.groups)} columns of times, and each tag took the one beside it"
+        )
     if layout.unused:
         tally.note(f"columns not used: {listed(layout.unused)}")
     return Table(sheet, layout, tags, plant, units, options, tally).readings()

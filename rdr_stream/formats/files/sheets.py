@@ -20,7 +20,11 @@ Cell = Any
 Row = tuple[int, Sequence[Cell]]
 """A row's number as an editor shows it, and its cells."""
 
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
+_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_DAY_AND_CLOCK = re.compile(
+    r"(?<![^ ])(date +time|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} +\d\d?:[\d:.,]+(?: [AP]M)?)(?!\S)",
+    re.IGNORECASE,
+)
 _PARQUET_CELLS = 100_000
 
 
@@ -41,8 +45,11 @@ def text_sheets(source: Source, tally: Tally) -> list[Sheet]:
     """Return the file split at each delimiter that it may have, the likeliest first."""
     head = list(islice(source.lines(), 200))
     hint = re.fullmatch(r'"?sep=(.)"? *\n', head[0], re.IGNORECASE) if head else None
-    evenness = {delimiter: _evenness(head, delimiter) for delimiter in _DELIMITERS}
-    likely = sorted(filter(evenness.get, evenness), key=lambda d: -evenness[d]) or [","]
+    evenness = {delimiter: _evenness(head, delimiter) for delimiter in "\t;,|"}
+    likely = sorted(filter(evenness.get, evenness), key=lambda d: -evenness[d])
+    # With spaces between the columns, a comma can only be a decimal one.
+    if likely in ([], [","]) and not re.search(r"\D,|,\D", "".join(head[-3:])):
+        likely.append(" ")
     return [
         Sheet(
             f"text with {_DELIMITERS.get(delimiter, quoted(delimiter))}",
@@ -60,7 +67,10 @@ def _evenness(lines: list[str], delimiter: str) -> int:
 
 
 def _text_rows(source: Source, delimiter: str, tally: Tally) -> Iterator[Row]:
-    reader = csv.reader(source.lines(), delimiter=delimiter, skipinitialspace=True)
+    lines = source.lines()
+    if delimiter == " ":
+        lines = (_DAY_AND_CLOCK.sub(r'"\1"', line).strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     unclosed = 'a quotation mark (") is opened and not closed. Close or remove it.'
     number, width = 1, 2
     try:
@@ -100,7 +110,10 @@ def _workbook(source: Source, tally: Tally) -> Iterator[Any]:
 
     # Its warnings are about styles and extensions, which do not touch the values.
     warnings.filterwarnings("ignore", module="openpyxl")
-    with source.binary() as stream, _library_errors(tally, "an xlsx workbook"):
+    with (
+        source.binary() as stream,
+        _library_errors(tally, "an xlsx workbook or a zip archive of one file"),
+    ):
         yield openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
 
 

@@ -1,20 +1,24 @@
 """A file's bytes and text, which can be read more than once even if they came from a pipe."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
+import re
 import shutil
 import sys
 import tempfile
+import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any
 
 from rdr_stream.errors import InputError
-from rdr_stream.formats.files.tally import Tally, quoted
+from rdr_stream.formats.files.tally import Tally, printable, quoted
 
 MAX_LINE = 16_000_000
 """Characters. A row of 10,000 tags takes about 200,000."""
@@ -42,24 +46,49 @@ def _western_bytes(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("rdr-western", _western_bytes)
 
 
+def _open_plain(path: Path) -> IO[bytes]:
+    return path.open("rb")
+
+
+def _open_zip(path: Path) -> IO[bytes]:
+    """Open an archive's only file. A workbook is an archive of many, and stays as it is."""
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
+        members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX" not in m.filename]
+        if len(members) == 1:
+            return archive.open(members[0])
+    return _open_plain(path)
+
+
+_PACKINGS: tuple[tuple[bytes, Callable[[Path], Any]], ...] = (
+    (b"\x1f\x8b", gzip.open),
+    (b"BZh[1-9]1A", bz2.open),
+    (b"\xfd7zXZ", lzma.open),
+    (b"PK\x03\x04", _open_zip),
+)
+
+
 class Source:
     def __init__(self, path: Path, tally: Tally) -> None:
         self._path = path
         self._tally = tally
         self._encoding = "utf-8"
         with path.open("rb") as raw:
-            self._gzipped = raw.read(2) == b"\x1f\x8b"
+            magic = raw.read(6)
+        self._open = next((how for m, how in _PACKINGS if re.match(m, magic)), _open_plain)
         with self.binary() as stream:
             self.head = stream.read(_HEAD)
 
     @contextmanager
     def binary(self) -> Iterator[IO[bytes]]:
         try:
-            with (gzip.open if self._gzipped else open)(self._path, "rb") as stream:
-                yield cast(IO[bytes], stream)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            with self._open(self._path) as stream:
+                yield stream
+        except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            if getattr(error, "errno", None):
+                raise
             raise self._tally.error(
-                f"the gzip data are damaged or cut short ({error}). Copy or export the file again."
+                f"the packed data are damaged or cut short ({printable(str(error)[:200])}). "
+                "Copy or export the file again."
             ) from None
 
     def lines(self) -> Iterator[str]:

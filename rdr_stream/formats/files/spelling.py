@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from itertools import pairwise
+from typing import NamedTuple
 
 from rdr_stream.formats.files.options import TimeFormat
 from rdr_stream.formats.files.stamps import ORDERS, Stamp, day_of
@@ -16,6 +17,24 @@ _SERIAL_DAYS = (25_569, 73_051)
 """1970 to 2099, as a spreadsheet counts days."""
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+class Epoch(NamedTuple):
+    name: str
+    per_second: int
+    seconds_to_1970: int
+
+    def seconds(self, count: float) -> float:
+        return round(count / self.per_second - self.seconds_to_1970, 4)
+
+
+_EPOCHS = (
+    Epoch("LabVIEW's seconds since 1904", 1, 2_082_844_800),
+    Epoch("Windows file times", 10**7, 11_644_473_600),
+    Epoch(".NET ticks", 10**7, 62_135_596_800),
+)
+_RECENT = (946_684_800, 2_524_608_000)
+"""2000 to 2049, in Unix seconds."""
 
 
 def possible_orders(stamps: Iterable[Stamp]) -> list[TimeFormat]:
@@ -65,11 +84,24 @@ def _span(days: Days, order: TimeFormat) -> timedelta:
     return spells[-1][1] - spells[0][0] if spells else timedelta()
 
 
+def is_serial(number: float) -> bool:
+    return _SERIAL_DAYS[0] <= number < _SERIAL_DAYS[1]
+
+
+def other_epoch(numbers: list[float]) -> Epoch | None:
+    """Tell counts that are no Unix times. As such, they would lie around 1974, 1990 or 2090."""
+    for epoch in _EPOCHS:
+        recent = sum(_RECENT[0] <= epoch.seconds(number) < _RECENT[1] for number in numbers)
+        if 2 * recent > len(numbers):
+            return epoch
+    return None
+
+
 def are_serials(numbers: Iterable[float]) -> bool:
     """Tell spreadsheet days from seconds since the start of a run, which soon leave their range."""
     inside = outside = 0
     for number in numbers:
-        if _SERIAL_DAYS[0] <= number < _SERIAL_DAYS[1]:
+        if is_serial(number):
             inside += 1
         else:
             outside += 1

@@ -9,29 +9,55 @@ from rdr_stream.formats.files.options import TimeFormat
 
 ORDERS = (TimeFormat.DAY_FIRST, TimeFormat.MONTH_FIRST, TimeFormat.YEAR_FIRST)
 
+_MONTH_NAMES = (
+    "january januar jänner janvier enero gennaio januari janeiro",
+    "february februar février febrero febbraio februari fevereiro",
+    "march märz mrz mars marzo maart mrt março",
+    "april avril abril aprile",
+    "may mai mayo maggio mei maio",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro",
+)
 _MONTHS = {
     name[:length]: number
-    for number, name in enumerate(
-        (
-            *("january", "february", "march", "april", "may", "june", "july", "august"),
-            *("september", "october", "november", "december"),
-        ),
-        1,
-    )
-    for length in (3, 4, 9)
+    for number, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in (3, 4, 5, 10)
+    if name[:length] != "jui"
 }
+_WORD = r"[^\W\d_]{3,10}"
 _CLOCK = (
-    r"(?P<hour>[01]?\d|2[0-4])[:.](?P<minute>[0-5]\d)"
-    r"(?:[:.](?P<second>[0-5]\d)(?:[.,](?P<fraction>\d{1,12}))?)?(?:\s*(?P<half>[ap])\.?m\.?)?"
+    r"(?P<hour>[01]?\d|2[0-4])[:.h](?P<minute>[0-5]\d)"
+    r"(?:[:.](?P<second>[0-5]\d)(?:[.,](?P<fraction>\d{1,20})|:(?P<milli>\d{3}))?)?"
+    r"(?:\s*(?P<half>[ap])\.? ?m\.?|\s*(?:uhr|h))?"
     r"\s*(?P<zone>[a-z]{1,5}|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)?"
 )
 _CLOCK_ALONE = re.compile(_CLOCK, re.IGNORECASE)
 _STAMP = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},?\s+)?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})[-/., ]{1,2}"
-    rf"(?P<c>\d{{4}}|\d\d?)\.?(?:(?:T|[,_]?\s+|_){_CLOCK})?",
+    rf"(?P<a>\d{{1,4}}|{_WORD})(?P<mark>[-/. ]) ?(?P<b>\d\d?|{_WORD})[-/., ]{{1,2}}"
+    rf"(?P<c>\d{{4}}|\d\d?)\.?(?:(?:[T_:-]|[,_]?\s+(?:(?:-|@|at|um|à)\s+)?){_CLOCK})?",
     re.IGNORECASE,
 )
+# Each brings a rarer spelling nearer to the usual one: the date, then the time of day.
+_REWRITES = [
+    (re.compile(pattern, re.IGNORECASE), usual)
+    for pattern, usual in (
+        (r"^([^\W\d_]{2,10})\.?,?\s+", lambda m: m[0] * (m[1].lower() in _MONTHS)),
+        (r"^(\w{3}) +(\d\d?) (\S+:\S+(?: \S+)?) (\d{4})$", r"\1 \2 \4 \3"),
+        (r"^(\d\d?:\S+(?: [ap]m)?),? (.+)", r"\2 \1"),
+        (r"(?<=\d)(?:st|nd|rd|th|er)\b| de\b| \([^()]*\)$", ""),
+        (r"^(\d+)[年년] ?(\d+)[月월] ?(\d+)[日일] ?", r"\1/\2/\3 "),
+        (r"(\d+)[時时](\d+)分(?:(\d+)秒)?", lambda m: f"{m[1]}:{m[2]:0>2}:{m[3] or '':0>2}"),
+        (r"(?:上午|午前|오전) ?(\S+)$", r"\1 AM"),
+        (r"(?:下午|午後|오후) ?(\S+)$", r"\1 PM"),
+        (r"^(\d{4})(\d\d)(\d\d)[ _-](\d\d):?(\d\d):?(?=\d)", r"\1-\2-\3 \4:\5:"),
+    )
+]
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+])([01]?\d)(?::?([0-5]\d))?")
 
 
@@ -47,6 +73,11 @@ class Stamp(NamedTuple):
 
 def split_stamp(text: str) -> Stamp | None:
     match = _STAMP.fullmatch(text)
+    for pattern, usual in _REWRITES if len(text) < 80 else ():
+        if match:
+            break
+        text = pattern.sub(usual, text).strip()
+        match = _STAMP.fullmatch(text)
     if match is None:
         return None
     a, b, c = match["a"], match["b"], match["c"]
@@ -74,12 +105,14 @@ def _clock(match: re.Match[str]) -> timedelta:
     if match["half"]:
         hour = hour % 12 + (12 if match["half"] in "pP" or hour > 12 else 0)
     seconds = hour * 3600 + int(match["minute"]) * 60 + int(match["second"] or 0)
-    return timedelta(0, seconds, int((match["fraction"] or "")[:6].ljust(6, "0")))
+    fraction = match["fraction"] or match["milli"] or ""
+    return timedelta(0, seconds, int(fraction[:6].ljust(6, "0")))
 
 
-def is_clock(text: str) -> bool:
-    """Tell whether the text is a time of day with no date."""
-    return ":" in text and _CLOCK_ALONE.fullmatch(text) is not None
+def time_of_day(text: str) -> timedelta | None:
+    """Read a time of day that has no date."""
+    match = _CLOCK_ALONE.fullmatch(text)
+    return _clock(match) if match and text[match.end("hour")] != "." else None
 
 
 def day_of(fields: tuple[int, int, int], order: TimeFormat) -> datetime | None:

@@ -10,6 +10,16 @@ Conversion = tuple[float, float]
 """A scale and an offset."""
 
 _LONGEST = 60
+_NO_UNIT = ("", "-", "PV")
+"""In a header PV is the process value, and no petavolt."""
+
+
+def is_unit(text: str) -> bool:
+    try:
+        conversion(text[:_LONGEST], "dimensionless")
+    except ValueError as error:
+        return isinstance(error, DimensionError)
+    return bool(text)
 
 
 class StatedUnits:
@@ -26,7 +36,7 @@ class StatedUnits:
 
     def conversion(self, tag: str, unit: str, row: int) -> Conversion | None:
         """Return what takes a value in this unit to the sensor's; None if it stays as it is."""
-        if unit in ("", "-"):
+        if unit in _NO_UNIT:
             return None
         key = (tag, unit[:_LONGEST])
         if key not in self._known:

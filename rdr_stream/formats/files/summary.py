@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from rdr_stream.engine.reading import Outcome, Reading
-from rdr_stream.engine.result import Result
+from rdr_stream.engine.result import Fault, Result
 from rdr_stream.formats.files.ordering import FileReading
 from rdr_stream.formats.files.reader import DataFile
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, counted, listed, printable, quoted
@@ -38,7 +38,9 @@ class Summary:
         self._silent = dict.fromkeys(sensor.tag for sensor in plant.sensors)
         self._statuses: Counter[str] = Counter()
         self._outliers: Counter[str] = Counter()
-        self._faults: list[str] = []
+        self._ended: list[tuple[Fault, str]] = []
+        self._in_force: list[Fault] = []
+        self._units = _units(plant)
         self._fault_count = self._unbalanced = 0
         self._first = self._last = self._failure = ""
 
@@ -61,15 +63,30 @@ class Summary:
             self._failure = f"{result.time}: {result.reason}"
         for outlier in result.outliers:
             self._outliers[outlier.tag] += 1
+        self._in_force = result.faults
         for event in result.events:
             self._fault_count += event.event == "start"
-            if event.event == "start" and len(self._faults) < _SHOWN:
-                self._faults.append(f"{fault_label(event.fault)} since {event.fault.since}")
+            if event.event == "end" and len(self._ended) < _SHOWN:
+                self._ended.append((event.fault, event.time))
+
+    def _fault_line(self, fault: Fault, end: str | None) -> str:
+        size = ""
+        if fault.size is not None:
+            unit = self._units.get((fault.kind == "leak", fault.suspects[0]))
+            size = f", of {fault.size:+.3g}" + (f" {unit}" if unit else "")
+        span = f"from {fault.since} to {end}" if end else f"since {fault.since}"
+        return f"  Fault: {fault_label(fault)}{size}, {span}."
 
     def lines(self) -> list[str]:
         lines = reading_lines(self._data)
         if self._silent:
             lines.append(f"  No good reading of {listed(list(self._silent))}.")
+        repeats = self._data.tally.skipped.get(_REASONS["duplicate"])
+        if repeats and 4 * repeats.count > self._data.readings.count:
+            lines.append(
+                "  So many repeats suggest that the times have lost their seconds or last digits, "
+                "as when a spreadsheet saves a CSV file. If so, use the original export."
+            )
         statuses = ", ".join(f"{count:,} {status}" for status, count in self._statuses.items())
         scans = counted(self._statuses.total(), "scan")
         span = f" from {self._first} to {self._last}: {statuses}" if statuses else ""
@@ -77,11 +94,24 @@ class Summary:
         if self._failure:
             lines.append(f"  The first that failed, at {self._failure}")
         if self._unbalanced:
-            lines.append(f"  The global test failed in {counted(self._unbalanced, 'scan')}.")
+            failed, share = (
+                counted(self._unbalanced, "scan"),
+                self._unbalanced / self._statuses.total(),
+            )
+            lines.append(f"  The global test failed in {failed} ({share:.0%}; 5% is chance).")
         outliers, faults = self._outliers.total(), self._fault_count
         lines.append(f"Flagged {counted(outliers, 'outlier')} and {counted(faults, 'fault')}.")
         if outliers:
             most = (f"{tag} ({count:,})" for tag, count in self._outliers.most_common(_SHOWN))
             lines.append(f"  Most outliers: {', '.join(most)}.")
-        lines += [f"  Fault: {fault}." for fault in self._faults]
+        shown = [*self._ended, *((fault, None) for fault in self._in_force[:_SHOWN])]
+        lines += [self._fault_line(*fault) for fault in shown]
+        if faults > len(shown):
+            lines.append(f"  The results and --report give the other {faults - len(shown):,}.")
         return [printable(line) for line in lines]
+
+
+def _units(plant: Plant) -> dict[tuple[bool, str], str | None]:
+    """Return the unit of a fault's size, by whether it is a leak and by its suspect."""
+    units = {(False, s.tag): plant.variables[s.variable].unit for s in plant.sensors}
+    return units | {(True, node.name): node.unit for node in plant.nodes}

@@ -9,17 +9,19 @@ from rdr_stream.engine.reading import Quality
 from rdr_stream.formats.files.clock import BadTime, Clock
 from rdr_stream.formats.files.layout import Layout, ValueColumn
 from rdr_stream.formats.files.names import PlantFilter, Tags, fold
-from rdr_stream.formats.files.numerals import NumberReader
+from rdr_stream.formats.files.numerals import NumberReader, split_amount
 from rdr_stream.formats.files.options import FileOptions, QualityCodes
 from rdr_stream.formats.files.ordering import FileReading
-from rdr_stream.formats.files.quality_column import QualityReader
+from rdr_stream.formats.files.quality_column import QualityReader, is_raised
 from rdr_stream.formats.files.sheets import Cell, Row, Sheet, text_of
-from rdr_stream.formats.files.stated_units import StatedUnits
+from rdr_stream.formats.files.stated_units import StatedUnits, is_unit
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, quoted
-from rdr_stream.formats.files.time_columns import TimeColumn
+from rdr_stream.formats.files.time_columns import TimeColumn, with_dates
 from rdr_stream.formats.quality import state_word
 
-_NO_VALUE = frozenset(("", "-", "--", "---", "na", "n/a", "#n/a", "null", "none", "nat", "\\n"))
+_NO_VALUE = frozenset(
+    ("", "-", "--", "---", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "nat", "\\n")
+)
 # A historian's own states are words that nobody can list, at times behind a code in brackets.
 _STATE = re.compile(r"(?:\[-?\d+\].*|#[A-Z/0]+[!?]|\D+)", re.DOTALL)
 
@@ -41,7 +43,9 @@ class Table:
         self._plants = PlantFilter(plant, self._plant_names, tally)
         self._units = units
         self._tally = tally
+        self._main_time = next(iter(layout.groups))
         if options.quality is QualityCodes.IGNORE:
+            layout.doubt = None
             for column in layout.values:
                 column.quality = None
         values = [column.index for column in layout.values]
@@ -49,8 +53,13 @@ class Table:
         self._numbers = NumberReader(
             options.decimal, sheet.delimiter, lambda: self._cells(values), tally
         )
-        self._qualities = QualityReader(options.quality, lambda: self._cells(qualities), tally)
-        self._clock = Clock(options, next(iter(layout.groups)).hint, self._time_cells, tally)
+        self._qualities = QualityReader(
+            options.quality,
+            [layout.header[n] for n in qualities],
+            lambda: self._cells(qualities),
+            tally,
+        )
+        self._clock = Clock(options, self._time_cells, tally, self._main_time.hint, layout.start)
         self._width = len(layout.header)
 
     def readings(self) -> Iterator[FileReading]:
@@ -59,7 +68,8 @@ class Table:
         self._numbers.finish()
 
     def _body(self) -> Iterator[Row]:
-        return dropwhile(lambda row: row[0] < self._layout.first_row, self._sheet.rows())
+        rows = dropwhile(lambda row: row[0] < self._layout.first_row, self._sheet.rows())
+        return rows if self._main_time.clock is None else with_dates(rows, self._main_time)
 
     def _checked_rows(self) -> Iterator[Row]:
         needed = max(column.index for column in self._layout.values)
@@ -71,6 +81,10 @@ class Table:
                     self._tally.skip(reason, number, quoted(self._sheet.delimiter.join(cells)))
                     continue
                 if self._sheet.delimiter and 1 < len(cells) <= needed and any(map(text_of, cells)):
+                    if self._sheet.delimiter == " ":
+                        # Spaces do not show which cell is the missing one.
+                        self._tally.skip("rows that lack a cell", number, quoted(" ".join(cells)))
+                        continue
                     self._short_row(number)
                 cells = self._padded(cells)
             yield number, cells
@@ -154,7 +168,7 @@ class Table:
         """Exports that were joined end to end repeat their header."""
         header = [fold(name) for name in self._layout.header]
         found = [fold(text_of(cell)) for cell in cells[: self._width]]
-        time = header[next(iter(self._layout.groups)).index]
+        time = header[self._main_time.index]
         if found != header and time and time in found:
             raise self._tally.error(
                 "a second header, with other columns than the first. "
@@ -173,6 +187,8 @@ class Table:
             reason = "qualities that are not known (see --quality ignore)"
             self._tally.skip(reason, row, quoted(cells[column.quality or 0]))
             return None
+        if (doubt := self._layout.doubt) is not None and quality == "good":
+            quality = "uncertain" if is_raised(text_of(cells[doubt])) else quality
         cell = cells[column.index]
         try:
             value: float | None = self._numbers.quick(cell)
@@ -183,6 +199,8 @@ class Table:
                     self._tally.skip("cells that say there is no value", row, quoted(text))
                 return None
             value = self._numbers.read(text, row)
+            if value is None and (amount := split_amount(text)) and is_unit(amount[1]):
+                value, unit = self._numbers.read(amount[0], row), amount[1]
         if value is None:
             if quality == "good" and not _STATE.fullmatch(text):
                 self._tally.skip("values that are not numbers", row, quoted(text))

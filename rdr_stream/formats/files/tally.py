@@ -61,7 +61,7 @@ class Tally:
 
     def skip_lines(self) -> list[str]:
         return [
-            f"{skips.count:,} {reason}: "
+            f"{reason} ({skips.count:,}): "
             + "; ".join(
                 f"{self.row_word} {row}, " * (row > 0) + printable(text[:200])
                 for text, row in skips.examples.items()

@@ -1,20 +1,29 @@
 """Finding the columns that hold the time."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
-from typing import Literal
+from typing import Any, Literal
 
-from rdr_stream.formats.files.names import is_time_name, role_word, split_unit
-from rdr_stream.formats.files.numerals import plain_number
-from rdr_stream.formats.files.sheets import Cell, text_of
-from rdr_stream.formats.files.stamps import is_clock, iso_moment, split_stamp
+from rdr_stream.formats.files.names import find_role, is_time_name, role_word, split_unit
+from rdr_stream.formats.files.numerals import plain_number, split_amount
+from rdr_stream.formats.files.sheets import Cell, Row, text_of
+from rdr_stream.formats.files.spelling import compact_moment, is_serial
+from rdr_stream.formats.files.stamps import iso_moment, split_stamp, time_of_day
 
 Kind = Literal["zoned", "stamp", "date", "clock", "number", "text", "empty"]
 
 MOMENTS: tuple[Kind, ...] = ("zoned", "stamp", "date")
 _USUAL_NAMES = ("time", "timestamp", "datetime")
+_PARTS = (
+    ("year", "yyyy", "jahr", "année"),
+    ("month", "monat", "mois"),
+    ("day", "tag", "jour"),
+    ("hour", "stunde", "heure"),
+    ("minute",),
+    ("second", "sekunde", "seconde"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,8 +32,18 @@ class TimeColumn:
     clock: int | None = None
     """The column of the time of day, where that stands apart from the date."""
     hint: str = ""
+    parts: tuple[int, ...] = ()
+    """The columns of the year, month, day, hour and so on, where each has its own."""
+    dated: bool = True
+    """False where the column holds times of day or elapsed times."""
+
+    @property
+    def indices(self) -> tuple[int, ...]:
+        return self.parts or ((self.index,) if self.clock is None else (self.index, self.clock))
 
     def cell(self, cells: Sequence[Cell]) -> Cell:
+        if self.parts:
+            return _from_parts([cells[n] for n in self.parts])
         day = cells[self.index]
         if self.clock is None:
             return day
@@ -40,6 +59,29 @@ class TimeColumn:
         return f"{text_of(day)} {text_of(clock)}"
 
 
+def _from_parts(cells: list[Cell]) -> Cell:
+    try:
+        numbers: list[Any] = [*map(plain_number, cells), 0, 0, 0]
+        year, month, day, hours, minutes, seconds = numbers[:6]
+        start = datetime(int(year) + 2000 * (year < 70), int(month), int(day))
+        return start + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+    except (TypeError, ValueError, OverflowError):
+        return " ".join(map(text_of, cells))
+
+
+def with_dates(rows: Iterable[Row], column: TimeColumn) -> Iterator[Row]:
+    """Fill in the dates of a table that shows the date only where it changes."""
+    assert column.clock is not None
+    day = None
+    for number, cells in rows:
+        if len(cells) > max(column.indices):
+            if text_of(cells[column.index]):
+                day = cells[column.index]
+            elif kind_of(cells[column.clock]) == "clock":
+                cells = [*cells[: column.index], day, *cells[column.index + 1 :]]
+        yield number, cells
+
+
 def kind_of(cell: Cell) -> Kind:
     text = text_of(cell)
     if not text:
@@ -50,7 +92,9 @@ def kind_of(cell: Cell) -> Kind:
         return "number"
     if stamp := split_stamp(text):
         return "zoned" if stamp.zone else "stamp" if stamp.clock else "date"
-    return "clock" if is_clock(text) else "text"
+    if time_of_day(text) is not None:
+        return "clock"
+    return "number" if split_amount(text) else "text"
 
 
 def column_kind(cells: Sequence[Cell]) -> Kind:
@@ -72,20 +116,23 @@ def time_columns(
     for n, kind in kinds.items():
         named = is_time_name(header[n])
         clock = _clock_beside(n, kinds, header, columns)
-        if kind == "number" and not named and (n > 0 or not _could_be_dates(columns[n])):
-            continue
-        if kind == "number" or kind in MOMENTS:
+        dated = kind in MOMENTS or (kind == "number" and _could_be_dates(columns[n]))
+        if kind in (*MOMENTS, "clock") or (kind == "number" and (named or (dated and n == 0))):
             rank = (
+                not dated,
                 not named,
-                clock is None and kind == "number" and not _could_be_dates(columns[n]),
                 clock is None and kind == "date",
                 kind != "zoned",
                 role_word(header[n]) not in _USUAL_NAMES and clock is None,
             )
-            found.append(
-                (rank, n, TimeColumn(n, clock, _hint(header[n if clock is None else clock])))
-            )
-    return [column for *_, column in sorted(found)]
+            hint = _hint(header[n if clock is None else clock])
+            found.append((rank, n, TimeColumn(n, clock, hint, dated=dated)))
+    ranked = [column for *_, column in sorted(found)]
+    parts = [n for words in _PARTS if (n := find_role(header, words)) is not None]
+    whole = len(parts) >= 3 and all(find_role(header, w) is not None for w in _PARTS[: len(parts)])
+    if whole and not any(column.dated for column in ranked):
+        return [TimeColumn(parts[0], parts=tuple(parts))]
+    return ranked
 
 
 def _clock_beside(
@@ -108,7 +155,10 @@ def _clock_beside(
 
 def _could_be_dates(cells: Sequence[Cell]) -> bool:
     numbers = [number for number in map(plain_number, cells) if number is not None]
-    return all(25_569 <= number < 73_051 or number >= 1e8 for number in numbers)
+    dates = sum(
+        is_serial(number) or number >= 1e8 or bool(compact_moment(number)) for number in numbers
+    )
+    return 2 * dates > len(numbers)
 
 
 def _hint(name: str) -> str:

@@ -49,7 +49,11 @@ def _row(result: Result) -> list[Any]:
 
 
 def fault_label(fault: Fault) -> str:
-    return f"{fault.kind} at {' or '.join(fault.suspects)}"
+    label = f"{fault.kind} at {' or '.join(fault.suspects)}"
+    other = "bias" if fault.kind == "leak" else "leak"
+    return (
+        f"{label}, or {other} at {' or '.join(fault.alternatives)}" if fault.alternatives else label
+    )
 
 
 def as_text(cell: str | None) -> str | None:

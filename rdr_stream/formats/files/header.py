@@ -1,0 +1,172 @@
+"""Finding a table's header among title rows, and what the rows around it say."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice, zip_longest
+
+from rdr_stream.formats.files import names
+from rdr_stream.formats.files.names import Tags, find_role, is_time_name, role_word
+from rdr_stream.formats.files.sheets import Cell, Row, Sheet, text_of
+from rdr_stream.formats.files.stated_units import is_unit
+from rdr_stream.formats.files.time_columns import MOMENTS, column_kind, kind_of
+
+HEAD_ROWS = 200
+"""The header must stand among this many rows that are not empty."""
+
+_SAMPLE_CELLS = 20_000
+_ROLES = frozenset((*names.VALUE_NAMES, *names.QUALITY_NAMES, *names.UNIT_NAMES))
+
+
+class Misfit(Exception):
+    """Why a sheet is no table of the plant's readings, and the row that it concerns."""
+
+
+@dataclass(frozen=True, slots=True)
+class Head:
+    """The top of a table. `names` are all empty where it has no header."""
+
+    names: list[str]
+    number: int
+    above: list[Sequence[Cell]]
+    below: list[Row]
+    columns: list[list[Cell]]
+    """The first cells under each name."""
+
+    @property
+    def start(self) -> str:
+        """Return when the record starts, if rows above it are labelled Date and Time."""
+        stated = {role_word(text_of(row[0])): text_of(row[1]) for row in self.above if len(row) > 1}
+        day, clock = stated.get("date", ""), stated.get("time", "")
+        return f"{day} {clock}" if (kind_of(day), kind_of(clock)) == ("date", "clock") else ""
+
+
+def read_head(sheet: Sheet, tags: Tags) -> Head:
+    rows = list(islice((row for row in sheet.rows() if any(map(text_of, row[1]))), HEAD_ROWS))
+    if not rows:
+        raise Misfit("the file is empty. Check the export.")
+    position = _find_header(rows, tags)
+    if position is None:
+        position, number = -1, rows[0][0] - 1
+        header = [""] * len(rows[0][1])
+    else:
+        number, header = rows[position][0], list(map(text_of, rows[position][1]))
+    above, below = [cells for _, cells in rows[: max(position, 0)]], rows[position + 1 :]
+    if below and (joined := _join_levels(header, list(map(text_of, below[0][1])))):
+        header, number, below = joined, below[0][0], below[1:]
+    if not below:
+        raise Misfit("there is a header and no readings below it. Check the export.", number)
+    header = _align(header, below)
+    return Head(header, number, above, below, _columns(below, len(header)))
+
+
+def _columns(rows: list[Row], width: int) -> list[list[Cell]]:
+    sample = rows[: max(_SAMPLE_CELLS // width, 10)]
+    return [[cell_at(cells, n) for _, cells in sample] for n in range(width)]
+
+
+def _find_header(rows: list[Row], tags: Tags) -> int | None:
+    best: tuple[tuple[int, ...], int] | None = None
+    data_rows = 0
+    last = rows[-10:]
+    columns = _columns(last, max(len(cells) for _, cells in last))
+    numeric = [n for n, cells in enumerate(columns) if column_kind(cells) == "number"]
+    for position, (_, cells) in enumerate(rows):
+        header = [text for text in map(text_of, cells) if text]
+        matched = 0 if tags.open else sum(tags.in_header(name) is not None for name in header)
+        kinds = {kind_of(name) for name in header if tags.open or not tags.find(name)}
+        timed = any(map(is_time_name, header))
+        if kinds & {*MOMENTS, "clock"} or ("number" in kinds and not timed and matched < 2):
+            data_rows += 1
+            if best and best[0][1] and data_rows * len(header) > _SAMPLE_CELLS:
+                break
+            continue
+        roles = find_role(header, names.TAG_NAMES), find_role(header, names.VALUE_NAMES)
+        # Tags differ from each other, where a row of units, types or roles repeats itself.
+        over_numbers = {text_of(cell_at(cells, n)) for n in numeric} - {""}
+        score = (
+            timed and None not in roles,
+            # Notes above the table may name a tag a row, so one match counts for nothing.
+            matched if matched > 1 else 0,
+            len(over_numbers),
+            timed and len(header) > 1,
+            len(header),
+        )
+        if best is None or score > best[0]:
+            best = (score, position)
+    return None if best is None else best[1]
+
+
+def _join_levels(upper: list[str], lower: list[str]) -> list[str] | None:
+    """Join a row of tags, merged or repeated, with a row of "Value" and "Quality" below it."""
+    words = [role_word(name) for name in lower if name]
+    if set(words).isdisjoint(names.VALUE_NAMES) or len(set(words)) < 2:
+        return None
+    if not all(word in _ROLES or is_time_name(word) for word in words):
+        return None
+    joined, owner = [], ""
+    for name, role in zip_longest(upper, lower, fillvalue=""):
+        owner = name or owner
+        plain = role_word(role) in names.VALUE_NAMES
+        joined.append(f"{owner} {'value' if plain else role}".strip() if role else name)
+        if plain and (unit := names.split_unit(role)[1]):
+            joined[-1] += f" [{unit}]"
+    return joined
+
+
+def _align(header: list[str], below: list[Row]) -> list[str]:
+    """Put each name above its numbers, and leave out none of these."""
+    width = len(header)
+    kinds = [column_kind(cells) for cells in _columns(below[-10:], width + 1)]
+    # R gives its row numbers no cell in the header.
+    numbered = kinds[0] == "number" and kinds[1] in MOMENTS and is_time_name(header[0])
+    if numbered and all(len(cells) == width + 1 for _, cells in below):
+        return ["", *header]
+    # A tag may stand above its times, with its values in a column of no name beside them.
+    header = [*header, ""]
+    for n in range(width):
+        over_times = kinds[n] in MOMENTS and kinds[n + 1] == "number" and not header[n + 1]
+        if over_times and sum(kind in MOMENTS for kind in kinds) > 1:
+            header[n : n + 2] = header[n : n + 2][:: 1 if is_time_name(header[n]) else -1]
+    return header if header[-1] else header[:-1]
+
+
+def first_reading(head: Head, times: Sequence[int], values: Sequence[int]) -> int:
+    """Return how many rows under the header hold descriptions, units or counts."""
+    for position, (_, cells) in enumerate(head.below):
+        labels = [text_of(cell_at(cells, n)) for n in times]
+        if any(kind_of(label) not in ("text", "empty") for label in labels):
+            return position
+        kinds = [kind_of(cell_at(cells, n)) for n in values]
+        is_label = any(labels) and not any(map(str.isdigit, "".join(labels)))
+        if kinds.count("number") > kinds.count("text") and not is_label:
+            return position
+    return len(head.below)
+
+
+def stated_units(head: Head, extra_rows: int, values: Sequence[int]) -> list[str]:
+    """Return the unit that a row of units gives each of these columns."""
+    extra = [cells for _, cells in head.below[:extra_rows]]
+    labelled = [cells for cells in (*head.above, *extra) if _is_units_row(cells)]
+    # Lines that begin with # describe the columns to a program: D is a double, not a debye.
+    if any(text_of(cells[0]).startswith("#") for cells in extra):
+        extra = []
+    rows = [[_unit(cell_at(cells, n)) for n in values] for cells in labelled or extra]
+    rows = [row for row in rows if any(row)]
+    if len(rows) > 1:
+        rows.sort(key=lambda row: -sum(map(is_unit, row[:20])))
+    return rows[0] if rows else [""] * len(values)
+
+
+def _is_units_row(cells: Sequence[Cell]) -> bool:
+    return role_word(text_of(cells[0])) in names.UNIT_NAMES and len(cells) > 2
+
+
+def _unit(cell: Cell) -> str:
+    text = text_of(cell)
+    if text[:1] + text[-1:] in ("[]", "()"):
+        text = text[1:-1].strip()
+    return text if text.strip("-=+") and kind_of(text) == "text" else ""
+
+
+def cell_at(cells: Sequence[Cell], index: int) -> Cell:
+    return cells[index] if index < len(cells) else None
