@@ -84,8 +84,8 @@ def _history(log: PlantLog) -> dict[str, Any]:
         "scans": len(rows),
         "outliers": {log.plant.sensors[i].tag: int(flagged[i]) for i in np.flatnonzero(flagged)},
         "faults": [
-            {"kind": e.kind, "suspects": e.suspects, "size": e.size}
-            | {"since": e.since, "until": e.until}
+            {"kind": e.kind, "suspects": e.suspects, "alternatives": e.alternatives}
+            | {"size": e.size, "since": e.since, "until": e.until}
             for e in log.faults.episodes()
         ],
     }

@@ -63,7 +63,7 @@ class Digest:
         self.global_tests: Counter[bool] = Counter()
         self.outliers: Counter[str] = Counter()
         self.suspected: Counter[tuple[str, str]] = Counter()
-        """Scans in which a tag or a node was among the suspects for a kind of fault."""
+        """Scans in which a tag was among the possible causes of a kind of fault."""
         self.faults = FaultLog()
         self.first_failure: str | None = None
 
@@ -85,8 +85,9 @@ class Digest:
         for outlier in result.outliers:
             self.outliers[outlier.tag] += 1
         for fault in result.faults:
-            for suspect in fault.suspects:
-                self.suspected[suspect, fault.kind] += 1
+            is_leak = fault.kind == "leak"
+            for tag in fault.alternatives if is_leak else fault.suspects:
+                self.suspected[tag, "bias" if is_leak else fault.kind] += 1
         self.faults.update(result)
         if len(self.faults.closed) > self._episode_limit:
             self.faults.join_closest()

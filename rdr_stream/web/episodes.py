@@ -15,6 +15,7 @@ class Episode:
 
     kind: FaultKind
     suspects: list[str]
+    alternatives: list[str]
     size: float | None
     since: str
     until: str | None = None
@@ -52,13 +53,14 @@ class _Course:
 
     def goes_on_as(self, other: "_Course") -> bool:
         """Whether `other` is this fault, better understood: a bias seen to be a drift, say."""
-        shares_suspect = not set(self.fault.suspects).isdisjoint(other.fault.suspects)
-        return shares_suspect and parse_time(other.since) <= parse_time(self.since)
+        ours, theirs = ({*f.suspects, *f.alternatives} for f in (self.fault, other.fault))
+        return bool(ours & theirs) and parse_time(other.since) <= parse_time(self.since)
 
     def episode(self, until: str | None = None) -> Episode:
         """The size is the median over the fault's time, or for a drift the farthest."""
         size = median_low(self._sizes) if self._sizes else None
-        return Episode(self.fault.kind, self.fault.suspects, size, self.since, until)
+        fault = self.fault
+        return Episode(fault.kind, fault.suspects, fault.alternatives, size, self.since, until)
 
 
 def _key(fault: Fault | Episode) -> tuple[str, ...]:

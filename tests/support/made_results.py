@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from prometheus_client import CollectorRegistry
 
+from rdr_sim.benchmarks import plant_path
 from rdr_stream.daemon.http import HttpServer
 from rdr_stream.engine.result import Estimate, Result, SensorResult
 from rdr_stream.plant.load import compile_plant
@@ -15,6 +17,8 @@ from rdr_stream.web.board import Board
 
 START = 1_772_352_000.0
 """2026-03-01T08:00:00Z."""
+MARKUP = "</script><img src=x onerror=alert(1)>[bold]&amp;"
+"""A name that would run, break out or change style if anything took it for markup."""
 
 
 def header(name: str = "header", tags: Sequence[str] = ("FI-1", "FI-2", "FI-3")) -> Plant:
@@ -43,6 +47,15 @@ def pipeline(nodes: int, name: str = "pipeline") -> Plant:
             },
         }
     )
+
+
+def smn_with_markup(folder: Path) -> Path:
+    """Write the steam network as a user's plant file, in which the tag of F8 is MARKUP."""
+    text = plant_path("smn").read_text(encoding="utf-8")
+    path = folder / "plant.toml"
+    renamed = text.replace("F8 = { sigma", f'"{MARKUP}" = {{ variable = "F8", sigma')
+    path.write_text(renamed, encoding="utf-8")
+    return path
 
 
 def made_result(

@@ -115,6 +115,21 @@ def test_a_fault_that_is_better_understood_has_not_ended():
     ]
 
 
+@pytest.mark.parametrize(
+    ("kind", "sizes", "told"),
+    [("bias", [30.0] + [16.0] * 500 + [-7.0] * 90, 16.0), ("drift", [-1.0, -2.0, -9.0, 0.5], -9.0)],
+)
+def test_a_fault_that_fades_is_remembered_by_its_start_and_its_real_size(kind, sizes, told):
+    plant = header()
+    board = board_of(plant)
+    for seq, size in enumerate(sizes):
+        fault = Fault(kind, ["FI-1"], size, format_time(START + seq))
+        board.record(made_result(plant, seq, faults=[fault]))
+    board.record(made_result(plant, len(sizes)))
+    (episode,) = ask(board, "plants/header/history")["faults"]
+    assert (episode["size"], episode["since"]) == (told, format_time(START))
+
+
 def test_only_the_newest_past_faults_are_kept():
     plant = header()
     board = board_of(plant)

@@ -5,6 +5,7 @@ import gzip
 import json
 import socket
 import threading
+import time
 from contextlib import ExitStack
 from http.client import HTTPConnection
 from socketserver import StreamRequestHandler
@@ -14,6 +15,7 @@ import pytest
 from prometheus_client import CollectorRegistry, Gauge
 
 from rdr_stream.daemon.http_listener import MOST_CONNECTIONS, Listener
+from rdr_stream.daemon.http_pace import SHARE, Pace
 from rdr_stream.errors import InputError
 from rdr_stream.web.board import Board
 from tests.support.made_results import board_of, header, made_result, serving
@@ -133,6 +135,30 @@ def test_stalled_clients_lose_their_places_to_a_probe():
             stalled.append(client)
         assert request(server, "/healthz")[0] == 200
         assert stalled[0].recv(1) == b""
+
+
+def test_a_client_that_does_not_read_holds_up_neither_the_scans_nor_the_others():
+    plant = header()
+    board = board_of(plant)
+    # More than the buffers of a socket hold, so that the server's write blocks.
+    board.record(made_result(plant, 0, status="failed", reason="x" * 30_000_000))
+    with serving(board) as server, socket.create_connection(("127.0.0.1", server.port)) as slow:
+        slow.sendall(b"GET /api/v1/plants/header/latest HTTP/1.0\r\n\r\n")
+        assert slow.recv(12) == b"HTTP/1.0 200"
+        board.record(made_result(plant, 1))
+        assert json.loads(request(server, "/api/v1/plants/header/latest")[2])["seq"] == 1
+        with slow.makefile("rb") as rest:
+            assert len(rest.read()) > 30_000_000
+
+
+def test_answers_take_no_more_than_their_share_of_the_time():
+    pace, work, began = Pace(), 0.02, time.monotonic()
+    with pace.turn():
+        until = time.thread_time() + work
+        while time.thread_time() < until:
+            pass
+    with pace.turn():
+        assert time.monotonic() - began >= 0.99 * work / SHARE
 
 
 def test_a_client_that_never_reads_is_cut_at_its_deadline():

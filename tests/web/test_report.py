@@ -89,6 +89,18 @@ def test_a_lasting_offset_outranks_one_wild_sample_and_a_fault_outranks_both():
     assert (third["tag"], third["outliers"], third["offset"]) == ("FI-1", 1, 0.0)
 
 
+def test_a_slow_sensor_s_outlier_is_no_offset_while_it_stays_the_newest_reading():
+    plant = header()
+    digest = Digest(plant)
+    for n, reading in enumerate([900.0, 900.0, 900.0, 101.0]):
+        outliers = [Outlier("FI-1", "", 900.0, 800.0)] * (n == 0)
+        digest.record(made_result(plant, n, [reading, 60.0, 40.0], BALANCED, outliers=outliers))
+        if n == 1:
+            digest.settle()
+    first = findings(digest)["sensors"][0]
+    assert (first["tag"], first["offset"]) == ("FI-1", 1.0)
+
+
 def test_a_long_run_hides_no_outlier_gap_failure_or_fault():
     plant, scans = header(), 20_000
     special = {

@@ -53,11 +53,11 @@ function faultNotice(plant, result, fault, clock) {
   const estimate = result.variables[variable];
   const sentence = [faultSentence(plant, fault), ` since ${clock.brief(fault.since)}`];
   const outcome = isNode
-    ? "No single sensor explains the imbalance."
+    ? !fault.alternatives.length && "No single sensor explains the imbalance."
     : known(estimate.value)
       ? `The reconciled value is ${interval(estimate, unit)}.`
       : "There is no reconciled value in its place.";
-  return notice(stateLook(fault.kind), variable, sentence, otherSuspects(plant, fault) ?? outcome);
+  return notice(stateLook(fault.kind), variable, sentence, [otherSuspects(plant, fault), outcome]);
 }
 
 function outNotice(plant, result, [tag, state]) {

@@ -74,9 +74,15 @@ export const SENSOR_COLUMNS = [
   },
 ];
 
+/** The sensors that a fault may or may not lie in. */
+function doubtedTags({ kind, suspects, alternatives }) {
+  if (kind === "leak") return alternatives;
+  return suspects.length > 1 ? suspects : [];
+}
+
 export function sensorRows(plant, result, history) {
   const outliers = new Map(Object.entries(history.outliers));
-  const suspects = new Set(result.faults.flatMap((fault) => (fault.suspects.length > 1 ? fault.suspects : [])));
+  const suspects = new Set(result.faults.flatMap(doubtedTags));
   const row = (id, name, variable, state, rest) => {
     const [estimate, look] = [result.variables[variable], stateLook(state)];
     const half = known(estimate.sigma) ? Z95 * estimate.sigma : null;

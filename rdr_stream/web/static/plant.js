@@ -1,5 +1,10 @@
 // A plant's outline, indexed. Maps and not objects, because a tag may be called "constructor".
 
+/** A fault's kind if it has one suspect. Its alternatives are told beside it, in words. */
+export function faultState({ kind, suspects }) {
+  return suspects.length > 1 ? "suspect" : kind;
+}
+
 export class Plant {
   constructor(outline) {
     Object.assign(this, outline);
@@ -10,17 +15,22 @@ export class Plant {
     this.nodeNamed = new Map(outline.nodes.map((node) => [node.name, node]));
   }
 
-  /** A fault's suspects, each with the variable that best shows it and the unit of its size. */
+  /** All that may cause a fault, likeliest first, each with the variable that best shows it and
+   *  the unit of its size. */
   suspects(fault) {
-    return fault.suspects.map((name, rank) => {
-      const leaks = this.nodeNamed.has(name) && fault.kind === "leak" && rank === 0;
-      const node = leaks || !this.variableOf.has(name) ? this.nodeNamed.get(name) : undefined;
-      const variable = node ? (node.in[0] ?? node.out[0]) : this.variableOf.get(name);
-      return { name, isNode: Boolean(node), variable, unit: node ? node.unit : this.units.get(variable) };
-    });
+    const ofNode = (name) => {
+      const node = this.nodeNamed.get(name);
+      return { name, isNode: true, variable: node.in[0] ?? node.out[0], unit: node.unit };
+    };
+    const ofTag = (name) => {
+      const variable = this.variableOf.get(name);
+      return { name, isNode: false, variable, unit: this.units.get(variable) };
+    };
+    const [first, other] = fault.kind === "leak" ? [ofNode, ofTag] : [ofTag, ofNode];
+    return [...fault.suspects.map(first), ...fault.alternatives.map(other)];
   }
 
-  /** The faults that have one of the variable's sensors among their suspects. */
+  /** The faults that may lie in one of the variable's sensors. */
   faultsOn(variable, faults) {
     return faults.filter((fault) => this.suspects(fault).some((each) => !each.isNode && each.variable === variable));
   }
@@ -31,8 +41,8 @@ export class Plant {
     const variables = new Map(out.map(([tag, state]) => [this.variableOf.get(tag), state]));
     const marks = { variables, nodes: new Map() };
     for (const fault of faults) {
-      for (const { name, isNode, variable } of this.suspects(fault)) {
-        const state = fault.suspects.length > 1 ? "suspect" : fault.kind;
+      for (const [rank, { name, isNode, variable }] of this.suspects(fault).entries()) {
+        const state = rank ? "suspect" : faultState(fault);
         if (isNode) marks.nodes.set(name, state);
         else marks.variables.set(variable, state);
       }

@@ -19,7 +19,8 @@ function verdict(sensor, alone, usualOutliers) {
 }
 
 export function suspectRows(plant, report) {
-  const alone = new Set(report.faults.filter(({ suspects }) => suspects.length === 1).map(({ suspects }) => suspects[0]));
+  const named = report.faults.filter(({ kind, suspects }) => kind !== "leak" && suspects.length === 1);
+  const alone = new Set(named.map(({ suspects }) => suspects[0]));
   const counts = report.sensors.map(({ outliers }) => outliers).sort((a, b) => a - b);
   const usualOutliers = counts[Math.floor((counts.length - 1) / 2)];
   const measured = report.sensors.map((sensor, at) => {

@@ -6,6 +6,7 @@
 
 import { clamp, svg } from "./dom.js";
 import { known } from "./format.js";
+import { faultState } from "./plant.js";
 import { stateLook } from "./words.js";
 
 export const DIAMOND = "m0,-5l5,5l-5,5l-5,-5z";
@@ -103,7 +104,7 @@ export function faultMarks(episodes, x, y) {
     const [since, until] = [Date.parse(episode.since), episode.until ? Date.parse(episode.until) : x.high];
     if (until < x.low || since > x.high) return null;
     const [left, right] = [since, until].map((time) => x(clamp(time, x.low, x.high)));
-    const { sign, word } = stateLook(episode.suspects.length > 1 ? "suspect" : episode.kind);
+    const { sign, word } = stateLook(faultState(episode));
     const labelAt = Math.min(left, x.to - 62);
     const named = labelAt > namedUpTo;
     if (named) namedUpTo = labelAt + 70;

@@ -59,13 +59,14 @@ export function faultSentence(plant, fault) {
   return [nameOf(name), ` ${predicate}`];
 }
 
-/** The other causes that would look the same, or nothing if there is one suspect. */
+/** The other causes that would look the same, or nothing if there is none. */
 export function otherSuspects(plant, fault) {
   const others = plant.suspects(fault).slice(1);
   if (!others.length) return null;
-  const named = others
-    .slice(0, 8)
-    .map(({ name, isNode }, at) => [at ? ", " : "", isNode && `a leak at ${nodeWord(name, "node ")}`, nameOf(name)]);
+  const named = others.slice(0, 8).map(({ name, isNode }, at) => {
+    const what = isNode ? `a leak at ${nodeWord(name, "node ")}` : fault.kind === "leak" && "a bias of ";
+    return [at > 0 && (at === others.length - 1 ? " or " : ", "), what, nameOf(name)];
+  });
   const more = others.length > 8 && ` or ${others.length - 8} more`;
   return ["The balances cannot tell this from ", named, more, ". "];
 }

@@ -1,0 +1,100 @@
+"""`rdr-sim demo`, from the simulator through the daemon's loop to the terminal and the page."""
+
+import re
+import socket
+import subprocess
+from contextlib import suppress
+
+import pytest
+from playwright.sync_api import expect
+from typer.testing import CliRunner
+
+from rdr_sim.cli import app
+from rdr_stream.daemon.settings import HttpSettings
+from tests.support.made_results import MARKUP, smn_with_markup
+from tests.support.processes import PATIENCE, program, wait_until
+
+
+def demo(*arguments):
+    done = CliRunner().invoke(app, ["demo", *map(str, arguments), "--seconds", "1"])
+    assert done.exit_code == 0, done.exception
+    return done.output
+
+
+def test_the_running_demo_shows_its_bias_on_the_right_sensor(page, tmp_path):
+    output = tmp_path / "output.txt"
+    command = [program("rdr-sim"), "demo", smn_with_markup(tmp_path), "--keep-going"]
+    with output.open("w") as file:
+        process = subprocess.Popen(
+            [*command, "--port", "0", "--seconds", "3"], stdout=file, stderr=file
+        )
+
+    def said(pattern):
+        assert process.poll() is None, output.read_text()
+        return re.search(pattern, output.read_text())
+
+    try:
+        url = wait_until(lambda: said(r"Live page +(http\S+/)\n"))[1]
+        page.goto(url)
+        assert wait_until(lambda: said(r"simulator +(.*) starts to read"))[1] == MARKUP
+        dead = wait_until(lambda: said(r"simulator +(.*) stops reporting"))[1]
+        wait_until(lambda: said("until you press Ctrl-C"))
+
+        expect(page.locator(".notice .sentence")).to_have_text(
+            [
+                re.compile(re.escape(MARKUP) + r" reads 2\d\.\d high since \d\d:"),
+                f"{dead} is silent",
+            ]
+        )
+        expect(page.locator("#sensors tbody tr", has_text="Bias").locator("th .name")).to_have_text(
+            [MARKUP]
+        )
+        expect(page.locator("#flowsheet .stream.fault .name")).to_have_text(["F8"])
+        expect(page.locator("#trend .fault-label")).to_have_text("▲ Bias")
+        page.locator("#sensors tr[data-choice=F3]").click()
+        expect(page.locator("#trend-title")).to_have_text("Trend of F3")
+        assert page.locator("#trend .plot .reconciled").get_attribute("d").count("L") > 100
+        assert page.locator("img").count() == 0
+        assert (
+            'rdr_scans_total{plant="smn",status="degraded"}'
+            in page.request.get(f"{url}metrics").text()
+        )
+
+        page.goto("about:blank")
+        process.terminate()
+        assert process.wait(PATIENCE) == 0
+        assert "Traceback" not in output.read_text()
+    finally:
+        process.kill()
+        process.wait()
+
+
+def test_the_story_is_told_and_ends_by_itself_though_the_usual_port_is_taken():
+    with socket.socket() as squatter:
+        squatter.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        with suppress(OSError):  # If something else has the port, that serves as well.
+            squatter.bind(("127.0.0.1", HttpSettings().port))
+            squatter.listen()
+        output = demo()
+    beats = ["is taken", "flagged;", "Followed", "Named .*: bias on F8", "Marked stale", "2 of 2"]
+    assert re.search(".*".join(beats), output, re.DOTALL), output
+    raw, reconciled = map(float, re.findall(r"([\d.]+) sigma RMS", output))
+    assert reconciled < raw / 4
+    assert "\x1b" not in output
+
+
+@pytest.mark.parametrize("plant", ["pai-fisher", "hen"])
+def test_every_benchmark_has_a_story(plant):
+    output = demo(plant, "--port", 0)
+    assert re.search("flagged;.*Followed.*Named.*Marked stale", output, re.DOTALL), output
+    assert "no reconciled value" not in output
+    raw, reconciled = map(float, re.findall(r"([\d.]+) sigma RMS", output))
+    assert reconciled < raw / 2
+
+
+def test_a_plant_that_nothing_checks_is_told_so(tmp_path):
+    path = tmp_path / "plant.toml"
+    path.write_text(
+        'name = "p"\nvariables.b = {}\nsensors.a.sigma = 1\nnodes.n = {in = ["a"], out = ["b"]}'
+    )
+    assert "No balance checks any sensor" in demo(path, "--port", 0)

@@ -1,0 +1,131 @@
+"""The live page in Chromium, on results written by hand."""
+
+import re
+import time
+
+from playwright.sync_api import expect
+
+from rdr_stream.engine.result import Fault, GlobalTest, Outlier
+from rdr_stream.times import format_time
+from tests.support.made_results import MARKUP, board_of, header, made_result, pipeline, serving
+
+BALANCED = [100.0, 60.0, 40.0]
+
+
+def now(plant, seq, *numbers, **fields):
+    return made_result(plant, seq, *numbers, start=time.time(), **fields)
+
+
+def keep_fresh(board):
+    """On a busy machine a test may take longer than the page waits for a result."""
+    for log in board.logs():
+        log.recorded += 3600
+
+
+def test_faults_are_told_in_words_and_markup_stays_text(page):
+    plant = header(MARKUP, [MARKUP, "constructor", "__proto__"])
+    board, since = board_of(plant), "2026-03-01T08:02:00Z"
+    faults = [
+        Fault("bias", [MARKUP], 16.42, since),
+        Fault("leak", ["header"], 3.0, "2026-03-01T08:01:00Z", ["constructor"]),
+    ]
+    outliers = [Outlier("constructor", "", 90.0, 30.0)]
+    test = GlobalTest(30.0, 1, 3.84, False)
+    readings = [116.0, 90.0, None]
+    board.record(
+        now(plant, 0, readings, BALANCED, faults=faults, outliers=outliers, global_test=test)
+    )
+    keep_fresh(board)
+    with serving(board, "s3cret") as server:
+        page.goto(server.url.replace("//", "//operator:s3cret@"))
+        expect(page.locator(".notice .sentence")).to_have_text(
+            [
+                f"{MARKUP} reads 16.4 t/h high since 2026-03-01 08:02:00",
+                "Node header loses 3.00 t/h since 2026-03-01 08:01:00",
+                "__proto__ is silent",
+            ]
+        )
+        expect(page.locator("#notices")).to_contain_text("from a bias of constructor")
+        expect(page.locator("#title")).to_have_text(MARKUP)
+        expect(page.locator("#tiles")).to_contain_text("Disagree")
+        expect(page.locator("#trend-value")).to_have_text("100.00 ± 0.98 t/h")
+        expect(page.locator("#flowsheet .mark")).to_have_text(
+            ["▲ Leak", "▲ Bias", re.compile("Suspect|Silent"), re.compile("Suspect|Silent")]
+        )
+        page.locator("#flowsheet [data-choice=F2]").press("Enter")
+        expect(page.locator("#trend .legend")).to_contain_text("Outlier90")
+        assert page.locator("img").count() == 0
+        page.goto("about:blank")
+
+
+def test_a_large_table_is_paged_searched_and_sorted(page):
+    plant = pipeline(300)
+    board = board_of(plant)
+    board.record(now(plant, 0, [float(n) for n in range(601)]))
+    with serving(board) as server:
+        page.goto(server.url)
+        names = page.locator("#sensors tbody th")
+        expect(names).to_have_count(100)
+        page.get_by_role("button", name="Next").click()
+        expect(names.first).to_have_text("M100")
+        page.get_by_role("button", name="Measured").click()
+        expect(names.first).to_have_text("O299")
+        page.get_by_label("Search sensors").fill("m25")
+        expect(names).to_have_text([*(f"M{n}" for n in range(259, 249, -1)), "M25"])
+        names.first.click()
+        expect(page.locator("#trend-title")).to_have_text("Trend of M259")
+        expect(page.locator("#flowsheet [aria-current] .name")).to_have_text("M259")
+        expect(page.locator("#flowsheet header")).to_contain_text("of 300 nodes")
+        page.goto("about:blank")
+
+
+def test_the_plant_in_most_trouble_comes_first_and_each_state_has_words(page):
+    names = ["well", "waiting", "drifting", "unsolved", "silent"]
+    well, _, drifting, unsolved, silent = plants = [header(name) for name in names]
+    board, nothing = board_of(*plants), [None] * 3
+    board.record(now(well, 0))
+    board.record(now(drifting, 0, faults=[Fault("drift", ["FI-1"], None, format_time(0))]))
+    board.record(now(unsolved, 0, None, nothing, status="failed", reason="no way"))
+    board.record(now(silent, 0, nothing, nothing, status="stale"))
+    keep_fresh(board)
+    with serving(board) as server:
+        page.goto(server.url)
+        expect(page.locator("#plant-list button")).to_have_text(
+            [
+                "unsolved■No solution",
+                "silent■No data",
+                "drifting▲1 fault",
+                "waiting○Waiting for data",
+                "well✓Healthy",
+            ]
+        )
+        expect(page.locator("#notices")).to_contain_text("no way")
+        for name, words in [
+            ("silent", "Every sensor is silent"),
+            ("drifting", "FI-1 has drifted since"),
+            ("waiting", "No scan has closed yet"),
+            ("well", "No fault, and every sensor is reporting"),
+        ]:
+            page.locator(f"[data-plant={name}]").click()
+            expect(page.get_by_text(words)).to_be_visible()
+        page.goto("about:blank")
+
+
+def test_the_page_says_when_its_data_are_old_and_when_the_daemon_is_gone(page, console_errors):
+    plant = header()
+    board = board_of(plant)
+    board.record(now(plant, 0))
+    board.find("header").recorded -= 600
+    warning = page.get_by_role("alert")
+    with serving(board) as server:
+        page.goto(server.url)
+        expect(warning).to_contain_text("Old data: no new result for")
+        board.record(now(plant, 1))
+        keep_fresh(board)
+        expect(page.get_by_role("status")).to_contain_text("Healthy")
+        expect(warning).to_be_empty()
+        assert console_errors == []
+    expect(warning).to_contain_text("No contact with the daemon")
+    page.goto("about:blank")
+    assert all("Failed to load resource" in error for error in console_errors)
+    console_errors.clear()
