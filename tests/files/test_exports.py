@@ -104,3 +104,9 @@ def test_a_historian_that_counts_from_zero_for_good_needs_the_option(tmp_path):
 def test_a_broken_json_record_is_reported_once(tmp_path):
     content = EXPORTS["pandas, JSON records"] + '{"time":17734'
     assert read(tmp_path, content, PLANT)[1].skipped["messages that cannot be read"].count == 1
+
+
+def test_what_is_passed_over_or_respelled_is_mentioned(tmp_path):
+    _, tally = read(tmp_path, "time,ft101,FT102\nMaximum,9,9\n0,1,2\n", PLANT)
+    assert 'rows above the readings not used: "Maximum"' in tally.notes
+    assert '''taken as the plant's tags: "ft101 as FT101"''' in tally.notes

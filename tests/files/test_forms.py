@@ -145,6 +145,7 @@ TABLES = {
     "json array, indented": json.dumps(MESSAGES, indent=2),
 }
 FORMS = TABLES | {
+    "tags as a database spells them": text([["time", "FI_101_PV", "flow.out", "Kühler"], *BODY]),
     "long, unknown names": text([["Cuándo", "Qué", "Cuánto"], *LONG_BODY]),
     "units in kg/h": text(
         [HEADER, ["", "kg/h", "kg/h", "kg/h"], *wide(number=lambda v: v * 1000)[1:]]
@@ -177,7 +178,7 @@ def test_every_form_gives_the_same_readings_and_results(tmp_path, form):
 
 @pytest.mark.parametrize(
     "form",
-    [f for f in TABLES if f not in ("case and spaces", "extra columns", "remark of two lines")],
+    [f for f in TABLES if f not in ("case and spaces", "extra columns")],
 )
 def test_the_form_is_found_without_a_plant_too(tmp_path, form):
     assert sorted(read(tmp_path, TABLES[form], None)[0]) == sorted(READINGS)

@@ -24,8 +24,9 @@ def test_the_sort_is_stable_through_several_rounds_of_merging(monkeypatch, order
     elif order == "shuffled":
         random.Random(1).shuffle(readings)
     with ExitStack() as cleanup:
-        spooled = list(Spool(readings, cleanup, lambda count: None))
-    assert spooled == sorted(readings, key=lambda reading: reading.time)
+        spool = Spool(readings, cleanup, lambda count: None)
+        assert list(spool) == sorted(readings, key=lambda reading: reading.time)
+    assert spool.was_in_order == (order == "oldest")
 
 
 @pytest.mark.parametrize("step", [1, -1])

@@ -4,7 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
+import pytest
+
+from rdr_stream.cli import main
 from rdr_stream.formats.files.options import FileOptions
 from rdr_stream.formats.files.reader import read_file
 from rdr_stream.formats.files.tally import Tally
@@ -60,3 +64,10 @@ def read(
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     with read_file(path, plant, FileOptions(**options)) as data:
         return [(r.time, r.tag, r.value, r.quality) for r in data.readings], data.tally
+
+
+def run_command(arguments: Iterable[object]) -> int:
+    """Run `rdr-stream` in this process, which spares a start, and return its exit status."""
+    with patch("sys.argv", ["rdr-stream", *map(str, arguments)]), pytest.raises(SystemExit) as end:
+        main()
+    return end.value.code

@@ -9,7 +9,7 @@ from rdr_stream.errors import InputError
 from rdr_stream.formats.files.autumn import offset_change, second_pass
 from rdr_stream.formats.files.numerals import plain_number
 from rdr_stream.formats.files.options import FileOptions, TimeFormat
-from rdr_stream.formats.files.sheets import Cell
+from rdr_stream.formats.files.sheets import Cell, text_of
 from rdr_stream.formats.files.spelling import (
     are_serials,
     compact_moment,
@@ -94,7 +94,7 @@ class Clock:
 
     def _moment(self, cell: Cell, row: int) -> datetime | float:
         if isinstance(cell, str):
-            cell = cell.strip()
+            cell = text_of(cell)
         if moment := iso_moment(cell):
             return moment
         try:
@@ -131,7 +131,7 @@ class Clock:
         raise BadTime("times in a zone that --timezone must name, such as Europe/Berlin for CET")
 
     def _settle_order(self, text: str, row: int) -> TimeFormat:
-        stamps = (split_stamp(cell.strip()) for cell in self._distinct() if isinstance(cell, str))
+        stamps = (split_stamp(text_of(cell)) for cell in self._distinct() if isinstance(cell, str))
         orders = possible_orders(stamp for stamp in stamps if stamp and len(stamp.orders) > 1)
         if len(orders) > 1:
             raise self._tally.error(
@@ -172,7 +172,7 @@ class Clock:
         """A record of less than a day may do without dates, if it does not pass midnight."""
         latest: dict[Hashable, timedelta] = {}
         for row, series, cell in self._cells():
-            clock = time_of_day(text := str(cell).strip())
+            clock = time_of_day(text := text_of(cell))
             if clock is None and (iso_moment(cell) or split_stamp(text)):
                 return False
             if clock is not None:

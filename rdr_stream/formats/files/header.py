@@ -123,10 +123,10 @@ def _align(header: list[str], below: list[Row]) -> list[str]:
         return ["", *header]
     # A tag may stand above its times, with its values in a column of no name beside them.
     header = [*header, ""]
-    for n in range(width):
-        over_times = kinds[n] in MOMENTS and kinds[n + 1] == "number" and not header[n + 1]
-        if over_times and sum(kind in MOMENTS for kind in kinds) > 1:
-            header[n : n + 2] = header[n : n + 2][:: 1 if is_time_name(header[n]) else -1]
+    times = [n for n in range(width) if kinds[n] in MOMENTS]
+    for n in times if len(times) > 1 else ():
+        if kinds[n + 1] == "number" and not header[n + 1] and not is_time_name(header[n]):
+            header[n], header[n + 1] = "", header[n]
     return header if header[-1] else header[:-1]
 
 

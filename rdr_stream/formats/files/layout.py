@@ -7,11 +7,25 @@ from dataclasses import dataclass, field
 
 from rdr_stream.errors import InputError, did_you_mean
 from rdr_stream.formats.files import names
-from rdr_stream.formats.files.header import Head, Misfit, first_reading, read_head, stated_units
+from rdr_stream.formats.files.header import (
+    Head,
+    Misfit,
+    cell_at,
+    first_reading,
+    read_head,
+    stated_units,
+)
 from rdr_stream.formats.files.names import Tags, find_role, is_time_name, role_word
 from rdr_stream.formats.files.sheets import Cell, Sheet, text_of
 from rdr_stream.formats.files.tally import Tally, listed, printable, quoted
-from rdr_stream.formats.files.time_columns import MOMENTS, TimeColumn, column_kind, time_columns
+from rdr_stream.formats.files.time_columns import (
+    MOMENTS,
+    TimeColumn,
+    column_kind,
+    kind_of,
+    time_columns,
+)
+from rdr_stream.formats.quality import state_word
 
 
 class NoTable(InputError):
@@ -42,6 +56,8 @@ class Layout:
     """The moment from which elapsed times count, if the file states one."""
     first_row: int = 0
     unused: list[str] = field(default_factory=list)
+    passed: list[Cell] = field(default_factory=list)
+    """The labels of rows above the first reading that hold numbers, such as counts or limits."""
 
     @property
     def values(self) -> list[ValueColumn]:
@@ -60,6 +76,11 @@ def find_layout(sheet: Sheet, tags: Tags, tally: Tally) -> Layout:
     for column, unit in zip(layout.values, stated_units(head, extra, values), strict=True):
         column.unit = column.unit or unit
     layout.start = head.start
+    layout.passed = [
+        next(filter(text_of, cells))
+        for _, cells in head.below[:extra]
+        if any(kind_of(cell_at(cells, n)) == "number" for n in values)
+    ]
     used = {layout.tag, layout.unit, layout.plant, layout.doubt, *values}
     used.update(n for time in layout.groups for n in time.indices)
     used.update(column.quality for column in layout.values)
@@ -145,7 +166,12 @@ def _wide(head: Head, tags: Tags, tally: Tally) -> Layout:
         timed = set(times[0].indices)
         timed.update(t.index for t in times if column_kind(columns[t.index]) in MOMENTS)
         times = [time for time in times if time.index in timed]
-        found = {n: found[n] for n in found if n not in timed and _holds_values(n, header, columns)}
+        stems = {names.split_suffix(tag)[0] for tag, _ in found.values() if not _is_quality(tag)}
+        found = {
+            n: match
+            for n, match in found.items()
+            if n not in timed and _holds_values(header[n], columns[n], stems)
+        }
     if not found:
         raise Misfit("no column beside the time holds readings. Check the export.", head.number)
     values = _one_column_a_tag(found, header, head.number, tally)
@@ -153,12 +179,19 @@ def _wide(head: Head, tags: Tags, tally: Tally) -> Layout:
     return Layout(header, head.number, _by_time_column(values, times, header))
 
 
-def _holds_values(n: int, header: list[str], columns: list[list[Cell]]) -> bool:
-    """Without a plant, a column is a tag's unless it is a quality or holds times."""
-    stem, suffix = names.split_suffix(header[n])
-    is_quality = suffix == "quality" and sum(name.startswith(stem) for name in header) > 1
-    is_quality |= role_word(header[n]) in names.QUALITY_NAMES and len(header[n]) > 1
-    return not is_quality and column_kind(columns[n]) in ("number", "empty", "text")
+def _is_quality(name: str) -> bool:
+    return names.split_suffix(name)[1] == "quality"
+
+
+def _holds_values(name: str, cells: list[Cell], tags: set[str]) -> bool:
+    """Without a plant, a column is a tag's unless it holds qualities, times or remarks."""
+    if _is_quality(name) and names.split_suffix(name)[0] in tags:
+        return False
+    if role_word(name) in names.QUALITY_NAMES and len(name) > 1:
+        return False
+    kind = column_kind(cells)
+    is_out = kind == "text" and any(state_word(text_of(cell)) for cell in cells)
+    return kind in ("number", "empty") or is_out
 
 
 def _one_column_a_tag(

@@ -49,7 +49,8 @@ def fold(name: str) -> str:
 
 
 def _words(name: str) -> str:
-    return " ".join(fold(word) for word in name.replace("_", " ").split())
+    """Databases and R turn FI-101.PV into FI_101_PV or FI.101.PV."""
+    return " ".join(map(fold, re.split(r"[-_.\s]+", name)))
 
 
 def split_unit(name: str) -> tuple[str, str]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain, islice
-from operator import attrgetter
+from operator import attrgetter, is_
 from typing import IO
 
 import msgspec
@@ -48,11 +48,13 @@ class Spool:
         self, readings: Iterable[FileReading], cleanup: ExitStack, advance: Callable[[int], None]
     ) -> None:
         self.count = 0
+        self.was_in_order = True
         self._file: IO[bytes] = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self._runs: list[_Run] = []
         latest = 0.0
-        for block in _batches(readings, BLOCK):
-            block.sort(key=_time)
+        for batch in _batches(readings, BLOCK):
+            block = sorted(batch, key=_time)
+            self.was_in_order &= block[0].time >= latest and all(map(is_, batch, block))
             run = _write(block, self._file)
             if self._runs and block[0].time >= latest:
                 self._runs[-1].end = run.end

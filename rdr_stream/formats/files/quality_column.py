@@ -7,7 +7,7 @@ from itertools import islice
 from typing import cast
 
 from rdr_stream.engine.reading import Quality
-from rdr_stream.formats.files.names import role_word
+from rdr_stream.formats.files.names import fold, role_word
 from rdr_stream.formats.files.options import QualityCodes
 from rdr_stream.formats.files.sheets import Cell, text_of
 from rdr_stream.formats.files.tally import Tally, listed
@@ -54,6 +54,7 @@ class QualityReader:
 
     def _read(self, text: str) -> Quality | None:
         """Return None for a word that is no quality."""
+        text = fold(text)
         code = _code(text)
         convention = None if code is None else self._convention
         if code is not None and 0 < code < 256:
@@ -63,9 +64,7 @@ class QualityReader:
             if convention == "opc-da" and code in _PROFIBUS_GOOD:
                 return "good"
         try:
-            return _WORDS.get(text.lower()) or parse_quality(
-                text if code is None else code, convention
-            )
+            return _WORDS.get(text) or parse_quality(text if code is None else code, convention)
         except ValueError:
             return None
 

@@ -67,6 +67,8 @@ def read_file(
                 "set TMPDIR to a folder with room."
             ) from None
         units.finish()
+        if not spool.was_in_order:
+            tally.note("the readings were not in time order, and were sorted")
         if not spool.count:
             raise _nothing_read(tags, tally)
         yield DataFile(spool, tally, units.by_tag)
@@ -108,6 +110,8 @@ def _readings(
         tally.note(
             f"there are {len(layout.groups)} columns of times, and each tag took the one beside it"
         )
+    if layout.passed:
+        tally.note(f"rows above the readings not used: {listed(layout.passed)}")
     if layout.unused:
         tally.note(f"columns not used: {listed(layout.unused)}")
     return Table(sheet, layout, tags, plant, units, options, tally).readings()

@@ -38,7 +38,7 @@ class Sheet:
 
 
 def text_of(cell: Cell) -> str:
-    return "" if cell is None else str(cell).strip()
+    return "" if cell is None else str(cell).strip().rstrip("\0")
 
 
 def text_sheets(source: Source, tally: Tally) -> list[Sheet]:

@@ -15,7 +15,7 @@ from rdr_stream.formats.files.ordering import FileReading
 from rdr_stream.formats.files.quality_column import QualityReader, is_raised
 from rdr_stream.formats.files.sheets import Cell, Row, Sheet, text_of
 from rdr_stream.formats.files.stated_units import StatedUnits, is_unit
-from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, quoted
+from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, listed, quoted
 from rdr_stream.formats.files.time_columns import TimeColumn, with_dates
 from rdr_stream.formats.quality import state_word
 
@@ -24,6 +24,7 @@ _NO_VALUE = frozenset(
 )
 # A historian's own states are words that nobody can list, at times behind a code in brackets.
 _STATE = re.compile(r"(?:\[-?\d+\].*|#[A-Z/0]+[!?]|\D+)", re.DOTALL)
+_RESPELLINGS = 100_000
 
 
 class Table:
@@ -61,11 +62,18 @@ class Table:
         )
         self._clock = Clock(options, self._time_cells, tally, self._main_time.hint, layout.start)
         self._width = len(layout.header)
+        self._respelled = {
+            layout.header[c.index]: c.tag
+            for c in layout.values
+            if not layout.header[c.index].startswith(c.tag)
+        }
 
     def readings(self) -> Iterator[FileReading]:
         rows = self._checked_rows()
         yield from self._wide(rows) if self._layout.tag is None else self._long(rows)
         self._numbers.finish()
+        if respelled := [f"{spelling} as {tag}" for spelling, tag in self._respelled.items()]:
+            self._tally.note(f"taken as the plant's tags: {listed(respelled)}")
 
     def _body(self) -> Iterator[Row]:
         rows = dropwhile(lambda row: row[0] < self._layout.first_row, self._sheet.rows())
@@ -132,8 +140,13 @@ class Table:
         for number, cells in rows:
             spelling = text_of(cells[layout.tag])
             tag = self._tags.find(spelling)
-            if tag is None:
-                if any(map(text_of, cells)) and not self._is_header(cells, number):
+            if tag and tag != spelling and len(self._respelled) < _RESPELLINGS:
+                self._respelled[spelling] = tag
+            if not spelling:
+                if found := next(filter(text_of, cells), None):
+                    self._tally.skip("rows with no tag", number, quoted(found))
+            elif tag is None:
+                if not self._is_header(cells, number):
                     self._tally.skip(UNKNOWN_TAG, number, quoted(spelling))
             elif layout.plant is not None and not self._plants.admits(self._plant_name(cells)):
                 self._plants.skip(self._plant_name(cells), number)

@@ -128,9 +128,13 @@ def time_columns(
             hint = _hint(header[n if clock is None else clock])
             found.append((rank, n, TimeColumn(n, clock, hint, dated=dated)))
     ranked = [column for *_, column in sorted(found)]
-    parts = [n for words in _PARTS if (n := find_role(header, words)) is not None]
-    whole = len(parts) >= 3 and all(find_role(header, w) is not None for w in _PARTS[: len(parts)])
-    if whole and not any(column.dated for column in ranked):
+    places = [find_role(header, words) for words in _PARTS]
+    parts = [place for place in places if place is not None]
+    if (
+        len(parts) >= 3
+        and parts == places[: len(parts)]
+        and not any(column.dated for column in ranked)
+    ):
         return [TimeColumn(parts[0], parts=tuple(parts))]
     return ranked
 

@@ -1,0 +1,201 @@
+"""`reconcile` and `init`, from their arguments to the files that they leave."""
+
+import csv
+import json
+import os
+import pty
+import subprocess
+import tomllib
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet
+import pytest
+
+from rdr_stream import Reading, Reconciler, load_plant
+from rdr_stream.formats.files.draft import noise_sigma
+from tests.support.data_files import run_command, text
+from tests.support.processes import program
+
+PLANT = """\
+name = "tee"
+[sensors]
+A = { sigma = 1, unit = "t/h" }
+B = { sigma = 1, unit = "t/h" }
+C = { sigma = 1, unit = "t/h" }
+[nodes]
+first = { in = ["A"], out = ["B"] }
+second = { in = ["B"], out = ["C"] }
+"""
+START = 1_773_493_200
+NOISE = np.random.default_rng(1).standard_normal((120, 3))
+VALUES = 100 + NOISE
+VALUES[20, 0] += 30
+VALUES[60:, 1] += 8
+DATA = text([["time", *"ABC"], *([START + n, *row] for n, row in enumerate(VALUES.tolist()))])
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder that holds tee.toml and data.csv."""
+    monkeypatch.chdir(tmp_path)
+    Path("tee.toml").write_text(PLANT)
+    Path("data.csv").write_text(DATA)
+
+    def run(line, status=0):
+        ending = run_command(line.split())
+        streams = capsys.readouterr()
+        assert ending == status, streams.err
+        return streams
+
+    return run
+
+
+def test_the_results_are_those_of_the_python_api(run):
+    out = run("reconcile tee.toml data.csv").out
+    reconciler = Reconciler(load_plant("tee.toml"))
+    expected = [
+        result.to_dict()
+        for n, row in enumerate(VALUES.tolist())
+        for tag, value in zip("ABC", row, strict=True)
+        for result in reconciler.push(Reading(tag, float(START + n), value))
+    ]
+    expected += [result.to_dict() for result in reconciler.flush()]
+    assert len(expected) == len(VALUES)
+    assert list(map(json.loads, out.splitlines())) == expected
+
+
+def test_each_kind_of_result_file_holds_the_same_numbers(run):
+    for ending in ("jsonl", "csv", "parquet"):
+        assert run(f"reconcile tee.toml data.csv -o out.{ending}").out == ""
+    results = list(map(json.loads, Path("out.jsonl").read_text().splitlines()))
+    rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    table = pyarrow.parquet.read_table("out.parquet").to_pydict()
+    for part, field in (("variables", "value"), ("variables", "sigma"), ("sensors", "measured")):
+        expected = [result[part]["B"][field] for result in results]
+        assert [float(row[f"B.{field}"]) for row in rows] == table[f"B.{field}"] == expected
+    assert table["time"][0] == datetime.fromtimestamp(START, UTC)
+    assert rows[20]["A.state"] == table["A.state"][20] == "outlier"
+    assert rows[-1]["faults"] == table["faults"][-1] == "bias at B"
+
+
+def test_the_summary_tells_what_was_read_skipped_and_flagged(run):
+    Path("data.csv").write_text(f"{DATA}{START},1,,\n{START + 120},Comm Fail,1e99,oops 3\n")
+    summary = run("reconcile tee.toml data.csv").err
+    for expected in (
+        "Read 363 readings from data.csv (wide table, text with commas).",
+        'values that are not numbers (1): line 123, "oops 3"',
+        'repeats of a tag at the same time (1): line 122, "A"',
+        'readings of bad or uncertain quality (1): line 123, "A"',
+        'absurdly large (1): line 123, "B"',
+        "Reconciled 121 scans from 2026-03-14T13:00:00Z",
+        "and 1 fault.",
+    ):
+        assert expected in summary
+    size = summary.partition("Fault: bias at B, of ")[2].partition(" t/h, since")[0]
+    assert float(size) == pytest.approx(8, abs=1)
+
+
+def test_times_that_lost_their_seconds_are_pointed_out(run):
+    rows = ([f"14.03.2026 13:0{n // 6}", 100 + n, 100] for n in range(12))
+    Path("data.csv").write_text(text([["time", "A", "B"], *rows], ";"))
+    summary = run("reconcile tee.toml data.csv").err
+    assert "lost their seconds" in summary
+    assert 'No good reading of "C"' in summary
+
+
+def test_a_report_is_written_beside_the_results(run):
+    out = run("reconcile tee.toml data.csv --report report.html").out
+    assert len(out.splitlines()) == len(VALUES)
+    page = Path("report.html").read_text()
+    assert page.lower().startswith("<!doctype html") and '"bias"' in page
+
+
+def test_tags_stay_text_in_a_spreadsheet(run):
+    names = {"A": "=1+1", "B": "@B;-2", "C": "1-2 Ü"}
+    plant = PLANT
+    for old, new in names.items():
+        plant = plant.replace(f'"{old}"', f'"{new}"').replace(f"{old} =", f'"{new}" =')
+    Path("tee.toml").write_text(plant, "utf-8")
+    Path("data.csv").write_text(DATA.replace("A,B,C", ",".join(names.values())), "utf-8")
+    run("reconcile tee.toml data.csv -o out.csv")
+    content = Path("out.csv").read_text("utf-8")
+    assert content.startswith("\ufefftime,")
+    cells = [part for row in csv.reader(content.splitlines()) for c in row for part in c.split(";")]
+    assert "'=1+1.value" in cells
+    assert not [cell for cell in cells if cell.startswith(("=", "@", "+", "-"))]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("data.csv -o data.csv", "would destroy it"),
+        ("data.csv --report tee.toml", "would destroy it"),
+        ("data.csv -o old.csv --report old.csv", "would destroy it"),
+        ("data.csv -o out.xlsx", ".jsonl, .csv or .parquet"),
+        ("data.csv -o no/folder.csv", "cannot be written"),
+        ("missing.csv -o old.csv", "missing.csv: cannot be read"),
+        (". -o old.csv", "cannot be read"),
+        ("tee.toml -o old.csv", "tee.toml: "),
+    ],
+)
+def test_a_mistake_is_one_message_and_changes_no_file(run, arguments, cause):
+    Path("old.csv").write_text("earlier results")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    streams = run(f"reconcile tee.toml {arguments}", status=2)
+    assert cause in streams.err and streams.out == ""
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_pipe_is_read_and_a_terminal_shows_progress(run):
+    terminal, screen = pty.openpty()
+    command = [program("rdr-stream"), "reconcile", "tee.toml", "-"]
+    env = os.environ | {"TERM": "xterm"}
+    done = subprocess.run(
+        command, input=DATA.encode("utf-16"), stdout=subprocess.PIPE, stderr=screen, env=env
+    )
+    os.close(screen)
+    shown = b""
+    with suppress(OSError), open(terminal, "rb", buffering=0) as file:
+        while block := file.read(4096):
+            shown += block
+    assert done.stdout.decode() == run("reconcile tee.toml data.csv").out
+    assert b"Reconciling" in shown and b"Read 360 readings from standard input" in shown
+
+
+def test_a_draft_needs_only_its_balances(run):
+    tags = ['FI "1"', "\\\\srv\\FI-2", "stuck"]
+    rows = ([START + n, a, b, 5] for n, (a, b, _) in enumerate(VALUES.tolist()))
+    Path("data.csv").write_text(text([["time", *tags], ["", "t/h", "t/h", "sacks"], *rows], "\t"))
+    assert "stuck in sacks" in run("init data.csv -o draft.toml").err
+    draft = Path("draft.toml").read_text()
+    sensors = tomllib.loads(draft)["sensors"]
+    assert [sensors[tag]["sigma"] for tag in tags[:2]] == pytest.approx(NOISE.std(0)[:2], rel=0.15)
+    assert [sensors[tag].get("unit") for tag in tags] == ["t/h", "t/h", None]
+    assert draft.count("A GUESS") == 1
+    Path("draft.toml").write_text(draft.replace("# [nodes]\n# ", "[nodes]\n"))
+    assert len(run("reconcile draft.toml data.csv").out.splitlines()) == len(VALUES)
+    assert "exists" in run("init data.csv -o draft.toml", status=2).err
+
+
+def test_a_draft_groups_tags_that_have_timestamps_of_their_own(run):
+    rows = ([START + 10 * n + k, "ABC"[k], VALUES[n, k]] for n in range(50) for k in range(3))
+    Path("data.csv").write_text(text([["time", "tag", "value"], *rows]))
+    assert tomllib.loads(run("init data.csv").out)["scan"] == {"period": "10s"}
+
+
+@pytest.mark.parametrize("upset", ["none", "outliers", "steps", "ramp", "rounding"])
+def test_the_drafted_sigma_is_that_of_the_noise(upset):
+    generator = np.random.default_rng(2)
+    values, scans, expected = 2 * generator.standard_normal(4000), np.arange(4000), 2.0
+    if upset == "outliers":
+        values += 100 * (generator.random(4000) < 0.05)
+    elif upset == "steps":
+        values += 50 * (scans // 200)
+    elif upset == "ramp":
+        values += 5 * scans
+    elif upset == "rounding":
+        values, expected = 4 * np.round(values / 4), (4 + 4**2 / 12) ** 0.5
+    assert noise_sigma(np.diff(values)) == pytest.approx(expected, rel=0.05)
