@@ -130,6 +130,8 @@ class Connection:
     ) -> None:
         if flags.is_disconnect_packet_from_server and reason.is_failure:
             self._refusal = f"it ended the connection: {reason}"
+        elif reason == "Keep alive timeout":
+            self._refusal = "it has stopped answering"
 
 
 def _send_at_once(_client: Any, _data: Any, sock: Any) -> None:

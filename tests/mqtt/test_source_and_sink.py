@@ -88,6 +88,16 @@ def test_it_subscribes_again_when_a_restarted_broker_has_lost_the_session(
     assert "lost our session" in caplog.text
 
 
+def test_a_broker_that_hangs_does_not_pass_for_a_silent_plant(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(mqtt_connection, "KEEPALIVE", 1)
+    with open_source(broker.settings(), tmp_path, IN) as source:
+        subscribed(source)
+        with broker.frozen():
+            wait_until(lambda: "stopped answering" in problem(source))
+        broker.publish([("in/a", b"after")])
+        assert payloads(read_through(source, b"after")) == [b"after"]
+
+
 def test_a_full_journal_leaves_messages_with_the_broker(broker, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(mqtt_journal, "MAX_JOURNAL_BYTES", 1000)
     with open_source(broker.settings(), tmp_path, IN) as source:

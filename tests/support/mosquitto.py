@@ -3,6 +3,7 @@
 import getpass
 import os
 import shutil
+import signal
 import socket
 import subprocess
 from collections.abc import Iterable, Iterator
@@ -67,6 +68,13 @@ class Mosquitto:
         self._process.wait(30)
         if forget:
             (self._folder / "mosquitto.db").unlink()
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Keep every connection open, and answer none."""
+        self._process.send_signal(signal.SIGSTOP)
+        yield
+        self._process.send_signal(signal.SIGCONT)
 
     def publish(self, messages: Iterable[tuple[str, bytes]], *, retain: bool = False) -> None:
         """Return once the broker has accepted every message."""

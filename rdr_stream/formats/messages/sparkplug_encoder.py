@@ -4,7 +4,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from rdr_stream.engine.reading import Reading
-from rdr_stream.formats.messages.sparkplug_wire import DOUBLE, INT32, UINT64, Address, Payload
+from rdr_stream.formats.messages.sparkplug_wire import (
+    BOOLEAN,
+    DOUBLE,
+    INT32,
+    REBIRTH,
+    UINT64,
+    Address,
+    Payload,
+)
 
 _QUALITY_CODES = {"uncertain": 64, "bad": 0, "stale": 500}
 
@@ -51,6 +59,9 @@ class SparkplugEncoder:
             _set_quality(metric, _QUALITY_CODES["uncertain"])
         if is_birth:
             payload.metrics.add(name=b"bdSeq", datatype=UINT64, long_value=0)
+            payload.metrics.add(name=REBIRTH, datatype=BOOLEAN, boolean_value=False)
+            for metric in payload.metrics:
+                metric.timestamp = metric.timestamp or payload.timestamp
         address = Address(self._group, "NBIRTH" if is_birth else "NDATA", self._node)
         return address.topic, payload.SerializeToString()
 

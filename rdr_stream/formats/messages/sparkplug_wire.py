@@ -19,6 +19,7 @@ from rdr_stream.formats.messages.base import (
 )
 
 NAMESPACE = "spBv1.0"
+REBIRTH = b"Node Control/Rebirth"
 UINT64, DOUBLE, INT32, BOOLEAN = 8, 10, 3, 11
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
 """The width of each signed data type. They travel in unsigned fields."""
@@ -104,7 +105,7 @@ class Address(NamedTuple):
 def rebirth_request(address: Address, now: float) -> tuple[str, bytes]:
     """Return the command that asks an edge node to publish its BIRTH messages again."""
     payload = Payload(timestamp=round(now * 1000))
-    payload.metrics.add(name=b"Node Control/Rebirth", datatype=BOOLEAN, boolean_value=True)
+    payload.metrics.add(name=REBIRTH, datatype=BOOLEAN, boolean_value=True)
     return Address(address.group, "NCMD", address.node).topic, payload.SerializeToString()
 
 
