@@ -90,6 +90,15 @@ export function onWidthChange(element, callback) {
   }).observe(element);
 }
 
+const ruler = document.createElement("canvas").getContext("2d");
+const family = getComputedStyle(document.body).fontFamily;
+
+/** In pixels, in the page's typeface. `style` is a weight and a size, as in "600 12px". */
+export function textWidth(text, style) {
+  ruler.font = `${style} ${family}`;
+  return Math.ceil(ruler.measureText(text).width);
+}
+
 export function clamp(value, low, high) {
   return Math.min(Math.max(value, low), high);
 }

@@ -1,6 +1,6 @@
 // The flowsheet, drawn from a plant's nodes, or a diagram of which variables its equations join.
 
-import { clamp, html, onChoice, onWidthChange, show, svg, walkWithArrows } from "./dom.js";
+import { clamp, html, onChoice, onWidthChange, show, svg, textWidth, walkWithArrows } from "./dom.js";
 import { counted, known, number, shortened, withUnit } from "./format.js";
 import { layered } from "./layers.js";
 import { equationNetwork, nodeNetwork } from "./network.js";
@@ -56,10 +56,12 @@ export class Flowsheet {
 
   #scrollToChosen() {
     const chosen = this.sheet.querySelector("[aria-current]")?.getBoundingClientRect();
+    if (!chosen) return;
     const frame = this.sheet.getBoundingClientRect();
-    if (chosen && (!this.#layout.part.whole || chosen.left < frame.left || chosen.right > frame.right)) {
-      this.sheet.scrollLeft += chosen.left - frame.left - (frame.width - chosen.width) / 2;
-    }
+    const [left, top] = [chosen.left - frame.left, chosen.top - frame.top];
+    const [spareWidth, spareHeight] = [frame.width - chosen.width, frame.height - chosen.height];
+    const inView = left >= 0 && left <= spareWidth && top >= 0 && top <= spareHeight;
+    if (!inView || !this.#layout.part.whole) this.sheet.scrollBy(left - spareWidth / 2, top - spareHeight / 2);
   }
 
   #draw() {
@@ -105,25 +107,28 @@ export class Flowsheet {
   }
 
   #widthOf({ balance, stream }) {
-    const letters = [...shortened((balance ?? stream).name, LONGEST_NAME)].length;
-    if (balance) return Math.max(32, 16 + 8 * letters);
+    const name = textWidth(shortened((balance ?? stream).name, LONGEST_NAME), "600 12px");
+    if (balance) return Math.max(32, 18 + name);
+    // Room for any value, so that the drawing keeps still.
     const unit = this.#plant.units.get(stream.name);
-    return 12 + Math.max(7.6 * letters, 6.2 * (6 + (unit ? Math.min(unit.length, 8) + 1 : 0)));
+    return 12 + Math.max(name, textWidth(withUnit("0.0000", unit && shortened(unit, 8)), "11px"));
   }
 
   #pipes(links, directed) {
     const flow = ({ stream }) => Math.abs(this.#state.valueOf(stream.name) ?? 0);
     const greatest = Math.max(...links.map(flow)) || 1;
+    // Flows in different units cannot be compared by their numbers.
+    const toScale = directed && new Set(links.map(({ stream }) => this.#plant.units.get(stream.name))).size === 1;
     const isChosen = ({ stream }) => stream.name === this.#state.chosen;
     return links.toSorted((a, b) => isChosen(a) - isChosen(b)).map((link) => {
       const { path, backward } = link;
-      const thickness = directed ? (1.2 + 2.8 * Math.sqrt(flow(link) / greatest)).toFixed(1) : 1.4;
+      const thickness = toScale ? (1.2 + 2.8 * Math.sqrt(flow(link) / greatest)).toFixed(1) : directed ? 2 : 1.4;
       const pointed = directed && !(backward ? path[0] : path.at(-1)).goesOn;
       const { line, head } = route(path, backward, pointed);
       return svg(
         "g",
         { class: isChosen(link) ? "pipe chosen" : "pipe" },
-        svg("path", { class: "casing", d: line }),
+        directed && svg("path", { class: "casing", d: line }),
         svg("path", { class: "line", d: line, "stroke-width": thickness }),
         head && svg("path", { class: "head", d: head }),
       );

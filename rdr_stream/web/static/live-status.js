@@ -23,10 +23,11 @@ export function sensorsOut(result) {
   return states.filter(([, state]) => stateLook(state).tone === "out");
 }
 
-/** A healthy plant fails the global test one scan in twenty, but seldom by two standard deviations. */
+/** A healthy plant fails the global test one scan in twenty, and a large one by a few per cent whenever
+ *  it has many outliers. Neither should read as an alarm. */
 function agreement({ passed, statistic, limit, dof }) {
   if (passed) return "Agree";
-  return statistic < limit + 2 * Math.sqrt(2 * dof) ? "Borderline" : "Disagree";
+  return statistic < Math.max(limit + 2 * Math.sqrt(2 * dof), 1.2 * limit) ? "Borderline" : "Disagree";
 }
 
 export function summaryTiles(plant, result, history) {

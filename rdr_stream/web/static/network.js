@@ -1,8 +1,8 @@
 // A plant as a network of balances joined by streams, and the part of it that fits in a drawing.
 
 const MOST_BALANCES = 12;
-const MOST_WHOLE = 30;
-const MOST_STREAMS = 64;
+const MOST_STREAMS = 26;
+const WHOLE_UP_TO = { balances: 30, streams: 64 };
 
 /** Each stream knows the balances that it comes `from` and goes `to`. */
 class Network {
@@ -23,7 +23,7 @@ class Network {
 
   /** The whole network if it is small, and otherwise what lies nearest to the stream `centre`. */
   around(centre) {
-    if (this.balances.length <= MOST_WHOLE && this.streams.size <= MOST_STREAMS) {
+    if (this.balances.length <= WHOLE_UP_TO.balances && this.streams.size <= WHOLE_UP_TO.streams) {
       return { balances: this.balances, streams: [...this.streams.values()], whole: true };
     }
     const balances = new Set();
@@ -33,7 +33,7 @@ class Network {
       for (const balance of [...stream.from, ...stream.to]) {
         const own = [...balance.in, ...balance.out].map((name) => this.streams.get(name));
         const fresh = own.filter((each) => !streams.has(each));
-        const fits = balances.size < MOST_BALANCES && streams.size + fresh.length <= MOST_STREAMS * 0.75;
+        const fits = balances.size < MOST_BALANCES && streams.size + fresh.length <= MOST_STREAMS;
         if (balances.has(balance) || (!fits && balances.size > 1)) continue;
         balances.add(balance);
         // A header with hundreds of branches shows only some.

@@ -43,8 +43,8 @@ export class Plant {
     for (const fault of faults) {
       for (const [rank, { name, isNode, variable }] of this.suspects(fault).entries()) {
         const state = rank ? "suspect" : faultState(fault);
-        if (isNode) marks.nodes.set(name, state);
-        else marks.variables.set(variable, state);
+        const [marked, key] = isNode ? [marks.nodes, name] : [marks.variables, variable];
+        if (state !== "suspect" || !marked.has(key)) marked.set(key, state);
       }
     }
     return marks;

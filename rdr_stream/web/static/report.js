@@ -80,7 +80,7 @@ function drawBalances(plant, report, clock) {
   function draw(choice) {
     const row = rows.find((each) => each.choice === choice);
     table.show(rows, choice);
-    show(byId("imbalance-title"), "Imbalance", row && [" of ", nameOf(row.name), row.unit && `, in ${row.unit}`]);
+    show(byId("imbalance-title"), "Imbalance", row && [": ", nameOf(row.name), row.unit && `, in ${row.unit}`]);
     show(byId("imbalance-remark"), spanRemark(report));
     if (!row) return chart.showMessage("The plant has no balance to close.");
     if (!row.trend) return chart.showMessage("To keep the file small, it holds trends only for the worst balances.");

@@ -1,11 +1,12 @@
 // The report's timeline: a lane for each instrument or node that had a fault or was out.
 
 import { timeAxis, timeScale } from "./axes.js";
-import { html, onChoice, onWidthChange, show, svg } from "./dom.js";
+import { html, onChoice, onWidthChange, show, svg, textWidth } from "./dom.js";
 import { counted, shortened } from "./format.js";
 import { nodeWord, stateLook } from "./words.js";
 
 const LANE = 28;
+const MOST_SUSPECTS = 4;
 
 /** Returns lanes of { name, variable, bars }; a bar is { from, to, tone, label }, in milliseconds. */
 export function timelineLanes(plant, report) {
@@ -18,11 +19,13 @@ export function timelineLanes(plant, report) {
   const during = ([first, last]) => ({ from: Date.parse(report.start[first]), to: Date.parse(report.start[last + 1]) || end });
   for (const run of report.failed) add("No solution", null, { ...during(run), tone: "alarm", label: "■ No solution" });
   for (const episode of report.faults) {
-    const [{ name, isNode, variable }] = plant.suspects(episode);
     const { tone, sign, word } = stateLook(episode.kind);
-    const label = `${sign} ${word}${episode.suspects.length > 1 ? `, one of ${counted(episode.suspects.length, "suspect")}` : ""}`;
+    const { length } = episode.suspects;
+    const label = `${sign} ${word}${length > 1 ? `? One of ${counted(length, "suspect")}` : ""}`;
     const to = episode.until ? Date.parse(episode.until) : end;
-    add(isNode ? nodeWord(name) + name : name, variable, { from: Date.parse(episode.since), to, tone, label });
+    for (const { name, isNode, variable } of plant.suspects(episode).slice(0, Math.min(length, MOST_SUSPECTS))) {
+      add(isNode ? nodeWord(name) + name : name, variable, { from: Date.parse(episode.since), to, tone, label });
+    }
   }
   for (const { tag, gaps } of report.sensors) {
     for (const run of gaps) add(tag, plant.variableOf.get(tag), { ...during(run), tone: "out", label: "✕ Out" });
@@ -34,8 +37,9 @@ export function drawTimeline(container, lanes, report, clock, choose) {
   if (!lanes.length) return show(container, html("p", { class: "empty" }, "No fault was found, and no sensor was out."));
   const draw = () => {
     const width = container.clientWidth - 20;
-    const letters = Math.min(Math.max(...lanes.map(({ name }) => name.length)), width < 600 ? 11 : 26);
-    const x = timeScale(Date.parse(report.start[0]), Date.parse(report.end.at(-1)), 28 + 7.6 * letters, width);
+    const letters = width < 600 ? 11 : 26;
+    const names = Math.max(...lanes.map(({ name }) => textWidth(shortened(name, letters), "600 12px")));
+    const x = timeScale(Date.parse(report.start[0]), Date.parse(report.end.at(-1)), Math.max(32 + names, 50), width);
     const bottom = LANE * lanes.length + 4;
     const rows = lanes.map((lane, at) => timelineLane(lane, at * LANE + 4, x, letters, clock));
     const strip = (height, className, ...content) =>
@@ -52,7 +56,7 @@ function timelineLane({ name, variable, bars }, top, x, letters, clock) {
   const marks = bars.map(({ from, to, tone, label }) => {
     const left = Math.max(x(from), x.from);
     const width = Math.max(x(to) - left, 3);
-    const text = [label, label.split(",")[0], label[0]].find((each) => 7.4 * each.length + 8 < width);
+    const text = [label, label.replace(/ One of.*/, ""), label[0]].find((each) => textWidth(each, "600 11.5px") + 8 < width);
     return svg(
       "g",
       { class: `span ${tone}` },

@@ -117,7 +117,7 @@ function legendEntries(trend, at, detail, clock) {
     );
   const flagged = trend.sensors.find(({ outlier }) => known(outlier?.[at]));
   return [
-    html("li", { class: "moment" }, clock.brief(trend.time[at], trend.time.at(-1))),
+    html("li", { class: "moment" }, clock.brief(trend.time[at], trend.time[0])),
     entry("reconciled", "M1,7h16", "Reconciled", number(trend.value[at], detail)),
     trend.low && entry("band", "M1,2h16v10h-16z", "95% interval", between(trend.low[at], trend.high[at])),
     trend.sensors.map(({ tag, measured, measured_least: least }, rank) =>

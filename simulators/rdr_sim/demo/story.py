@@ -175,8 +175,9 @@ def closing_figures(score: Score) -> list[tuple[str, str]]:
         (label, "none" if mse is None else f"{math.sqrt(mse):.2f} sigma RMS")
         for label, mse in [("Raw error", score.raw_mse), ("Reconciled error", score.mse)]
     ]
-    flagged = f"{score.outliers_flagged} of the {score.outliers} noisy samples"
-    figures.append(("Outliers flagged", f"{flagged}, and {score.good_samples_flagged} good ones"))
+    flagged = f"{score.outliers_flagged:,} of the {score.outliers:,} noisy samples"
+    good = counted(score.good_samples_flagged, "good one")
+    figures.append(("Outliers flagged", f"{flagged}, and {good}"))
     caught = sum(fault.named_after is not None for fault in score.faults)
     figures.append(("Faults caught", f"{caught} of {len(score.faults)}"))
     figures += [("", _fault_score(fault)) for fault in score.faults]
@@ -190,8 +191,14 @@ def _fault_score(fault: FaultScore) -> str:
     what = f"{fault.kind} {'on' if fault.kind == 'bias' else 'sensor'} {fault.name}"
     if fault.named_after is None:
         return f"{what}: missed"
-    sized = f", sized {fault.size:.3g} (truth: {fault.true_size:.3g})" if fault.size else ""
-    return f"{what}: caught {_after(fault.named_after)}{sized}"
+    caught = f"{what}: caught {_after(fault.named_after)}"
+    if fault.size is None or fault.true_size is None:
+        return caught
+    return f"{caught}, sized {_rounded(fault.size)} (truth: {_rounded(fault.true_size)})"
+
+
+def _rounded(number: float) -> str:
+    return f"{float(f'{number:.3g}'):g}"
 
 
 def _after(scans: int) -> str:
