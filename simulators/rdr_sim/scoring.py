@@ -12,7 +12,7 @@ from rdr_sim.scenario import Scenario
 from rdr_sim.simulation import SimulatedScan, simulate
 from rdr_sim.truth import Truth
 from rdr_stream.engine.reconciler import Reconciler
-from rdr_stream.engine.result import Result
+from rdr_stream.engine.result import Fault, Result
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import parse_time
 
@@ -127,8 +127,8 @@ class Scorer(Pairing):
         estimates = [result.variables[variable.name] for variable in self._plant.variables]
         errors = np.array([estimate.value for estimate in estimates], dtype=float) - truth.values
         sigmas = np.array([estimate.sigma for estimate in estimates], dtype=float)
-        self._intervals += np.count_nonzero(sigmas > 0)
-        self._covered += np.count_nonzero((sigmas > 0) & (np.abs(errors) <= 1.96 * sigmas))
+        self._intervals += int(np.count_nonzero(sigmas > 0))
+        self._covered += int(np.count_nonzero((sigmas > 0) & (np.abs(errors) <= 1.96 * sigmas)))
 
         raw, reconciled = truth.measured - truth.values[self._variables], errors[self._variables]
         # Adding zero times the other carries its NaN over, so both cover the same samples.
@@ -158,7 +158,7 @@ class Scorer(Pairing):
                 entry.true_size = fault.size
         recent = truth.scan - _AFTERMATH * self._plant.horizon
         self._false_faults += sum(
-            all(self._last_faulty.get(name, -math.inf) < recent for name in event.fault.suspects)
+            all(self._last_faulty.get(name, -math.inf) < recent for name in _causes(event.fault))
             for event in result.events
             if event.event == "start"
         )
@@ -170,9 +170,13 @@ def _verdict(result: Result, kind: str, name: str) -> tuple[str, float | None] |
         sensor = result.sensors.get(name)
         return (sensor.state, None) if sensor and sensor.state in ("stale", "bad") else None
     for fault in result.faults:
-        if name in fault.suspects:
+        if name in _causes(fault):
             return fault.kind, fault.size if name == fault.suspects[0] else None
     return None
+
+
+def _causes(fault: Fault) -> list[str]:
+    return fault.suspects + fault.alternatives
 
 
 def _ratio(total: float, count: float) -> float | None:

@@ -9,7 +9,8 @@ from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
 
 _SIGMAS_IN_A_LEVEL = 40
-_ARBITRARY = 5.0
+_HINTED = 0.1
+"""The freedom of a level that a sigma hints at, as a share of an arbitrary one's."""
 _ROUNDS = 50
 _REACH = 1e3
 _LISTED = 5
@@ -30,13 +31,13 @@ def starting_state(plant: Plant, scenario: Scenario) -> Floats:
     wanted = given_values(plant, scenario)
     unknown = np.isnan(wanted)
     wanted[unknown] = _plausible_levels(plant, wanted)[unknown]
-    ease = np.where(unknown, 1.0, RELUCTANT)
+    ease = _HINTED * np.where(unknown, 1.0, RELUCTANT)
     ease[[i for i, each in enumerate(plant.variables) if each.name in scenario.state]] = 0.0
     closure = Closure(plant, plant.balances, signed=wanted > 0)
     # An absolute sigma hints at its variable's size. The other invented levels mean little.
     arbitrary = unknown.copy()
     arbitrary[[sensor.variable for sensor in plant.sensors if sensor.share == 0]] = False
-    ease[arbitrary] = _ARBITRARY
+    ease[arbitrary] = 1.0
     state = closure.close(wanted, magnitudes(wanted) * ease)
     if state is None:
         raise InputError(

@@ -108,6 +108,47 @@ def test_each_fault_acts_from_its_start_up_to_its_end():
     assert [int(truth.outliers.sum()) for truth in run] == [0, 0, 0, 1, 0, 0]
 
 
+def test_healthy_sensors_may_be_coarse_slow_closed_or_report_by_exception():
+    habits = {
+        "F3": {"resolution": 5},
+        "F4": {"every": 3},
+        "F5": {"zero_below": 10},
+        "F6": {"deadband": 50, "every": 7},
+    }
+    stop = {"kind": "stop", "start": 2, "end": 4}
+    scans = list(simulate(SMN, {"scans": 12, "sensors": habits, "moves": [stop]}))
+    sent = {tag: {} for tag in habits}
+    for readings, truth in scans:
+        assert not truth.faults
+        assert len(readings) == np.isfinite(truth.measured).sum()
+        for reading in (each for each in readings if each.tag in habits):
+            sent[reading.tag][truth.scan] = reading.value
+    assert set(sent["F3"].values()) <= {-5, 0, 5, 105, 110, 115, 120}
+    assert list(sent["F4"]) == [0, 3, 6, 9]
+    assert [scan for scan, value in sent["F5"].items() if value == 0] == [2, 3]
+    assert list(sent["F6"]) == [0, 2, 4, 11]
+
+
+def test_without_nodes_the_flows_are_those_that_add_up():
+    equations = {"mass": "a + b = c", "heat": "a*Ta + b*Tb = c*Tc", "orifice": "c = 0.8*sqrt(dp)"}
+    sensors = {tag: {"sigma": 1} for tag in ("a", "b", "c", "Ta", "Tb", "Tc")}
+    plant = compile_plant(
+        {"name": "mixer", "sensors": sensors | {"dp": {"sigma": 100}}, "equations": equations}
+    )
+    moves = [{"kind": "step", "share": 0.2, "start": 1, "end": 2}, {"kind": "stop", "start": 2}]
+    before, stepped, stopped = (truth.values for truth in truths(plant, 3, moves=moves))
+    assert stepped / before == approx([1.2, 1.2, 1.2, 1, 1, 1, 1.44], rel=1e-3)
+    assert stopped / before == approx([0, 0, 0, 1, 1, 1, 0], abs=1e-3)
+
+
+def test_invented_values_are_positive_and_large_against_their_sigmas():
+    sensors = {"a": {"sigma": 1.0}, "b": {"sigma": 0.5}, "c": {"sigma": 0.1}, "d": {"sigma": 0.1}}
+    equations = {"feed": "total = a", "products": "total = b + c + d"}
+    table = {"name": "sum", "variables": {"total": {}}, "sensors": sensors, "equations": equations}
+    (truth,) = truths(compile_plant(table), 1)
+    assert (truth.measured / truth.sigmas).min() > 10
+
+
 def test_a_leak_opens_only_its_own_balance():
     leak = {"kind": "leak", "node": "node6", "share": 0.1, "start": 1, "end": 2}
     before, during, after = truths(SMN, 3, faults=[leak])

@@ -100,9 +100,8 @@ def replay(
     sent = readings = outliers = 0
     with ExitStack() as stack:
         paced = speed is not None
-        target = targets.open_target(to, plant, paced=paced, sparkplug=sparkplug)
+        send = stack.enter_context(targets.open_target(to, plant, paced=paced, sparkplug=sparkplug))
         truth_file = stack.enter_context(targets.open_file(str(truth), paced)) if truth else None
-        send = stack.enter_context(target)
         stop = stack.enter_context(pacing.stopping())
         for batch in (
             pacing.paced(stream, speed, stop)

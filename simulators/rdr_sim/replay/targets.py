@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from rdr_sim.simulation import SimulatedScan
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.output import replacing, standard_output
+from rdr_stream.formats.files.writers import as_text
 from rdr_stream.formats.messages.encoders import encode_reading
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
@@ -86,7 +87,7 @@ def _file(name: str, plant: Plant, paced: bool) -> Iterator[Send]:
             file.flush()
 
         if ending == ".csv":
-            file.write(_csv([["time", *tags]]))
+            file.write(_csv([["time", *map(as_text, tags)]]))
         yield send
 
 
@@ -125,6 +126,7 @@ def _kafka(broker: str, topic: str, plant: Plant) -> Iterator[Send]:
     settings = validate(KafkaSettings, {"brokers": broker}, "--to")
     try:
         with closing(KafkaSink(settings, topics=[topic])) as sink:
+            sink.publish([])  # Connects, so that a wrong address fails before any file is made.
             yield send
     except BusError as error:
         raise InputError(

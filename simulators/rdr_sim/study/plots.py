@@ -41,8 +41,13 @@ def plot_losses(methods: Sequence[str]) -> bytes:
     return _png(figure)
 
 
-def plot_measures(rows: Sequence[Row], model: str) -> bytes:
-    """Draw AVTI, OP and MSE against the size of the outliers: `model` is "k" or "r"."""
+def plot_measures(
+    rows: Sequence[Row], model: str, marks: Sequence[tuple[str, str, float, float]] = ()
+) -> bytes:
+    """Draw AVTI, OP and MSE against the size of the outliers: `model` is "k" or "r".
+
+    `marks` are another's figures, drawn hollow: each a method, measure, level and value.
+    """
     rows = [row for row in rows if getattr(row.noise, model) is not None]
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     panels = (("AVTI", "avti", 1), ("OP", "op", 1), ("MSE × 100", "mse", 100))
@@ -53,6 +58,9 @@ def plot_measures(rows: Sequence[Row], model: str) -> bytes:
             values, errors = scale * np.array([getattr(row.measures, name) for row in own]).T
             marker = _MARKERS[METHODS.index(method) % len(_MARKERS)]
             axes.errorbar(levels, values, errors, marker=marker, markersize=4, **_style(method))
+            if theirs := [mark[2:] for mark in marks if mark[:2] == (method, name)]:
+                colour = _style(method)["color"]
+                axes.plot(*np.array(theirs).T, marker, color=colour, fillstyle="none", markersize=8)
         axes.set(title=title, xlabel=model.upper())
         drawn = [getattr(row.measures, name).value for row in rows]
         drawn = [value for value in drawn if value > 0]

@@ -1,12 +1,13 @@
 """The published figures, and the conditions under which we run each again."""
 
 import csv
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rdr_sim.scenario import Noise
 
 L15, LE, P08 = "L15", "LE", "P08"
+PUBLISHED_TRIALS = 10_000
 CAP = 4
 HEN_REDUNDANT = ["FA1", "FA3", "FA6", "FD2", "TA3", "TA5", "TA7", "TA8", "TD1", "TD2"]
 
@@ -34,6 +35,10 @@ class Case:
                 "sensors": HEN_REDUNDANT if self.plant == "hen" else None,
             }
         )
+
+    @property
+    def clean(self) -> "Case":
+        return replace(self, model="clean", level=None, capped=False)
 
     @property
     def is_average(self) -> bool:

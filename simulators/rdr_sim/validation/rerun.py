@@ -1,8 +1,7 @@
 """Run every case that the papers tabulate."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.scenario import load_scenario
@@ -15,38 +14,37 @@ UNCAPPED = Case("smn", "sim", "r", 10.0, capped=False)
 """Run beside the capped case, to show what the cap does."""
 OUR_DYNAMIC = [Case(DYNAMIC, method, "clean", None, capped=False) for method in ("sim", "som")]
 
-_NO_CUTOFF = Figure(math.inf, math.nan)
 
+class Rerun:
+    def __init__(self, published: Sequence[Published], trials: int, seed: int) -> None:
+        self.published, self.trials, self.seed = published, trials, seed
+        cases = [figure.case for figure in published if not figure.case.is_average]
+        plants = {case.plant for case in cases}
+        extra = [case for case in (UNCAPPED, *OUR_DYNAMIC) if case.plant in plants]
+        self._cases = list(dict.fromkeys([*cases, *extra]))
+        self.rows: dict[Case, Row] = {}
+        self.cutoffs: dict[Case, Figure] = {}
+        """Our own calibration, by each method's clean case."""
 
-def cases_of(figures: Iterable[Published]) -> list[Case]:
-    cases = [figure.case for figure in figures if not figure.case.is_average]
-    return list(dict.fromkeys([*cases, UNCAPPED, *OUR_DYNAMIC]))
+    @property
+    def work(self) -> int:
+        """Counted as `Experiment.advance` does."""
+        calibrated = {case.clean for case in self._cases if case.plant != DYNAMIC}
+        return len(self._cases) + CALIBRATION * len(calibrated)
 
-
-def work_in(cases: list[Case]) -> int:
-    """Count the work as `Experiment.advance` does."""
-    return len(cases) + CALIBRATION * len({_clean(case) for case in cases if case.plant != DYNAMIC})
-
-
-def rerun(cases: list[Case], trials: int, advance: Callable[[float], None]) -> dict[Case, Row]:
-    experiments = {
-        name: Experiment(
-            find_plant(name), load_scenario(name) if name == DYNAMIC else None, trials, 0, advance
-        )
-        for name in {case.plant for case in cases}
-    }
-    cutoffs: dict[Case, Figure] = {}
-    rows = {}
-    for case in cases:
-        experiment, clean = experiments[case.plant], _clean(case)
-        if clean not in cutoffs:
-            # The dynamic paper flags nothing: it reports only TER.
-            cutoffs[clean] = (
-                _NO_CUTOFF if case.plant == DYNAMIC else experiment.calibrate(case.method)
-            )
-        rows[case] = experiment.measure(case.method, case.noise, cutoffs[clean])
-    return rows
-
-
-def _clean(case: Case) -> Case:
-    return replace(case, model="clean", level=None, capped=False)
+    def run(self, advance: Callable[[float], None]) -> None:
+        printed = {
+            figure.case: Figure(figure.value, math.nan)
+            for figure in self.published
+            if figure.measure == "cutoff"
+        }
+        for name in dict.fromkeys(case.plant for case in self._cases):
+            scenario = load_scenario(name) if name == DYNAMIC else None
+            experiment = Experiment(find_plant(name), scenario, self.trials, self.seed, advance)
+            for case in (case for case in self._cases if case.plant == name):
+                if name != DYNAMIC and case.clean not in self.cutoffs:
+                    self.cutoffs[case.clean] = experiment.calibrate(case.method)
+                # The dynamic paper flags nothing: it reports only TER.
+                ours = self.cutoffs.get(case.clean, Figure(math.inf, math.nan))
+                cutoff = printed.get(case.clean, ours)
+                self.rows[case] = experiment.measure(case.method, case.noise, cutoff)
