@@ -277,17 +277,19 @@ class Session:
 
     def _release(self) -> None:
         """Let go of the input, and the marks, that no committed record needs."""
-        needed, read = [], self._front.progress.positions
+        needed: list[dict[str, int]] = []
+        halted: list[dict[str, int]] = []
+        read = self._front.progress.positions
         for record in self._records.values():
             needed.append(offsets_of(record.marks))
             for name, marks in record.behind.items():
                 offsets = offsets_of(marks)
                 if name in self._halted:
                     offsets = {n: max(offsets.get(n, -1), read[n] - _KEPT_FOR_HALTED) for n in read}
-                needed.append(offsets)
-        oldest = _lowest(self._ends, needed)
+                (halted if name in self._halted else needed).append(offsets)
+        oldest = _lowest(self._ends, needed + halted)
         self._marks.forget_before(oldest)
-        self._source.release(oldest)
+        self._source.release(oldest, _lowest(self._ends, needed))
 
 
 def _lowest(logs: Iterable[str], positions: Iterable[Mapping[str, int]]) -> dict[str, int]:

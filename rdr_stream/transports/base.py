@@ -74,8 +74,12 @@ class Source(Protocol):
         """
         ...
 
-    def release(self, positions: Mapping[str, int]) -> None:
-        """Learn that a commit has made all before these offsets unneeded. Ignore foreign logs."""
+    def release(self, positions: Mapping[str, int], running: Mapping[str, int]) -> None:
+        """Learn that a commit has made all before these offsets unneeded. Ignore foreign logs.
+
+        Only halted plants need what lies between these and `running`, so a log that is short of
+        room may drop that too.
+        """
         ...
 
     def close(self) -> None: ...

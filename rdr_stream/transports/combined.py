@@ -25,9 +25,9 @@ class CombinedSource:
                 batches += source.read(own, timeout)
         return batches
 
-    def release(self, positions: Mapping[str, int]) -> None:
+    def release(self, positions: Mapping[str, int], running: Mapping[str, int]) -> None:
         for source in self._sources:
-            source.release(positions)
+            source.release(positions, running)
 
     def close(self) -> None:
         for source in self._sources:

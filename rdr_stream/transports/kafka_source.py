@@ -29,7 +29,7 @@ _LOOK_FOR_PARTITIONS_EVERY = 15.0
 _MOST_CURSORS = 2
 
 
-def open_reader(settings: KafkaSettings, **options: Any) -> Any:
+def open_reader(settings: KafkaSettings, fetch_bytes: int = 8 * 2**20, **options: Any) -> Any:
     """Return a consumer that sees only committed messages and never moves by itself."""
     return connect(
         KafkaConsumer,
@@ -41,7 +41,7 @@ def open_reader(settings: KafkaSettings, **options: Any) -> Any:
         metrics_enabled=False,
         # A broker gets one fetch at a time, so a long wait on a quiet partition stalls a busy one.
         fetch_max_wait_ms=100,
-        fetch_max_bytes=8 * 2**20,
+        fetch_max_bytes=fetch_bytes,
         max_poll_records=4000,
         **options,
     )
@@ -172,7 +172,7 @@ class KafkaSource:
         self._cursors = [cursor, *(each for each in self._cursors if each is not cursor)]
         return cursor
 
-    def release(self, positions: Mapping[str, int]) -> None:
+    def release(self, positions: Mapping[str, int], running: Mapping[str, int]) -> None:
         if not self._reports_lag or self._asker is None:
             return
         ours = {log_name(partition) for partition in self._partitions} & positions.keys()

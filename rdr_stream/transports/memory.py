@@ -37,7 +37,7 @@ class MemoryBus:
             messages = self._messages[start : start + 4000]
         return [Batch(_LOG, messages, messages[-1].offset + 1)] if messages else []
 
-    def release(self, positions: Mapping[str, int]) -> None:
+    def release(self, positions: Mapping[str, int], running: Mapping[str, int]) -> None:
         with self._arrival:
             count = max(positions.get(_LOG, 0) - self._first, 0)
             del self._messages[:count]

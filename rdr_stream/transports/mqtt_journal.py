@@ -9,6 +9,7 @@ MAX_JOURNAL_BYTES = 1024**3
 _ROW_OVERHEAD = 24
 _SIZE = f"coalesce(sum(length(payload) + length(topic) + {_ROW_OVERHEAD}), 0)"
 _READ_MESSAGES = 4000
+_DROP_MESSAGES = 100
 _READ_BYTES = 8 * 1024 * 1024
 
 Arrival = tuple[str, bytes, float]
@@ -32,7 +33,11 @@ class Journal:
 
     @property
     def is_full(self) -> bool:
-        return self._bytes_added - self._bytes_dropped >= MAX_JOURNAL_BYTES
+        return self._size >= MAX_JOURNAL_BYTES
+
+    @property
+    def _size(self) -> int:
+        return self._bytes_added - self._bytes_dropped
 
     def append(self, arrivals: Sequence[Arrival]) -> None:
         """Return once the messages are on disk."""
@@ -67,6 +72,11 @@ class Journal:
             db.execute("DELETE FROM journal WHERE id <= ?", (offset,))
         self._bytes_dropped += size
         self.start = offset
+
+    def make_room(self, offset: int) -> None:
+        """Drop the oldest messages, though none from `offset` on, until half is free."""
+        while self._size > MAX_JOURNAL_BYTES // 2 and self.start < min(offset, self.end):
+            self.drop_before(min(offset, self.start + _DROP_MESSAGES))
 
     def filters(self) -> set[str]:
         """Return the subscriptions that the broker's session may hold."""

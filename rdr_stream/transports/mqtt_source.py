@@ -72,8 +72,9 @@ class MqttSource:
         lost = start - wanted if wanted is not None and wanted >= 0 else 0
         return [Batch(LOG, messages, start + len(arrivals), lost)]
 
-    def release(self, positions: Mapping[str, int]) -> None:
+    def release(self, positions: Mapping[str, int], running: Mapping[str, int]) -> None:
         self._journal.drop_before(positions.get(LOG, 0))
+        self._journal.make_room(running.get(LOG, 0))
 
     def close(self) -> None:
         self._stopping.set()

@@ -17,7 +17,7 @@ from rdr_stream.formats.messages.encoders import encode_reading, encode_readings
 from tests.support.forked import ForkedDaemon
 from tests.support.kafka import Kafka
 from tests.support.mosquitto import Mosquitto
-from tests.support.mqtt_kills import POINTS, die_at
+from tests.support.mqtt_kills import POINTS, die_at, shrink_journal
 from tests.support.processes import program, wait_until
 from tests.support.site import unbroken
 
@@ -125,6 +125,22 @@ def test_killing_the_daemon_at_each_step_loses_no_reading(broker, tmp_path, prot
         with ForkedDaemon(settings) as daemon:
             daemon.wait_for(lambda: len(distinct(heard, "rdr/results/smn")) >= len(sent))
     assert distinct(heard, "rdr/results/smn") == unbroken(plant, sent)
+
+
+def test_a_halted_plant_cannot_fill_the_journal_and_so_stop_the_others(tmp_path):
+    small, scans = add_plant(tmp_path, "small"), 150
+    add_plant(tmp_path, "large")
+    with (tmp_path / "large.plant.toml").open("a", encoding="utf-8") as file:
+        file.writelines(f'\nn{n} = {{ in = ["F1"], out = ["F1_{n}"] }}' for n in range(100))
+        file.writelines(f"\n[variables.F1_{n}]" for n in range(100))
+    with Mosquitto(tmp_path, "max_packet_size 8000") as broker, broker.listen("rdr/#") as heard:
+        settings = write_settings(tmp_path, broker, 'sources = [{ topic = "in" }]')
+        with ForkedDaemon(settings, prepare=partial(shrink_journal, 100_000)) as daemon:
+            daemon.wait_ready()
+            broker.publish(("in", encode_readings(scan)) for scan in scans_of(small, scans))
+            daemon.wait_for(lambda: len(distinct(heard, "rdr/results/small")) == scans)
+            assert 'Plant "large" is halted' in daemon.log
+    assert distinct(heard, "rdr/results/small") == unbroken(small, scans_of(small, scans))
 
 
 @pytest.mark.parametrize("out", ["kafka", "mqtt"])

@@ -45,12 +45,12 @@ def test_far_more_than_a_window_arrives_with_no_commit_and_can_be_read_again(
         sink.publish([Output("in", "a", payload) for payload in sent])
     with open_source(settings, tmp_path, IN) as source:
         first = read_through(source, sent[-1])
-        source.release({LOG: 200, "other:0": 400})
+        source.release({LOG: 200, "other:0": 400}, {LOG: 300})
     assert payloads(first) == sent
     with open_source(settings, tmp_path, IN) as source:
         assert read_through(source, sent[-1], 200) == first[200:]
         assert source.read({LOG: 150}, 0)[0].lost == 50
-        source.release({LOG: 500})
+        source.release({LOG: 500}, {LOG: 500})
     with open_source(settings, tmp_path, IN) as source:
         broker.publish([("in/a", b"next")])
         assert [message.offset for message in read_through(source, b"next")] == [500]
@@ -106,7 +106,7 @@ def test_a_full_journal_leaves_messages_with_the_broker(broker, tmp_path, monkey
         wait_until(lambda: "journal is full" in caplog.text)
         broker.publish([("in/a", b"waited")])
         assert source.ends() == {LOG: 1}
-        source.release({LOG: 1})
+        source.release({LOG: 1}, {LOG: 1})
         assert payloads(read_through(source, b"waited", 1)) == [b"waited"]
 
 

@@ -1,10 +1,11 @@
-"""The moments at which a daemon on MQTT is killed, in the order of a reading's way through it."""
+"""Troubles for a forked daemon on MQTT: a small journal, and moments at which to be killed."""
 
 import os
 import signal
 
 from paho.mqtt.client import Client
 
+from rdr_stream.transports import mqtt_journal
 from rdr_stream.transports.mqtt_journal import Journal
 from rdr_stream.transports.mqtt_sink import MqttSink
 from rdr_stream.transports.sqlite_store import SqliteStore
@@ -18,6 +19,10 @@ POINTS = {
     "published, input not yet released": (Journal, "drop_before", 3),
 }
 """The method that the process does not live to run, and the most calls that it may survive."""
+
+
+def shrink_journal(size: int) -> None:
+    mqtt_journal.MAX_JOURNAL_BYTES = size
 
 
 def die_at(point: str, survived: int) -> None:
