@@ -4,7 +4,9 @@ import time
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
+from rdr_stream.engine.result import GlobalTest
 from rdr_stream.errors import did_you_mean
 from rdr_stream.times import format_time, parse_time
 from rdr_stream.web.board import Board, PlantLog
@@ -50,7 +52,7 @@ def _summary(log: PlantLog) -> dict[str, Any]:
     summary = {"name": log.plant.name, "loaded": format_time(log.loaded), "age": round(age, 1)}
     if result is None:
         nothing = dict.fromkeys(["status", "seq", "time", "behind"])
-        return summary | nothing | {"old": False, "faults": 0}
+        return summary | nothing | {"old": False, "faults": 0, "disagrees": False}
     behind = time.time() - parse_time(result.time)
     expected = 3 * _interval(log) + log.plant.grace
     overdue = age > expected + PATIENCE or behind > expected + MOST_BEHIND
@@ -61,7 +63,19 @@ def _summary(log: PlantLog) -> dict[str, Any]:
         "behind": round(behind, 1),
         "old": overdue or result.status == "stale",
         "faults": len(result.faults),
+        "disagrees": _beyond_chance(result.global_test),
     }
+
+
+def _beyond_chance(test: GlobalTest | None) -> bool:
+    """Whether the global test fails by enough to call an operator.
+
+    A healthy plant fails it in one scan of 20, and outliers lift a large plant's statistic by
+    some per cent.
+    """
+    if test is None or test.passed:
+        return False
+    return test.statistic > max(float(chdtri(test.dof, 1e-4)), 1.2 * test.limit)
 
 
 def _interval(log: PlantLog) -> float:

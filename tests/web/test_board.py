@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 import pytest
 
-from rdr_stream.engine.result import Fault, Outlier
+from rdr_stream.engine.result import Fault, GlobalTest, Outlier
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time
 from rdr_stream.web import api
@@ -150,6 +150,18 @@ def test_data_are_old_when_overdue_behind_or_stale(behind, silence, status, old)
     board.record(made_result(plant, 0, start=time.time() - behind, status=status))
     board.find("header").recorded -= silence
     assert ask(board, "plants")["plants"][0]["old"] is old
+
+
+@pytest.mark.parametrize(
+    ("statistic", "dof", "limit", "disagrees"),
+    [(15.0, 1, 3.84, False), (15.3, 1, 3.84, True), (1250, 1000, 1075, False)],
+)
+def test_only_a_global_test_far_beyond_chance_calls_for_attention(statistic, dof, limit, disagrees):
+    """With one degree of freedom, chance exceeds 3.891 ** 2 = 15.14 once in 10,000."""
+    plant = header()
+    board = board_of(plant)
+    board.record(made_result(plant, 0, global_test=GlobalTest(statistic, dof, limit, False)))
+    assert ask(board, "plants")["plants"][0]["disagrees"] is disagrees
 
 
 def test_a_plant_without_a_period_is_judged_by_its_own_pace():

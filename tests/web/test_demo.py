@@ -40,7 +40,7 @@ def test_the_running_demo_shows_its_bias_on_the_right_sensor(page, tmp_path):
         dead = wait_until(lambda: said(r"simulator +(.*) stops reporting"))[1]
         wait_until(lambda: said("until you press Ctrl-C"))
 
-        expect(page.locator(".notice .sentence")).to_have_text(
+        expect(page.locator(".notice button .sentence")).to_have_text(
             [
                 re.compile(re.escape(MARKUP) + r" reads 2\d\.\d high since \d\d:"),
                 f"{dead} is silent",

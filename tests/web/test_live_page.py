@@ -42,6 +42,7 @@ def test_faults_are_told_in_words_and_markup_stays_text(page):
             [
                 f"{MARKUP} reads 16.4 t/h high since 2026-03-01 08:02:00",
                 "Node header loses 3.00 t/h since 2026-03-01 08:01:00",
+                "The readings disagree with the balances",
                 "__proto__ is silent",
             ]
         )
@@ -108,6 +109,18 @@ def test_the_plant_in_most_trouble_comes_first_and_each_state_has_words(page):
         ]:
             page.locator(f"[data-plant={name}]").click()
             expect(page.get_by_text(words)).to_be_visible()
+        page.goto("about:blank")
+
+
+def test_a_fault_outlives_a_reload_that_removed_its_cause(page):
+    plant = header()
+    board = board_of(plant)
+    faults = [Fault(kind, ["gone"], 2.0, format_time(0)) for kind in ("leak", "bias")]
+    board.record(now(plant, 0, faults=faults))
+    with serving(board) as server:
+        page.goto(server.url)
+        expect(page.locator("#flowsheet .stream")).to_have_count(3)
+        expect(page.locator("#notices")).to_contain_text("Node gone loses 2.00 since")
         page.goto("about:blank")
 
 

@@ -109,9 +109,14 @@ export class Flowsheet {
   #widthOf({ balance, stream }) {
     const name = textWidth(shortened((balance ?? stream).name, LONGEST_NAME), "600 12px");
     if (balance) return Math.max(32, 18 + name);
-    // Room for any value, so that the drawing keeps still.
-    const unit = this.#plant.units.get(stream.name);
-    return 12 + Math.max(name, textWidth(withUnit("0.0000", unit && shortened(unit, 8)), "11px"));
+    // Room for any usual value, so that the drawing keeps still.
+    const readings = [0.8888, this.#state.valueOf(stream.name)].map((value) => this.#reading(stream.name, value));
+    return 12 + Math.max(name, ...readings.map((reading) => textWidth(reading, "11px")));
+  }
+
+  #reading(variable, value) {
+    const unit = this.#plant.units.get(variable);
+    return known(value) ? withUnit(number(value), unit && shortened(unit, 8)) : "?";
   }
 
   #pipes(links, directed) {
@@ -152,8 +157,7 @@ export class Flowsheet {
 
   #stream(item, part, isTabStop) {
     const { name, from, to } = item.stream;
-    const [value, unit] = [this.#state.valueOf(name), this.#plant.units.get(name)];
-    const reading = known(value) ? withUnit(number(value), unit && shortened(unit, 8)) : "?";
+    const reading = this.#reading(name, this.#state.valueOf(name));
     const state = this.#state.marks.variables.get(name);
     const tone = state ? stateLook(state).tone : this.#plant.tagsOf.get(name).length ? "" : "unmeasured";
     const cut = !part.whole && from.length + to.length > item.left.length + item.right.length;

@@ -2,18 +2,19 @@
 
 import { html } from "./dom.js";
 import { counted, whole } from "./format.js";
-import { badge, nameOf } from "./words.js";
+import { badge, nameOf, stateLook } from "./words.js";
 
 const MOST_PLANTS = 100;
 const URGENCY = ["alarm", "fault", "out", "quiet", "good"];
 
 /** One word for a plant, from its entry in the list of plants. Old data outrank all that they say. */
-export function plantLook({ status, old, faults }) {
+export function plantLook({ status, old, faults, disagrees }) {
   if (!status) return { tone: "quiet", word: "Waiting for data" };
   if (status === "stale") return { tone: "alarm", word: "No data" };
   if (old) return { tone: "alarm", word: "Old data" };
   if (status === "failed") return { tone: "alarm", word: "No solution" };
   if (faults) return { tone: "fault", word: counted(faults, "fault") };
+  if (disagrees) return stateLook("imbalance");
   if (status === "degraded") return { tone: "out", word: "Sensor out" };
   return status === "ok" ? { tone: "good", word: "Healthy" } : { tone: "quiet", word: "Warming up" };
 }

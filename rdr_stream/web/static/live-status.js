@@ -23,22 +23,16 @@ export function sensorsOut(result) {
   return states.filter(([, state]) => stateLook(state).tone === "out");
 }
 
-/** A healthy plant fails the global test one scan in twenty, and a large one by a few per cent whenever
- *  it has many outliers. Neither should read as an alarm. */
-function agreement({ passed, statistic, limit, dof }) {
-  if (passed) return "Agree";
-  return statistic < Math.max(limit + 2 * Math.sqrt(2 * dof), 1.2 * limit) ? "Borderline" : "Disagree";
-}
-
-export function summaryTiles(plant, result, history) {
+export function summaryTiles({ summary, plant, result, history }) {
   const out = sensorsOut(result).length;
   const outliers = Object.values(history.outliers).reduce((sum, count) => sum + count, 0);
   const test = result.global_test?.dof ? result.global_test : null;
-  const testRemark = test ? `χ² ${number(test.statistic, test.limit / 10)}, limit ${number(test.limit, test.limit / 10)}` : "nothing to test";
+  const failure = summary.disagrees ? "Disagree" : "Borderline";
+  const testRemark = test ? `χ² ${number(test.statistic, Math.max(test.statistic, test.limit) / 10)}, limit ${number(test.limit, test.limit / 10)}` : "nothing to test";
   return [
     tile("Sensors reporting", whole(plant.sensors.length - out), `of ${whole(plant.sensors.length)}`),
     tile("Outliers", whole(outliers), `in ${counted(history.scans, "scan")}`),
-    tile("Balances", test ? agreement(test) : NOTHING, testRemark),
+    tile("Balances", test ? (test.passed ? "Agree" : failure) : NOTHING, testRemark),
     tile("Process", known(result.steady) ? (result.steady ? "Steady" : "Moving") : NOTHING, `${plant.method}, horizon ${plant.horizon}`),
   ];
 }
@@ -55,7 +49,7 @@ function faultNotice(plant, result, fault, clock) {
   const sentence = [faultSentence(plant, fault), ` since ${clock.brief(fault.since)}`];
   const outcome = isNode
     ? !fault.alternatives.length && "No single sensor explains the imbalance."
-    : known(estimate.value)
+    : known(estimate?.value)
       ? `The reconciled value is ${interval(estimate, unit)}.`
       : "There is no reconciled value in its place.";
   return notice(stateLook(fault.kind), variable, sentence, [otherSuspects(plant, fault), outcome]);
@@ -71,6 +65,12 @@ function outNotice(plant, result, [tag, state]) {
   return notice(stateLook(state), variable, [nameOf(tag), state === "bad" ? " reports bad quality" : " is silent"], outcome);
 }
 
+function imbalanceNotice(plant) {
+  const cause = plant.diagnosis ? "No fault explains it so far." : "Diagnosis is off, so no cause is looked for.";
+  const detail = `${cause} Values may lie outside their intervals.`;
+  return notice(stateLook("imbalance"), null, "The readings disagree with the balances", detail);
+}
+
 export function newestFirst(faults) {
   return faults.toSorted((a, b) => Date.parse(b.since) - Date.parse(a.since));
 }
@@ -80,12 +80,13 @@ export function noticeCount(result) {
   return [faults && counted(faults, "fault"), out && `${counted(out, "sensor")} out`].filter(Boolean).join(", ");
 }
 
-export function notices(plant, result, clock) {
+export function notices({ summary, plant, result }, clock) {
   const out = result.status === "stale" ? [] : sensorsOut(result);
   const makers = [
     result.status === "stale" && (() => notice({ tone: "alarm", word: "No data" }, null, "Every sensor is silent", "Check the gateway and the bus.")),
     result.status === "failed" && (() => notice({ tone: "alarm", word: "No solution" }, null, "The last scan could not be reconciled", result.reason)),
     ...newestFirst(result.faults).map((fault) => () => faultNotice(plant, result, fault, clock)),
+    summary.disagrees && (() => imbalanceNotice(plant)),
     ...out.map((sensor) => () => outNotice(plant, result, sensor)),
   ].filter(Boolean);
   if (!makers.length) {

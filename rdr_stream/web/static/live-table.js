@@ -51,7 +51,7 @@ export const SENSOR_COLUMNS = [
   {
     title: "± 95%",
     hint: "Half the width of the 95% interval. Sorts by its share of the value.",
-    className: "optional",
+    className: "optional spread",
     descending: true,
     sortBy: ({ estimate, half }) => (known(half) && estimate.value ? half / Math.abs(estimate.value) : null),
     cell: spread,

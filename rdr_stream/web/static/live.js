@@ -71,7 +71,7 @@ async function update() {
     [plants, view, lastContact] = [listed, fresh, Date.now()];
     drawPlants();
     drawHeading();
-    if (changed && view?.result) drawPlant(view);
+    if (changed && view?.result) drawPlant();
   } catch (error) {
     if (thisUpdate === newestUpdate) drawLostContact(error);
   } finally {
@@ -119,10 +119,11 @@ function drawHeading() {
   show(byId("waiting"), view ? "No scan has closed yet. Results appear here as soon as readings arrive." : absent);
 }
 
-function drawPlant({ plant, result, history, variable, trend }) {
-  show(byId("tiles"), summaryTiles(plant, result, history));
+function drawPlant() {
+  const { plant, result, history, variable, trend } = view;
+  show(byId("tiles"), summaryTiles(view));
   show(byId("notice-count"), noticeCount(result));
-  show(byId("notices"), notices(plant, result, clock));
+  show(byId("notices"), notices(view, clock));
   const past = pastFaults(plant, history, clock);
   byId("past").hidden = !past.length;
   show(byId("past-title"), `Faults that have ended (${past.length})`);

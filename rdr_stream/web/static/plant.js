@@ -16,11 +16,11 @@ export class Plant {
   }
 
   /** All that may cause a fault, likeliest first, each with the variable that best shows it and
-   *  the unit of its size. */
+   *  the unit of its size. Both are missing where a reload has since removed the cause. */
   suspects(fault) {
     const ofNode = (name) => {
       const node = this.nodeNamed.get(name);
-      return { name, isNode: true, variable: node.in[0] ?? node.out[0], unit: node.unit };
+      return { name, isNode: true, variable: node?.in[0] ?? node?.out[0], unit: node?.unit };
     };
     const ofTag = (name) => {
       const variable = this.variableOf.get(name);

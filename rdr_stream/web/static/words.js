@@ -13,6 +13,7 @@ const STATES = {
   frozen: ["fault", "Frozen"],
   leak: ["fault", "Leak"],
   suspect: ["fault", "Suspect"],
+  imbalance: ["fault", "Imbalance"],
   bad: ["out", "Bad quality"],
   stale: ["out", "Silent"],
   gaps: ["out", "Gaps"],

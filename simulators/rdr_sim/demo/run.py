@@ -15,6 +15,7 @@ from rdr_stream.daemon.worker import Worker
 from rdr_stream.engine.result import Result
 from rdr_stream.formats.messages.encoders import encode_readings
 from rdr_stream.transports.memory import MemoryBus
+from rdr_stream.web.api import MOST_BEHIND
 
 _MOST_AHEAD = 8
 """Scans that the simulator may lead by. On a slow machine the story slows, and nothing piles up."""
@@ -53,14 +54,16 @@ class Run:
     def scans(self, seconds: float, seed: int) -> Iterator[tuple[Result, Truth]]:
         """Yield each result with its truth, without end. The script's scans take `seconds`.
 
-        A plant that is too slow for that starts in the past and runs fast until it has caught up
-        with the clock, so no reading is ever from the future.
+        A plant that is too slow for that runs faster than the clock. It starts in the past, but
+        not so far back that the page would call its data old. After the script, it keeps real time.
         """
         script, began = self._script, time.time()
-        lead = max(script.scans * (script.plant.period or 1.0) - seconds, 0.0)
+        period = script.plant.period or 1.0
+        lead = min(max(script.scans * period - seconds, 0.0), MOST_BEHIND / 2)
         answered = 0
         for readings, truth in simulate(script.plant, script.scenario, seed, began - lead):
-            due = max(began + min(truth.scan / script.scans, 1.0) * seconds, truth.time)
+            told = min(truth.scan, script.scans)
+            due = began + seconds * told / script.scans + period * (truth.scan - told)
             while (ahead := truth.scan - answered > _MOST_AHEAD) or time.time() < due:
                 result = self._next_result(_PATIENCE if ahead else due - time.time())
                 if result is None and ahead:
