@@ -15,7 +15,7 @@ Data = Annotated[
     typer.Argument(
         metavar="DATA",
         readable=False,
-        help="Readings: a long or wide table (CSV, xlsx, Parquet) or JSON Lines, gzipped or not; "
+        help="Readings: a long or wide table (CSV, xlsx, Parquet) or JSON Lines, packed or not; "
         "- is standard input.",
     ),
 ]

@@ -38,9 +38,9 @@ def init(
 
     It lists each tag with a sigma estimated from its noise, and leaves the balances to you.
     """
+    from rdr_stream.commands.summary import reading_lines
     from rdr_stream.formats.files.draft import draft_plant
     from rdr_stream.formats.files.reader import read_file
-    from rdr_stream.formats.files.summary import reading_lines
 
     output = None if str(output) == "-" else output
     if output and os.path.exists(output) and not is_device(output):

@@ -62,10 +62,10 @@ def reconcile(
 def _run(
     plant_path: Path, data_path: Path, output: Path | None, page: Path | None, options: FileOptions
 ) -> list[str]:
+    from rdr_stream.commands.summary import Summary
     from rdr_stream.engine.reconciler import Reconciler
     from rdr_stream.formats.files.output import refuse_overwriting, replacing
     from rdr_stream.formats.files.reader import read_file
-    from rdr_stream.formats.files.summary import Summary
     from rdr_stream.formats.files.writers import results_file
     from rdr_stream.plant.load import load_plant
     from rdr_stream.web.report import Report

@@ -110,3 +110,17 @@ def test_what_is_passed_over_or_respelled_is_mentioned(tmp_path):
     _, tally = read(tmp_path, "time,ft101,FT102\nMaximum,9,9\n0,1,2\n", PLANT)
     assert 'rows above the readings not used: "Maximum"' in tally.notes
     assert '''taken as the plant's tags: "ft101 as FT101"''' in tally.notes
+
+
+@pytest.mark.parametrize(
+    ("content", "step"),
+    [
+        (",FT101\n0,5\n1,7\n", 1),
+        ("Sample,FT101\n1,5\n2,7\n", 1),
+        (",FT101\n0 days 23:59:00,5\n1 days 00:01:00,7\n", 120),
+        ("   FT101\n2026-03-14 13:00:00  5\n2026-03-14 13:01:00  7\n", 60),
+    ],
+)
+def test_an_index_serves_as_the_time(tmp_path, content, step):
+    first, second = good(tmp_path, content)
+    assert (second[0] - first[0], first[2], second[2]) == (step, 5, 7)

@@ -36,8 +36,9 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, step):
     plant = one_node(["A", "B", "C"])
 
     def peak(scans):
-        rows = [[1_770_000_000 + n, n + 0.5, n / 4, n / 2] for n in range(scans)][::step]
-        (path := tmp_path / "long.csv").write_text(text([["time", "A", "B", "C"], *rows]))
+        # Long rows, so that the shorter file too fills the buffers of fixed size.
+        rows = [[1_770_000_000 + n, n + 0.5, n / 4, n / 2, "x" * 50] for n in range(scans)][::step]
+        (path := tmp_path / "long.csv").write_text(text([["time", "A", "B", "C", "remark"], *rows]))
         tracemalloc.start()
         try:
             with read_file(path, plant) as data:

@@ -58,7 +58,7 @@ def published(heard, topic):
 
 
 def check_results(path):
-    """The example was made with a turbine flow of 45 t/h, read 3 high from row 150, and 4 vented."""
+    """The example has a turbine flow of 45 t/h, read 3 high from row 150, and 4 t/h vented."""
     rows = list(csv.DictReader(path.read_text().splitlines()))
     late = rows[170:]
     assert len(rows) == 240

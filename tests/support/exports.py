@@ -1,6 +1,6 @@
 """One short record, laid out as historians, loggers and spreadsheets export it.
 
-We wrote these after the products' manuals and our knowledge of them; none came from the product.
+We wrote these from public descriptions and what we know of the products. None came from one.
 In each, FT102's second reading is bad or missing in the way that the product shows this.
 """
 

@@ -55,7 +55,7 @@ def read_head(sheet: Sheet, tags: Tags) -> Head:
         header, number, below = joined, below[0][0], below[1:]
     if not below:
         raise Misfit("there is a header and no readings below it. Check the export.", number)
-    header = _align(header, below)
+    header = _align(header, below, sheet.delimiter == " ")
     return Head(header, number, above, below, _columns(below, len(header)))
 
 
@@ -77,7 +77,8 @@ def _find_header(rows: list[Row], tags: Tags) -> int | None:
         timed = any(map(is_time_name, header))
         if kinds & {*MOMENTS, "clock"} or ("number" in kinds and not timed and matched < 2):
             data_rows += 1
-            if best and best[0][1] and data_rows * len(header) > _SAMPLE_CELLS:
+            sure = best and (best[0][1] or data_rows > 10)
+            if sure and data_rows * len(header) > _SAMPLE_CELLS:
                 break
             continue
         roles = find_role(header, names.TAG_NAMES), find_role(header, names.VALUE_NAMES)
@@ -113,13 +114,13 @@ def _join_levels(upper: list[str], lower: list[str]) -> list[str] | None:
     return joined
 
 
-def _align(header: list[str], below: list[Row]) -> list[str]:
+def _align(header: list[str], below: list[Row], spaced: bool) -> list[str]:
     """Put each name above its numbers, and leave out none of these."""
     width = len(header)
     kinds = [column_kind(cells) for cells in _columns(below[-10:], width + 1)]
-    # R gives its row numbers no cell in the header.
-    numbered = kinds[0] == "number" and kinds[1] in MOMENTS and is_time_name(header[0])
-    if numbered and all(len(cells) == width + 1 for _, cells in below):
+    # R gives its row numbers no cell in the header, and a printed pandas table its times.
+    shifted = kinds[1] in MOMENTS if is_time_name(header[0]) else spaced and kinds[0] in MOMENTS
+    if shifted and kinds[width] != "empty" and all(len(cells) == width + 1 for _, cells in below):
         return ["", *header]
     # A tag may stand above its times, with its values in a column of no name beside them.
     header = [*header, ""]

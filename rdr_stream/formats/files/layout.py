@@ -149,7 +149,7 @@ def _unnamed(head: Head, cause: str) -> Misfit:
         return Misfit(cause, head.number)
     return Misfit(
         "there is no header. Put a row above the readings that names the columns: "
-        "time,tag,value or time and then each column's tag."
+        "time,tag,value or time and then each column's tag. Times must run down the rows."
     )
 
 

@@ -68,6 +68,7 @@ def split_suffix(name: str) -> tuple[str, str | None]:
     return match[1], "value" if match[2].lower().startswith("value") else "quality"
 
 
+@lru_cache(maxsize=1 << 14)
 def role_word(name: str) -> str:
     return "".join(filter(str.isalnum, fold(split_unit(name)[0])))
 

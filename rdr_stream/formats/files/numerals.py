@@ -52,7 +52,7 @@ def meanings(text: str) -> dict[DecimalMark, float]:
 
 def plain_number(cell: Cell) -> float | None:
     """Return a cell's number, taking any mark in it for the decimal one; None if it has none."""
-    if isinstance(cell, str):
+    if isinstance(cell, str) and not cell.replace(".", "", 1).isdecimal():
         return min(meanings(cell).values(), key=abs, default=None)
     try:
         return None if isinstance(cell, bool) else float(cell)

@@ -147,7 +147,10 @@ def _nothing_read(tags: Tags, tally: Tally) -> InputError:
     if OTHER_PLANT in tally.skipped:
         remedy = "The plant's name in the file and in the plant file must be the same."
     elif tally.form.startswith("messages"):
-        remedy = "If the messages are a gateway's, name their format with --format."
+        remedy = (
+            "If the messages are a gateway's, name their format with --format. "
+            'From pandas, save with orient="records".'
+        )
     return tally.error(
         "\n  ".join(["no reading could be used. Skipped:", *tally.skip_lines(), remedy])
     )

@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -58,6 +59,8 @@ _REWRITES = [
         (r"^(\d{4})(\d\d)(\d\d)[ _-](\d\d):?(\d\d):?(?=\d)", r"\1-\2-\3 \4:\5:"),
     )
 ]
+_LONGEST = 80
+_DAYS = re.compile(r"(\d{1,4}) days?,? ")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+])([01]?\d)(?::?([0-5]\d))?")
 
 
@@ -72,8 +75,27 @@ class Stamp(NamedTuple):
 
 
 def split_stamp(text: str) -> Stamp | None:
+    # A file's stamps all differ, but its dates and its times of day come again and again.
+    first, _, second = text.partition(" ")
+    if len(text) < _LONGEST and (day := _date_alone(first)) and (clock := _clock_alone(second)):
+        return Stamp(*day[:3], *clock)
+    return _split(text)
+
+
+@lru_cache(maxsize=512)
+def _date_alone(text: str) -> Stamp | None:
+    return None if ":" in text or not _STAMP.fullmatch(text) else _split(text)
+
+
+@lru_cache(maxsize=4096)
+def _clock_alone(text: str) -> tuple[timedelta, str | None] | None:
+    match = _CLOCK_ALONE.fullmatch(text)
+    return (_clock(match), match["zone"]) if match else None
+
+
+def _split(text: str) -> Stamp | None:
     match = _STAMP.fullmatch(text)
-    for pattern, usual in _REWRITES if len(text) < 80 else ():
+    for pattern, usual in _REWRITES if len(text) < _LONGEST else ():
         if match:
             break
         text = pattern.sub(usual, text).strip()
@@ -110,11 +132,15 @@ def _clock(match: re.Match[str]) -> timedelta:
 
 
 def time_of_day(text: str) -> timedelta | None:
-    """Read a time of day that has no date."""
+    """Read a time of day that has no date, or an elapsed time such as "1 days 02:00:00"."""
+    if days := _DAYS.match(text):
+        clock = _clock_alone(text[days.end() :][:_LONGEST])
+        return timedelta(int(days[1])) + clock[0] if clock else None
     match = _CLOCK_ALONE.fullmatch(text)
     return _clock(match) if match and text[match.end("hour")] != "." else None
 
 
+@lru_cache(maxsize=512)
 def day_of(fields: tuple[int, int, int], order: TimeFormat) -> datetime | None:
     """Return the start of the day that the fields mean in this order, if there is such a day."""
     a, b, c = fields

@@ -136,7 +136,14 @@ def time_columns(
         and not any(column.dated for column in ranked)
     ):
         return [TimeColumn(parts[0], parts=tuple(parts))]
+    if not ranked and kinds.get(0) == "number" and not any(map(is_time_name, header)):
+        return [TimeColumn(0, dated=False)] if _counts_rows(columns[0]) else []
     return ranked
+
+
+def _counts_rows(cells: Sequence[Cell]) -> bool:
+    numbers = list(map(plain_number, cells))
+    return numbers in (list(range(len(cells))), list(range(1, len(cells) + 1)))
 
 
 def _clock_beside(

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from rdr_stream.engine.result import RESULT_FORMAT, Fault, Result
+from rdr_stream.engine.result import RESULT_FORMAT, FaultKind, Result
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.output import is_device, replacing, standard_output
 from rdr_stream.formats.files.sheets import import_pyarrow
@@ -43,17 +43,16 @@ def _row(result: Result) -> list[Any]:
     for sensor in result.sensors.values():
         row += sensor.measured, sensor.state
     test = result.global_test
-    row += len(result.outliers), " | ".join(map(fault_label, result.faults)) or None, result.steady
+    faults = [fault_label(f.kind, f.suspects, f.alternatives) for f in result.faults]
+    row += len(result.outliers), " | ".join(faults) or None, result.steady
     row += test and test.statistic, test and test.passed, result.reason
     return row
 
 
-def fault_label(fault: Fault) -> str:
-    label = f"{fault.kind} at {' or '.join(fault.suspects)}"
-    other = "bias" if fault.kind == "leak" else "leak"
-    return (
-        f"{label}, or {other} at {' or '.join(fault.alternatives)}" if fault.alternatives else label
-    )
+def fault_label(kind: FaultKind, suspects: list[str], alternatives: list[str]) -> str:
+    label = f"{kind} at {' or '.join(suspects)}"
+    other = "bias" if kind == "leak" else "leak"
+    return f"{label}, or {other} at {' or '.join(alternatives)}" if alternatives else label
 
 
 def as_text(cell: str | None) -> str | None:

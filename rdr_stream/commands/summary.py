@@ -4,13 +4,14 @@ from collections import Counter
 from collections.abc import Mapping
 
 from rdr_stream.engine.reading import Outcome, Reading
-from rdr_stream.engine.result import Fault, Result
+from rdr_stream.engine.result import Result
 from rdr_stream.formats.files.ordering import FileReading
 from rdr_stream.formats.files.reader import DataFile
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, counted, listed, printable, quoted
 from rdr_stream.formats.files.writers import fault_label
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
+from rdr_stream.web.episodes import Episode, FaultLog
 
 _REASONS: Mapping[Outcome, str] = {
     "duplicate": "repeats of a tag at the same time",
@@ -38,10 +39,9 @@ class Summary:
         self._silent = dict.fromkeys(sensor.tag for sensor in plant.sensors)
         self._statuses: Counter[str] = Counter()
         self._outliers: Counter[str] = Counter()
-        self._ended: list[tuple[Fault, str]] = []
-        self._in_force: list[Fault] = []
+        self._faults = FaultLog()
         self._units = _units(plant)
-        self._fault_count = self._unbalanced = 0
+        self._forgotten = self._unbalanced = 0
         self._first = self._last = self._failure = ""
 
     def refused(self, reading: Reading, outcome: Outcome) -> None:
@@ -63,19 +63,18 @@ class Summary:
             self._failure = f"{result.time}: {result.reason}"
         for outlier in result.outliers:
             self._outliers[outlier.tag] += 1
-        self._in_force = result.faults
-        for event in result.events:
-            self._fault_count += event.event == "start"
-            if event.event == "end" and len(self._ended) < _SHOWN:
-                self._ended.append((event.fault, event.time))
+        self._faults.update(result)
+        self._forgotten += max(len(self._faults.closed) - _SHOWN, 0)
+        self._faults.forget_beyond(_SHOWN)
 
-    def _fault_line(self, fault: Fault, end: str | None) -> str:
+    def _fault_line(self, fault: Episode) -> str:
         size = ""
         if fault.size is not None:
             unit = self._units.get((fault.kind == "leak", fault.suspects[0]))
             size = f", of {fault.size:+.3g}" + (f" {unit}" if unit else "")
-        span = f"from {fault.since} to {end}" if end else f"since {fault.since}"
-        return f"  Fault: {fault_label(fault)}{size}, {span}."
+        span = f"from {fault.since} to {fault.until}" if fault.until else f"since {fault.since}"
+        label = fault_label(fault.kind, fault.suspects, fault.alternatives)
+        return f"  Fault: {label}{size}, {span}."
 
     def lines(self) -> list[str]:
         lines = reading_lines(self._data)
@@ -99,13 +98,14 @@ class Summary:
                 self._unbalanced / self._statuses.total(),
             )
             lines.append(f"  The global test failed in {failed} ({share:.0%}; 5% is chance).")
-        outliers, faults = self._outliers.total(), self._fault_count
+        episodes = self._faults.episodes()
+        outliers, faults = self._outliers.total(), self._forgotten + len(episodes)
         lines.append(f"Flagged {counted(outliers, 'outlier')} and {counted(faults, 'fault')}.")
         if outliers:
             most = (f"{tag} ({count:,})" for tag, count in self._outliers.most_common(_SHOWN))
             lines.append(f"  Most outliers: {', '.join(most)}.")
-        shown = [*self._ended, *((fault, None) for fault in self._in_force[:_SHOWN])]
-        lines += [self._fault_line(*fault) for fault in shown]
+        shown = episodes[-2 * _SHOWN :]
+        lines += map(self._fault_line, shown)
         if faults > len(shown):
             lines.append(f"  The results and --report give the other {faults - len(shown):,}.")
         return [printable(line) for line in lines]
