@@ -128,19 +128,23 @@ def test_killing_the_daemon_at_each_step_loses_no_reading(broker, tmp_path, prot
 
 
 def test_a_halted_plant_cannot_fill_the_journal_and_so_stop_the_others(tmp_path):
-    small, scans = add_plant(tmp_path, "small"), 150
+    small, sent = add_plant(tmp_path, "small"), []
+    scans = list(scans_of(small, 90))
     add_plant(tmp_path, "large")
     with (tmp_path / "large.plant.toml").open("a", encoding="utf-8") as file:
         file.writelines(f'\nn{n} = {{ in = ["F1"], out = ["F1_{n}"] }}' for n in range(100))
         file.writelines(f"\n[variables.F1_{n}]" for n in range(100))
     with Mosquitto(tmp_path, "max_packet_size 8000") as broker, broker.listen("rdr/#") as heard:
         settings = write_settings(tmp_path, broker, 'sources = [{ topic = "in" }]')
-        with ForkedDaemon(settings, prepare=partial(shrink_journal, 100_000)) as daemon:
+        with ForkedDaemon(settings, prepare=partial(shrink_journal, 50_000)) as daemon:
             daemon.wait_ready()
-            broker.publish(("in", encode_readings(scan)) for scan in scans_of(small, scans))
-            daemon.wait_for(lambda: len(distinct(heard, "rdr/results/small")) == scans)
+            # Each part alone is more than the journal holds.
+            for part in (scans[:30], scans[30:60], scans[60:]):
+                sent += part
+                broker.publish(("in", encode_readings(scan)) for scan in part)
+                daemon.wait_for(lambda: len(distinct(heard, "rdr/results/small")) == len(sent))
             assert 'Plant "large" is halted' in daemon.log
-    assert distinct(heard, "rdr/results/small") == unbroken(small, scans_of(small, scans))
+    assert distinct(heard, "rdr/results/small") == unbroken(small, scans)
 
 
 @pytest.mark.parametrize("out", ["kafka", "mqtt"])
