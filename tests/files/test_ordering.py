@@ -47,4 +47,5 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, step):
         finally:
             tracemalloc.stop()
 
+    peak(300)  # Fills the caches.
     assert peak(10_000) <= 1.2 * peak(1_000)
