@@ -45,6 +45,7 @@ class Publisher:
         self._variables = [variable.name for variable in plant.variables]
         self._tags = [sensor.tag for sensor in plant.sensors]
         self._causes = self._tags + [node.name for node in plant.nodes]
+        self._causes += plant.dynamics.names if plant.dynamics else ()
         self._seq = 0
         self._faults: list[Fault] = []
         self._codes = b""

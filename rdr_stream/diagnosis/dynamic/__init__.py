@@ -1,0 +1,1 @@
+"""Following a dynamic plant's inputs, and naming its lasting faults."""

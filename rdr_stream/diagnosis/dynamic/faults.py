@@ -1,0 +1,212 @@
+"""The faults in force in a dynamic plant: opening, sizing and closing them.
+
+Whenever the bank finds a departure, the offsets of its suspects are freed to take it up. That opens
+a case, or changes one: a repair is a second step that brings the offset back to zero. An offset
+too small to be a fault is corrected all the same, so that it hides no other, but is not published.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rdr_stream.arrays import Floats
+from rdr_stream.diagnosis.dynamic.bank import Bank
+from rdr_stream.diagnosis.dynamic.memory import Change, Memory
+from rdr_stream.diagnosis.dynamic.suspects import OVERWHELMING, Evidence, Readings, Suspect
+from rdr_stream.diagnosis.limits import SMALLEST_BIAS, SMALLEST_LEAK
+from rdr_stream.estimation.dynamic.window import MovingWindow
+
+_PATIENCE = 4
+_MOST_CARRIED = 8
+_LEAST_CHANCE = 0.01
+_LEAK_ODDS = -1.0
+_SETTLING = 20
+"""Scans after a change, during which a case is not closed for want of evidence."""
+
+
+@dataclass(slots=True)
+class Case:
+    causes: list[int]
+    """The suspects to name, likeliest first."""
+    ratios: dict[int, float]
+    """For each cause that carries an offset, the size it would have if the first had size 1."""
+    smallest: float
+    since: float
+    size: float = 0.0
+    drifts: bool = False
+    shown: bool = False
+    age: int = 0
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__slots__}
+
+
+class Cases:
+    def __init__(self, window: MovingWindow, memory: Memory, bank: Bank) -> None:
+        self._window, self._memory, self._bank = window, memory, bank
+        self._sensors = len(window.variables)
+        self.readings = Readings(self._sensors)
+        self.open: list[Case] = []
+        self.waited = 0
+
+    def review(self, scale: Floats, sizes: Floats) -> bool:
+        """Act on the newest evidence. Returns whether that changed the memory.
+
+        `scale` is a change that matters in each column, and `sizes` the same for each cause.
+        """
+        evidence, changed = Evidence(self._bank, sizes), None
+        self.waited = self.waited + 1 if evidence.departed else 0
+        if evidence.departed:
+            rivals = evidence.rivals()
+            if len(rivals) == 1 or self.waited > _PATIENCE or evidence.most > OVERWHELMING:
+                changed = self._explain(evidence, rivals, scale, sizes)
+        over = self._measure(scale, changed) if self.open else []
+        for case in over:
+            self.close(case, scale)
+        return bool(over) or changed is not None
+
+    def _explain(
+        self, evidence: Evidence, rivals: list[Suspect], scale: Floats, sizes: Floats
+    ) -> list[Case]:
+        """Returns the case that took the departure up, if it was already open."""
+        bank, best = self._bank, rivals[0]
+        innocent = [suspect for suspect in rivals if suspect.cause >= bank.faults]
+        if innocent:
+            self._absorb([self._change(innocent[0], 1.0, carried=False)], scale)
+            return []
+        for case in self.open:
+            if own := [suspect for suspect in rivals if suspect.cause in case.ratios]:
+                self._extend(case, evidence, own, scale)
+                return [case]
+        for suspect in rivals:
+            suspect.odds = (suspect.explained - best.explained) / 4
+            if suspect.cause >= self._sensors:
+                suspect.odds += _LEAK_ODDS
+            elif not suspect.ramp:
+                self.readings.weigh(suspect, bank.age.item(suspect.slot), sizes[suspect.cause])
+                if abs(suspect.size) < sizes[suspect.cause] and suspect.odds > -1:
+                    suspect.odds = math.log(100)  # No fault is needed to explain it.
+        rivals.sort(key=lambda suspect: (suspect.ramp != best.ramp, -suspect.odds))
+        self._open(rivals, scale, sizes)
+        return []
+
+    def _open(self, rivals: list[Suspect], scale: Floats, sizes: Floats) -> None:
+        first, window = rivals[0], self._window
+        carried = [suspect for suspect in rivals if suspect.ramp == first.ramp][:_MOST_CARRIED]
+        smallest = SMALLEST_BIAS * sizes[first.cause]
+        if first.cause >= self._sensors:
+            level = self._bank.levels(window.time[self._memory.head])[first.slot]
+            age = self._bank.age[first.slot]
+            smallest = SMALLEST_LEAK * level * math.sqrt(age / first.information)
+            smallest = min(smallest, SMALLEST_BIAS * sizes[first.cause])
+        chances = np.exp([suspect.odds - first.odds for suspect in carried])
+        changes = self._changes(carried, chances)
+        self._rewind()
+        for suspect in carried:
+            self._memory.carry(suspect.cause, sizes[suspect.cause], window.pace)
+        added = 2 * len(carried)
+        window.nodes = np.pad(window.nodes, ((0, 0), (0, added)))
+        self._absorb(
+            [c._replace(signature=np.pad(c.signature, (0, added))) for c in changes], scale
+        )
+        ratios = {suspect.cause: suspect.size / first.size for suspect in carried}
+        causes = [suspect.cause for suspect in rivals]
+        self.open.append(Case(causes, ratios, float(smallest), first.since))
+
+    def _extend(self, case: Case, evidence: Evidence, own: list[Suspect], scale: Floats) -> None:
+        first = own[0]
+        if first.size / case.ratios[first.cause] * case.size > 0:
+            # A fault that grows again is more likely a drift than a second step.
+            own = [evidence.best(suspect.cause, handicap=-2.0) for suspect in own]
+        own = [suspect for suspect in own if suspect.ramp == own[0].ramp]
+        mean = self._memory.belief(scale)[0]
+        shares = [abs(mean[self._memory.column(s.cause)] / case.ratios[s.cause]) for s in own]
+        self._absorb(self._changes(own, np.array(shares) + 1e-300), scale)
+        case.age = 0
+
+    def _changes(self, suspects: list[Suspect], chances: Floats) -> list[Change]:
+        chances = np.maximum(chances / chances.sum(), _LEAST_CHANCE)
+        chances /= chances.sum()
+        return [self._change(*pair) for pair in zip(suspects, chances.tolist(), strict=True)]
+
+    def _change(self, suspect: Suspect, chance: float, carried: bool = True) -> Change:
+        bank, now = self._bank, self._window.time[self._memory.head]
+        return Change(
+            bank.signatures[:, suspect.slot, suspect.cause],
+            suspect.size,
+            suspect.information,
+            chance,
+            suspect.cause if carried else None,
+            bank.levels(now).item(suspect.slot),
+            float(suspect.ramp),
+        )
+
+    def _rewind(self) -> None:
+        """Start the window at the memory's newest node: the older entries know nothing of this."""
+        head = self._memory.head
+        self._window.drop_oldest(head)
+        self._memory.drop_oldest(head)
+
+    def _absorb(self, changes: list[Change], scale: Floats) -> None:
+        memory, nodes = self._memory, self._window.nodes
+        self._rewind()
+        memory.absorb(changes, scale)
+        self._window.nodes[:, memory.width :] = memory.belief(scale)[0][memory.width :]
+        self._bank.reset(nodes.shape[1])
+        self.waited = 0
+
+    def _measure(self, scale: Floats, changed: list[Case] | None) -> list[Case]:
+        """Size each case and rule out its innocent suspects. Returns the cases that are over."""
+        memory, over = self._memory, []
+        mean, root = memory.belief(scale)
+        for case in self.open:
+            columns = np.array([memory.column(cause) for cause in case.ratios])
+            per_ratio = 1 / np.array(list(case.ratios.values()))
+            size, slope = per_ratio @ mean[columns], per_ratio @ mean[columns + 1]
+            doubt = float(np.linalg.norm(per_ratio @ root[columns]))
+            sloped = abs(slope) / np.linalg.norm(per_ratio @ root[columns + 1])
+            shrank = abs(size) < abs(case.size) / 2 and any(case is each for each in changed or ())
+            case.age += 1
+            if abs(size) < (3 if shrank else 2 * (case.age > _SETTLING)) * doubt:
+                over.append(case)
+                continue
+            case.size, case.drifts = float(size), bool(sloped > (2 if case.drifts else 4))
+            case.shown = abs(case.size) > case.smallest / (2 if case.shown else 1)
+            shares = mean[columns] * per_ratio / size
+            doubts = np.linalg.norm(root[columns], axis=1) * np.abs(per_ratio / size)
+            _narrow(case, shares, doubts)
+        return over
+
+    def close(self, case: Case, scale: Floats) -> None:
+        self._rewind()
+        for cause in case.ratios:
+            kept = self._memory.release(cause, scale)
+            self._window.nodes = self._window.nodes.take(kept, axis=1)
+        self._bank.reset(self._window.nodes.shape[1])
+        self.open = [other for other in self.open if other is not case]
+
+    def discount(self, sensor: int, scale: Floats, sizes: Floats) -> None:
+        """Take out of the memory what a sensor has put into it since it froze."""
+        suspect = Evidence(self._bank, sizes).best(sensor, handicap=0.0)
+        if suspect.size:
+            self._absorb([self._change(suspect, 1.0, carried=False)], scale)
+        for case in [case for case in self.open if sensor in case.causes]:
+            self.close(case, scale)
+
+
+def _narrow(case: Case, shares: Floats, doubts: Floats) -> None:
+    """Drop the suspects that the data have cleared, and put a clear favourite first."""
+    carried = list(case.ratios)
+    favourite = carried[int(shares.argmax())]
+    if favourite not in case.causes:
+        case.causes.append(favourite)
+    if favourite != case.causes[0] and shares.max() > 0.75:
+        ratio = case.ratios[favourite]
+        case.ratios = {cause: each / ratio for cause, each in case.ratios.items()}
+        case.size, case.smallest = case.size * ratio, case.smallest * abs(ratio)
+        case.causes = [favourite, *(cause for cause in case.causes if cause != favourite)]
+    sure = (np.abs(shares) + 3 * doubts < 0.2).tolist()
+    cleared = {cause for cause, gone in zip(carried, sure, strict=True) if gone} - {case.causes[0]}
+    case.causes = [cause for cause in case.causes if cause not in cleared]

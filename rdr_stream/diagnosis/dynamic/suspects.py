@@ -1,0 +1,117 @@
+"""From the bank's tests to the causes that explain a departure, likeliest first."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rdr_stream.arrays import Floats, Ints, copy_rows
+from rdr_stream.diagnosis.dynamic.bank import STEPS, Bank
+from rdr_stream.diagnosis.limits import threshold
+
+OVERWHELMING = 1000.0
+"""A chi-squared that is not left to spoil the memory for one scan longer."""
+_BETTER_SHAPE = 6.0
+_RIVAL, _RIVAL_SHARE = 9.0, 0.03
+"""A cause is a rival if it explains all but this much chi-squared, and this share of it."""
+_FAINTEST = 1e-12
+"""Information, per scale squared, that is only rounding."""
+_READINGS, _SIDE = 64, 6
+_STEP_SEEN, _STEP_MISSED = math.log(100), -math.log(10)
+
+
+@dataclass(slots=True)
+class Suspect:
+    cause: int
+    slot: int
+    explained: float
+    """Its chi-squared, less a handicap if it is a ramp."""
+    size: float
+    information: float
+    since: float
+    odds: float = 0.0
+
+    @property
+    def ramp(self) -> bool:
+        return self.slot >= STEPS
+
+
+class Evidence:
+    """The bank's tests at one scan. `scale` is a change that matters, for each cause."""
+
+    def __init__(self, bank: Bank, scale: Floats) -> None:
+        self._bank = bank
+        score, firm, information = bank.sums
+        information = np.where(information * scale**2 > _FAINTEST, information, math.inf)
+        self._explained = score * score / information
+        faults = np.s_[:, : bank.faults]
+        limit = threshold(8 * bank.faults)
+        self.most = float(self._explained[faults].max())
+        self.departed = self.most > OVERWHELMING or bool(
+            self.most > limit**2 and (firm * firm / information)[faults].max() > limit**2
+        )
+
+    def best(self, cause: int, handicap: float = _BETTER_SHAPE) -> Suspect:
+        """Return the onset and shape with which a cause explains most."""
+        explained = self._explained[:, cause].copy()
+        explained[STEPS:] -= handicap
+        slot, bank = int(explained.argmax()), self._bank
+        score, _, information = bank.sums[:, slot, cause].tolist()
+        size = score / information if self._explained[slot, cause] > 0 else 0.0
+        return Suspect(cause, slot, explained.item(slot), size, information, bank.onset.item(slot))
+
+    def rivals(self) -> list[Suspect]:
+        by_cause = self._explained.max(axis=0)
+        least = min(self.most, by_cause.max()) * (1 - _RIVAL_SHARE) - _RIVAL - _BETTER_SHAPE
+        found = [self.best(cause) for cause in np.flatnonzero(by_cause > least).tolist()]
+        found.sort(key=lambda suspect: -suspect.explained)
+        least = found[0].explained * (1 - _RIVAL_SHARE) - _RIVAL
+        return [suspect for suspect in found if suspect.explained > least and suspect.size]
+
+
+class Readings:
+    """Each sensor's recent readings. The balances cannot tell the meters around a tank apart, but
+    a bias that begins at once also shows as a step of the same size in its own meter."""
+
+    def __init__(self, sensors: int) -> None:
+        self._values = np.full((sensors, _READINGS), math.nan)
+        self._times = np.full(_READINGS, -math.inf)
+        self._next = 0
+
+    def take(self, time: float, sensor: Ints, value: Floats) -> None:
+        at, self._next = self._next, (self._next + 1) % _READINGS
+        self._times[at], self._values[:, at] = time, math.nan
+        self._values[sensor, at] = value
+
+    def weigh(self, suspect: Suspect, age: int, sigma: float) -> None:
+        """Add to a sensor's odds what its own readings say, and take its onset from them."""
+        times = np.roll(self._times, -self._next)
+        values = np.roll(self._values[suspect.cause], -self._next)
+        known = ~np.isnan(values)
+        earliest = times[max(0, _READINGS - 2 * age - _SIDE)]
+        times, values = times[known], values[known]
+        fits = []
+        for at in range(_SIDE // 2, len(values) - _SIDE // 2 + 1):
+            if times[at] >= earliest:
+                before, after = values[max(0, at - _SIDE) : at], values[at : at + _SIDE]
+                noise = 1.5 * sigma**2 * (1 / len(before) + 1 / len(after))
+                step = float(np.median(after) - np.median(before))
+                if abs(step - suspect.size) < abs(suspect.size) / 2 + 2 * math.sqrt(noise):
+                    # A ramp also parts the two medians, but leaves no edge between them.
+                    edge = float(values[at] - values[at - 1]) * math.copysign(1, step)
+                    if edge > abs(step) / 2:
+                        fits.append((step * step / noise / 2 - 4, edge, times.item(at)))
+        odds = max((fit[0] for fit in fits), default=-math.inf)
+        if odds > 0:
+            suspect.since = max(fit[1:] for fit in fits if fit[0] > 0.7 * odds)[1]
+            suspect.odds += min(odds, _STEP_SEEN)
+        elif age + _SIDE < len(values) and abs(suspect.size) > 4 * sigma:
+            suspect.odds += _STEP_MISSED
+
+    def state(self) -> dict[str, Any]:
+        return {"values": self._values, "times": self._times, "next": self._next}
+
+    def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
+        copy_rows(state["values"], self._values, moved)
+        self._times, self._next = state["times"], state["next"]

@@ -1,0 +1,215 @@
+"""The estimator of a dynamic plant: a moving window, its solver and, if it is on, diagnosis."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rdr_stream.arrays import Bools, Floats, copy_rows
+from rdr_stream.diagnosis.dynamic.memory import LAG
+from rdr_stream.diagnosis.dynamic.watch import Watch
+from rdr_stream.diagnosis.trends import GATE
+from rdr_stream.engine.estimator import Estimation, Scan
+from rdr_stream.estimation.cutoff import derive_cutoff
+from rdr_stream.estimation.dynamic.appraisal import Appraisal, appraise
+from rdr_stream.estimation.dynamic.collocation import Collocation
+from rdr_stream.estimation.dynamic.frame import Published
+from rdr_stream.estimation.dynamic.solver import ROUGH, Fit, WindowSolver, stages
+from rdr_stream.estimation.dynamic.window import MovingWindow
+from rdr_stream.estimation.interface import (
+    NONREDUNDANT,
+    OBSERVABLE,
+    REDUNDANT,
+    UNOBSERVABLE,
+    Solution,
+)
+from rdr_stream.estimation.nonlinear import starting_point
+from rdr_stream.estimation.steady import sample_loss
+from rdr_stream.plant.model import Plant
+
+_REFITS = 3
+_FAILURES = 2
+"""Failed scans in a row after which the window is blamed, and not the scans."""
+_NO_LINKS = np.zeros(0, np.int64)
+
+
+class DynamicEstimator:
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+        self._scans = max(plant.horizon, LAG + 1) if plant.diagnosis else plant.horizon
+        self._model = model = Collocation(plant, self._scans)
+        self._start = np.zeros(model.width)
+        self._start[: len(plant.balances.lower)] = starting_point(plant)
+        self._window = window = MovingWindow(plant, self._start, model.inner, len(model.inputs))
+        self._solver = WindowSolver(plant, model, window)
+        self._published = Published(model, window)
+        self._watch = Watch(plant, model, window) if plant.diagnosis else None
+        self._stages, self._robust = stages(plant.method), plant.method != "ls"
+        self._widening = 1 / math.sqrt(sample_loss(plant.method).efficiency)
+        self._cutoff = plant.cutoff or derive_cutoff(plant)
+        self._driving = np.isin(window.variables, np.r_[model.inputs, model.constants])
+        self._checked = np.zeros(len(plant.sensors), bool)
+        self._classes = np.full(len(plant.variables), UNOBSERVABLE)
+        self._unbroken = self._failures = 0
+
+    def estimate(self, scan: Scan) -> Estimation:
+        window, watch = self._window, self._watch
+        while len(window.time) > self._scans:
+            if watch:
+                watch.drop_oldest()
+            else:
+                window.forget_oldest(self._driving & scan.live)
+        window.append(scan.sensors, scan.times, scan.values, scan.live, scan.time)
+        if watch:
+            watch.enter(scan.sensors, scan.times, scan.values)
+        outcome = self._fit(scan.live)
+        if isinstance(outcome, str) and self._failures + 1 >= _FAILURES:
+            self._restart()
+            outcome = self._fit(scan.live)
+        if isinstance(outcome, str):
+            return self._fail(scan, outcome)
+        self._failures = 0
+        self._unbroken = 1 if window.broken[-1] else self._unbroken + 1
+        return self._report(scan, *outcome)
+
+    def _fit(self, live: Bools) -> tuple[Fit, Appraisal] | str:
+        if self._watch:
+            return self._fit_with_diagnosis(self._watch, live)
+        fit = self._solver.solve(self._published.frame(live), self._stages)
+        if isinstance(fit, str):
+            return fit
+        self._window.nodes, self._window.inner = fit.nodes, fit.inner
+        return fit, self._appraise(fit, self._robust)
+
+    def _fit_with_diagnosis(self, watch: Watch, live: Bools) -> tuple[Fit, Appraisal] | str:
+        # Diagnosis needs a fit that no single sample can spoil, whatever the method to publish.
+        plan, refits, remembered = self._stages if self._robust else [ROUGH], 0, False
+        while True:
+            fit = self._solver.solve(watch.frame(live), plan)
+            if isinstance(fit, str):
+                return fit
+            self._window.nodes, self._window.inner = fit.nodes, fit.inner
+            appraisal, rates = self._appraise(fit, True), watch.sieve.outlier_rates
+            if remembered:
+                break
+            stray = self._stray(fit) & (fit.problem.trust > 0)
+            refits += 1
+            if refits < _REFITS and watch.follower.find_jumps(fit.problem, appraisal, stray, rates):
+                continue
+            remembered = True
+            changed = watch.remember(fit.problem)
+            if not changed:
+                break
+        if not self._robust:
+            squares = self._solver.solve(watch.frame(live), self._stages)
+            if isinstance(squares, str):
+                return squares
+            watch.follower.adapt(appraisal)
+            return squares, self._appraise(squares, False)
+        watch.follower.adapt(appraisal)
+        return fit, appraisal
+
+    def _stray(self, fit: Fit) -> Bools:
+        # The user's cutoff decides what is flagged, and changes no value.
+        return np.abs(fit.problem.residual) > GATE
+
+    def _appraise(self, fit: Fit, sieved: bool) -> Appraisal:
+        problem = fit.problem
+        weight = problem.trust * ~self._stray(fit) if sieved else problem.trust
+        links = self._watch.follower.links() if self._watch else _NO_LINKS
+        return appraise(problem.system, weight, self._driving, len(self._model.inputs), links)
+
+    def _restart(self) -> None:
+        """Keep only the newest scan, and start from its samples and the guesses."""
+        start = self._start.copy()
+        constants = self._model.constants
+        start[constants] = self._solver.anchor[constants]
+        self._window.keep_newest(start)
+        if self._watch:
+            self._watch.restart(start)
+
+    def _fail(self, scan: Scan, reason: str) -> Estimation:
+        """The scan leaves the window again, so that it cannot spoil the next."""
+        window, count = self._window, len(self._classes)
+        window.drop_newest()
+        self._failures += 1
+        solution = Solution(np.zeros(count), np.zeros(count), self._classes, 0.0, 0, reason)
+        locations, unknown = window.levels(), np.full(len(scan.live), math.nan)
+        sigma = window.sigma_at_newest()[scan.sensors]
+        residuals = (scan.values - locations[scan.sensors]) / sigma
+        findings = self._watch.findings(unknown) if self._watch else []
+        outliers = np.abs(residuals) > self._cutoff
+        return Estimation(solution, locations, residuals, outliers, False, None, findings)
+
+    def _report(self, scan: Scan, fit: Fit, appraisal: Appraisal) -> Estimation:
+        window, problem, count = self._window, fit.problem, len(self._classes)
+        system, variables = problem.system, window.variables
+        vague = self._solver.settle(fit.values, appraisal.sigmas, system.scale)[:count]
+        used = scan.live.copy()
+        used[window.sensor[problem.trust == 0]] = False
+        self._checked = np.where(appraisal.sampled, appraisal.checked, self._checked)
+        self._classes = classes = np.full(count, OBSERVABLE)
+        classes[variables[used]] = NONREDUNDANT
+        classes[variables[used & self._checked]] = REDUNDANT
+        classes[vague] = UNOBSERVABLE
+        widening = self._widening if self._unbroken > 2 else 1.0
+        sigmas = widening * appraisal.sigmas[:count]
+        solution = Solution(fit.values[:count], sigmas, classes, appraisal.statistic, appraisal.dof)
+
+        # What each sensor would read now, by the fit, and how far its samples lie from that.
+        bias, sigma = system.columns[:, 1], window.sigma_at_newest()
+        expected = fit.values[variables] + np.where(bias >= 0, fit.values[bias], 0.0)
+        locations = np.where(used, expected + sigma * problem.step_one()[0], window.newest)
+        residuals = (
+            problem.residual[len(problem.residual) - len(scan.values) :] * used[scan.sensors]
+        )
+        steady, findings = None, []
+        if self._watch:
+            errors = np.where(vague[variables], math.nan, window.newest - fit.values[variables])
+            steady, findings = self._is_steady(fit, sigma), self._watch.findings(errors)
+        warm = self._unbroken >= self._plant.horizon
+        outliers = np.abs(residuals) > self._cutoff
+        return Estimation(solution, locations, residuals, outliers, warm, steady, findings)
+
+    def _is_steady(self, fit: Fit, sigma: Floats) -> bool:
+        assert self._watch is not None
+        change = (fit.nodes[-1] - fit.nodes[1])[self._window.variables]
+        return not (self._watch.follower.restless or (np.abs(change) > 2 * sigma).any())
+
+    def _identity(self) -> list[Any]:
+        names = [variable.name for variable in self._plant.variables]
+        return [names, self._model.fingerprint, self._scans, len(self._checked), bool(self._watch)]
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "identity": self._identity(),
+            "window": self._window.state(),
+            "anchor": self._solver.anchor,
+            "checked": self._checked,
+            "classes": self._classes,
+            "unbroken": self._unbroken,
+            "failures": self._failures,
+            "watch": self._watch.state() if self._watch else None,
+        }
+
+    def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
+        window, columns, nodes = self._window, None, None
+        copy_rows(state["checked"], self._checked, moved)
+        self._unbroken, self._failures = state["unbroken"], state["failures"]
+        in_place = moved == {i: i for i in range(len(self._checked))}
+        if state["identity"] == self._identity() and in_place:
+            self._solver.anchor, self._classes = state["anchor"], state["classes"]
+        else:
+            places = {variable.name: j for j, variable in enumerate(self._plant.variables)}
+            names = enumerate(state["identity"][0])
+            columns = {old: places[name] for old, name in names if name in places}
+            stored = state["window"]["nodes"]
+            nodes = np.tile(self._start, (len(stored), 1))
+            nodes[:, list(columns.values())] = stored[:, list(columns)]
+            copy_rows(state["anchor"], self._solver.anchor, columns)
+        window.restore(state["window"], moved, nodes)
+        if columns is not None:
+            window.drop_oldest(max(0, len(window.time) - self._scans))
+            window.break_first_link()
+        if self._watch and state["watch"]:
+            self._watch.restore(state["watch"], moved, columns)

@@ -1,0 +1,1 @@
+"""Reconciliation of a dynamic plant over a moving window of scans."""

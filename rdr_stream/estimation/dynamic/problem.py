@@ -1,0 +1,100 @@
+"""One linearisation of the window, and the least-squares questions that can be put to it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rdr_stream.arrays import Floats, Ints
+from rdr_stream.estimation.dynamic.sweep import AS_GIVEN, Probes, System, Work, fit
+from rdr_stream.estimation.location import biweight_location, median
+from rdr_stream.estimation.losses import BIWEIGHT, LS, loss_at
+from rdr_stream.jit import kernel
+
+_NO_PROBES = Probes(np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0)))
+
+
+class Sweep(NamedTuple):
+    innovations: Floats
+    """Independent and standard normal while the model holds: the data's in column 0, and then what
+    a unit of each probe would add."""
+    dof: int
+    newest: Floats
+    """The triangle of the newest node, with all right-hand sides."""
+
+
+class Problem:
+    """`work.step` and `residual` are those of the latest `minimise`."""
+
+    def __init__(self, system: System, trust: Floats) -> None:
+        self.system, self.trust = system, trust
+        self.work = _workspace(system, 0)
+        self.residual, self._weight = np.zeros(len(trust)), np.empty(len(trust))
+
+    def minimise(self, code: int, tolerance: float, pooled: Floats | None = None) -> None:
+        """With `pooled`, Step 1's weights, the loss applies to each sensor's location."""
+        trust = self.trust if pooled is None else pooled
+        fit(
+            self.system, _NO_PROBES, self.work, AS_GIVEN if code == LS else code,
+            pooled is not None, tolerance, trust, self.residual, self._weight,
+        )  # fmt: skip
+
+    def step_one(self) -> tuple[Floats, Floats]:
+        """Return the biweight location of each sensor's residuals, and each sample's weight in it."""
+        location, weight = np.zeros(len(self.system.columns)), self.trust.copy()
+        scratch = np.empty((2, len(weight)))
+        _locate(self.system.sensor, self.residual, location, weight, scratch[0], scratch[1])
+        return location, weight
+
+
+def blank_probes(s: System, count: int) -> Probes:
+    return Probes(
+        np.zeros((len(s.scale), count)),
+        np.zeros((*s.wander.shape, count)),
+        np.zeros((s.start[-1] - s.start[1], count)),
+    )
+
+
+def sweep(system: System, weight: Floats, probes: Probes) -> Sweep:
+    """Sweep once with these weights, and without the bounds."""
+    n, work = len(system.scale), _workspace(system, probes.prior.shape[1])
+    spare = np.empty(len(weight))
+    count, dof = fit(system, probes, work, AS_GIVEN, False, math.inf, weight, spare, spare)
+    return Sweep(work.left[:count], dof, work.triangles[-1, n:, n:])
+
+
+def _workspace(s: System, probes: int) -> Work:
+    nodes, n = s.nodes.shape
+    most = int((s.start[1:] - s.start[:-1]).max()) if len(s.correlation) else 0
+    return Work(
+        triangles=np.empty((nodes - 1, 2 * n, 2 * n + 1 + probes)),
+        left=np.empty((4 * n * (nodes - 1) + s.start[-1] - s.start[1] + 1, 1 + probes)),
+        rows=np.zeros((1 + most, 2 * n + 1 + probes)),
+        root=np.empty((most, most)),
+        step=np.zeros((nodes, n)),
+        pinned=np.zeros((nodes, n), np.int64),
+        scale=np.concatenate((s.scale, s.scale)),
+        x=np.empty(2 * n),
+        sums=np.empty((len(s.columns), 2)),
+    )
+
+
+@kernel
+def _locate(
+    sensor: Ints, residual: Floats, location: Floats, weight: Floats, own: Floats, scratch: Floats
+) -> None:
+    for i in range(len(location)):
+        count, total = 0, 0.0
+        for a in range(len(sensor)):
+            if sensor[a] == i:
+                own[count], count = residual[a], count + 1
+        if count > 0:
+            location[i] = biweight_location(own, count, 1.0, median(own, count, scratch))
+        for b in range(count):
+            own[b] = loss_at(BIWEIGHT, own[b] - location[i])[1]
+            total += own[b]
+        count = 0
+        # Where every weight is zero, Step 1 cannot choose, and Step 2 gets the samples as they are.
+        for a in range(len(sensor) if total > 0 else 0):
+            if sensor[a] == i:
+                weight[a], count = weight[a] * own[count], count + 1

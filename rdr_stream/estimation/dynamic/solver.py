@@ -1,0 +1,246 @@
+"""Fits the trajectory to the window: linearise, minimise, move there and repeat (Gauss-Newton).
+
+Every loop is bounded by a count. Failure is returned as its reason, with the trajectory untouched.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rdr_stream.arrays import Bools, Floats
+from rdr_stream.estimation.dynamic.collocation import Collocation
+from rdr_stream.estimation.dynamic.frame import Frame
+from rdr_stream.estimation.dynamic.links import advance, condense, spread_scales
+from rdr_stream.estimation.dynamic.problem import Problem
+from rdr_stream.estimation.dynamic.sweep import System
+from rdr_stream.estimation.dynamic.window import MovingWindow
+from rdr_stream.estimation.losses import BIWEIGHT, HUBER, LOSSES
+from rdr_stream.plant.model import Plant
+
+_MAX_ITERATIONS = 60
+_UNDAMPED = 4
+_HALVINGS = 20
+_NEARLY = 0.05
+"""In scales: a step that is good enough when the iterations have run out."""
+_BOUND_MISSED = 1e-3
+_FINEST_SIGMA = 1e-5
+_TETHER = 100
+"""In scales: the least length of a tether."""
+_STATE_NOISE, _CUBIC_NOISE = 1e-3, 0.02
+"""What a link may be wrong by: in scales, and as a share of its polynomial's cubic term."""
+
+
+class Stage(NamedTuple):
+    code: int
+    pooled: bool = False
+    """Step 1 runs on the residuals of the stage before, and the loss applies to its locations."""
+    tolerance: float = 1e-3
+    """The Gauss-Newton step, in scales, that needs no other after it."""
+
+
+ROUGH = Stage(HUBER, tolerance=0.5)
+"""The start of every robust method. Unlike least squares, it bears a sample of any size."""
+
+
+def stages(method: str) -> list[Stage]:
+    """List a method's minimisations. Each starts where the one before it ends."""
+    if method == "sim":
+        return [ROUGH, Stage(HUBER, pooled=True)]
+    if method == "som":
+        return [ROUGH, Stage(HUBER, True, ROUGH.tolerance), Stage(BIWEIGHT)]
+    loss = LOSSES[method]
+    return [Stage(loss.code)] if loss.convex else [ROUGH, Stage(loss.code)]
+
+
+class _Failure(Exception):
+    pass
+
+
+class Fit(NamedTuple):
+    problem: Problem
+    values: Floats
+    """The newest node."""
+    nodes: Floats
+    inner: Floats
+
+
+class WindowSolver:
+    def __init__(self, plant: Plant, model: Collocation, window: MovingWindow) -> None:
+        self._model, self._window = model, window
+        self._names = [variable.name for variable in plant.variables]
+        self._columns = model.origin[model.indices]
+        self._later_states = len(model.inner) + model.width + model.states
+        self._free = np.zeros(model.width, bool)
+        self._free[np.r_[model.states, model.inputs, model.constants]] = True
+        self._typical = np.zeros(model.width)
+        self._typical[: len(self._names)] = [abs(v.guess or 0.0) for v in plant.variables]
+        self._correlation = np.zeros((len(plant.sensors) * bool(plant.correlations),) * 2)
+        for pair in plant.correlations:
+            self._correlation[pair.first, pair.second] = pair.r
+            self._correlation[pair.second, pair.first] = pair.r
+        self.anchor = window.nodes[0, : model.width].copy()
+        """The last value of each column that the data gave, or else its guess."""
+
+    def solve(self, frame: Frame, plan: list[Stage]) -> Fit | str:
+        window = self._window
+        try:
+            with np.errstate(all="ignore"):
+                self._frame, self._nodes, self._inner = frame, window.nodes, window.inner
+                self._prepare()
+                problem = self._linearise()
+                for stage in plan:
+                    pooled = problem.step_one()[1] if stage.pooled else None
+                    problem, nodes, inner = self._converge(problem, stage, pooled)
+                return Fit(problem, self._newest(problem), nodes, inner)
+        except _Failure as failure:
+            return str(failure)
+
+    def reach(self, scale: Floats) -> Floats:
+        """Return how far from its anchor a value may be thought to lie before the data say so."""
+        return np.maximum(np.abs(self.anchor), _TETHER * scale[: len(self.anchor)])
+
+    def _prepare(self) -> None:
+        """Make all of the system that does not change from one linearisation to the next."""
+        model, window, frame = self._model, self._window, self._frame
+        self._spans, sigma = window.spans(), window.sigma()
+        used = frame.used[window.sensor]
+        measured = window.variables[window.sensor]
+        scale = np.concatenate((self._scales(sigma), frame.extra_scale))
+        self._lower = np.concatenate((model.lower, -np.inf * np.ones(len(frame.extra_scale))))
+        self._upper = np.concatenate((model.upper, np.inf * np.ones(len(frame.extra_scale))))
+        self._scale, self._link_scale, self._trust = scale, scale[model.origin], used.astype(float)
+        self._sigma = np.maximum(sigma, _FINEST_SIGMA * scale[measured])
+        self._start = window.node.searchsorted(np.arange(len(window.time) + 1))
+        self._tethered = self._free & (not model.linear)
+        self._tethered[measured[used]] = False
+        self._tether = np.zeros((2, len(scale)))
+        if self._tethered.any():
+            self._tether[0, : model.width] = self.anchor
+            self._tether[0, model.states] = self._nodes[1, model.states]
+            self._tether[1, : model.width] = self._tethered / self.reach(scale)
+        if window.broken[-1]:
+            inside = _BOUND_MISSED * scale
+            self._nodes = np.clip(self._nodes, self._lower + inside, self._upper - inside)
+
+    def _scales(self, sigma: Floats) -> Floats:
+        """Return the size of a change that matters in each column: if it is measured, a sigma."""
+        model, window = self._model, self._window
+        widest = np.zeros(len(window.variables))
+        np.maximum.at(widest, window.sensor, sigma)
+        scale = np.full(model.width, np.inf)
+        np.minimum.at(scale, window.variables, np.where(widest > 0, widest, np.inf))
+        unmeasured = scale == np.inf
+        if unmeasured.any():
+            size = np.abs(self._nodes[-1, : model.width])
+            scale[unmeasured] = 0.0
+            scale[model.constants] += (0.01 * self._typical * unmeasured)[model.constants]
+            entries = model.evaluate(self._inner[-2:], self._nodes[-2:], np.array([window.pace]))[1]
+            spread_scales(model.indptr, self._columns, entries[0], scale, np.empty(len(scale)))
+            scale = np.where(scale > 0, scale, 0.01 * np.where(self._typical > 0, self._typical, 1))
+            scale = np.maximum(scale, 1e-3 * size * unmeasured)
+        return scale
+
+    def _linearise(self) -> Problem:
+        model, window, frame, nodes = self._model, self._window, self._frame, self._nodes
+        values, entries, cubic = model.evaluate(self._inner, nodes, self._spans)
+        slack, size = np.zeros(values.shape), len(model.origin)
+        if frame.blur is not None:
+            slack[:, model.means] = frame.blur
+            noise = _STATE_NOISE * self._scale[model.states]
+            slack[:, model.ends] = noise + _CUBIC_NOISE * np.abs(cubic)
+        links = np.zeros((len(values), size, size + 1))
+        undefined, self._contradicted = condense(
+            model.indptr, model.indices, values, entries, slack, self._link_scale,
+            window.broken[1:], model.means.stop, self._later_states, links, np.zeros(size + 1),
+        )  # fmt: skip
+        if undefined >= 0:
+            raise _Failure(f'equation "{model.names[undefined]}" has no value at these readings')
+        prior = frame.prior.copy()
+        prior[:, -1] -= prior[:, :-1] @ (nodes[0] - frame.centre)
+        system = System(
+            nodes, self._scale, self._lower, self._upper, prior, links, len(model.inner),
+            frame.walkers, frame.keep, frame.lever, frame.wander, self._tether,
+            self._start, window.sensor, window.value, window.lag, self._sigma, frame.columns,
+            self._correlation,
+        )  # fmt: skip
+        return Problem(system, self._trust)
+
+    def _converge(
+        self, problem: Problem, stage: Stage, pooled: Floats | None
+    ) -> tuple[Problem, Floats, Floats]:
+        share, before = 1.0, math.inf
+        for iteration in range(_MAX_ITERATIONS):
+            problem.minimise(stage.code, stage.tolerance / 10, pooled)
+            length, nodes, inner = self._step(problem, 1.0)
+            enough = stage.tolerance if iteration < _MAX_ITERATIONS // 2 else _NEARLY
+            if length <= max(enough, stage.tolerance) or (self._model.linear and length < math.inf):
+                return problem, nodes, inner
+            if not length < math.inf:
+                break
+            if iteration >= _UNDAMPED:
+                share = max(share / 2, 0.1) if length > 0.9 * before else min(1.5 * share, 1.0)
+            before, pinned = length, problem.work.pinned
+            problem = self._move(problem, share, nodes, inner)
+            problem.work.pinned[:] = pinned
+        raise _Failure("the solver did not converge")
+
+    def _step(self, problem: Problem, share: float) -> tuple[float, Floats, Floats]:
+        nodes, inner = np.empty(self._nodes.shape), self._inner.copy()
+        length = advance(
+            problem.system.links, problem.work.step, share, self._model.origin, self._lower,
+            self._upper, self._scale, self._nodes, self._inner, nodes, inner,
+            np.empty(len(self._link_scale)),
+        )  # fmt: skip
+        return length, nodes, inner
+
+    def _move(self, problem: Problem, share: float, nodes: Floats, inner: Floats) -> Problem:
+        """Linearise further along the step, as far as the equations have values."""
+        origin = self._nodes, self._inner
+        for halvings in range(_HALVINGS + 1):
+            if share < 1:
+                self._nodes, self._inner = origin
+                _, nodes, inner = self._step(problem, share)
+            self._nodes, self._inner = nodes, inner
+            self._follow_tethers(nodes[1])
+            try:
+                return self._linearise()
+            except _Failure:
+                if halvings == _HALVINGS:
+                    raise
+                share /= 2
+        raise AssertionError
+
+    def _follow_tethers(self, node: Floats) -> None:
+        """A tether only keeps a value that the data hardly fix from running off. Data that pull
+        past its length have spoken, and it moves with them."""
+        aim, weight = self._tether
+        if (torn := np.abs(node - aim) * weight > 1).any():
+            aim[torn] = node[torn]
+            weight[torn] = np.minimum(weight[torn], 1 / np.abs(node[torn]))
+
+    def _newest(self, problem: Problem) -> Floats:
+        if self._contradicted >= 0:
+            name = self._model.names[self._contradicted]
+            raise _Failure(f'balance "{name}" contradicts the other balances')
+        nodes = problem.system.nodes + problem.work.step
+        if problem.work.pinned.any():
+            within = np.clip(nodes, self._lower, self._upper)
+            missed = (np.abs(nodes - within)[1:] / self._scale).max(axis=0)
+            if missed.max() > _BOUND_MISSED:
+                column = int(missed.argmax())
+                what = f'"{self._names[column]}"' if column < len(self._names) else "an inequality"
+                raise _Failure(f"the balances contradict the bounds of {what}")
+            nodes = within
+        return nodes[-1]
+
+    def settle(self, values: Floats, sigmas: Floats, scale: Floats) -> Bools:
+        """Move the anchors to what the data now say. Returns the columns that they do not fix."""
+        width = len(self.anchor)
+        values, sigmas, reach = values[:width], sigmas[:width], self.reach(scale)
+        vague = sigmas > np.where(self._free, reach, np.maximum(reach, 1e3 * scale[:width]))
+        spoken = (sigmas < reach / 3) | (
+            np.abs(values - self.anchor) > np.maximum(reach, 3 * sigmas)
+        )
+        self.anchor = np.where(spoken, values, self.anchor)
+        return vague & ~spoken

@@ -1,0 +1,200 @@
+"""The moving window: the last scans' samples, and the trajectory that was fitted to them.
+
+Node 0 has no samples: it only carries what is known from before. Each scan adds a node at the time
+of its newest sample. Row k of `inner`, `broken` and `jump` is for the link that ends at node k.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rdr_stream.arrays import Bools, Floats, Ints, copy_rows
+from rdr_stream.estimation.sigma import SigmaModel
+from rdr_stream.jit import kernel
+from rdr_stream.plant.model import Plant
+
+_GAP = 10
+"""A silence of this many usual intervals breaks the trajectory: the inputs may have done anything."""
+_NODE_ARRAYS = ("time", "broken", "nodes", "inner", "jump")
+_SAMPLE_ARRAYS = ("node", "sensor", "value", "lag", "level")
+
+_SAMPLED, _INTERVAL, _LAST, _EARLIER, _LEVEL = range(5)
+
+
+class MovingWindow:
+    def __init__(self, plant: Plant, start: Floats, inner: Ints, inputs: int) -> None:
+        """`start` is a node to begin from, and `inner` gives each inner value's column in it."""
+        self._inner, self._inputs, self._period = inner, inputs, plant.period
+        self._sigmas = SigmaModel(plant)
+        self.variables = np.array([sensor.variable for sensor in plant.sensors], np.int64)
+        self.by_exception = np.array([sensor.by_exception for sensor in plant.sensors])
+        self._any_by_exception = bool(self.by_exception.any())
+        self._sensors = np.full((len(plant.sensors), 5), math.nan)
+        """When each sensor last gave a sample, its usual interval, its last two values and its level."""
+        self.pace = plant.period or 1.0
+        """The usual interval of the quickest sensor."""
+        self.time, self.broken = np.full(1, -math.inf), np.ones(1, bool)
+        self.nodes, self.inner = start[None].copy(), start[self._inner][None]
+        self.jump = np.zeros((1, self._inputs))
+        """The variance of each input's jump over each link, which diagnosis sets."""
+        self.node, self.sensor = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        self.value, self.lag = np.zeros(0), np.zeros(0)
+        self.level = np.zeros(0)
+        """The median of each sample and its neighbours, which a relative sigma follows."""
+
+    @property
+    def intervals(self) -> Floats:
+        """Each sensor's usual time between samples, or NaN before its second."""
+        return self._sensors[:, _INTERVAL]
+
+    @property
+    def newest(self) -> Floats:
+        return self._sensors[:, _LAST]
+
+    def levels(self) -> Floats:
+        """Return the median of each sensor's last three samples."""
+        return self._sensors[:, _LEVEL].copy()
+
+    def sigma_at_newest(self) -> Floats:
+        model = self._sigmas
+        return model.at(self.levels()) if model.relative else model.floor
+
+    def spans(self) -> Floats:
+        """Return the length of the link that ends at each node from node 1 on."""
+        return np.where(self.broken[1:], self.pace, self.time[1:] - self.time[:-1])
+
+    def sigma(self) -> Floats:
+        """Return each sample's sigma."""
+        model, sensor = self._sigmas, self.sensor
+        if not model.relative:
+            return model.floor[sensor]
+        relative = model.share[sensor] * np.abs(self.level - model.offset[sensor])
+        return np.maximum(model.floor[sensor], relative)
+
+    def append(self, sensors: Ints, times: Floats, values: Floats, live: Bools, at: float) -> None:
+        """Add a scan. Its samples come last, in their order. `at` is its time if it has none."""
+        before, count = self.time.item(-1), len(self.time)
+        time = max(times.item(-1) if len(times) else at, before + 1e-6)
+        span, known = time - before, self.pace
+        level = np.empty(len(values))
+        pace = _note(sensors, times, values, live, self.by_exception, self._sensors, level)
+        timed = pace < math.inf
+        broken = count == 1 or (timed and span > _GAP * max(known, pace))
+        self.pace = max(pace, self._period or 0.0) if timed else known
+        if self._sigmas.relative:
+            _revise(self.sensor, self.level, sensors, level)
+        lag = np.zeros(len(times)) if broken else np.minimum((time - times) / span, 1.0)
+        if self._any_by_exception:
+            # Silence says that the last report still holds.
+            held = self.by_exception & live
+            held[sensors] = False
+            still, lag = self.newest[held], np.r_[np.zeros(held.sum()), lag]
+            sensors = np.r_[np.flatnonzero(held), sensors]
+            values, level = np.r_[still, values], np.r_[still, level]
+        node = self.nodes[-1:].copy()
+        if broken:
+            node[0, self.variables[sensors]] = values
+        rows = [time], [broken], node, node.take(self._inner, 1), np.zeros((1, self._inputs))
+        samples = np.full(len(sensors), count), sensors, values, lag, level
+        for name, new in zip(_NODE_ARRAYS + _SAMPLE_ARRAYS, rows + samples, strict=True):
+            setattr(self, name, np.concatenate((getattr(self, name), new)))
+
+    def drop_oldest(self, count: int) -> None:
+        """Make node `count` the new node 0."""
+        self._keep(slice(count, None), slice(self.node.searchsorted(count + 1), None))
+        self.node = self.node - count
+
+    def drop_newest(self) -> None:
+        self._keep(slice(-1), slice(self.node.searchsorted(len(self.time) - 1)))
+
+    def _keep(self, nodes: slice, samples: slice | Ints | Bools) -> None:
+        for names, part in ((_NODE_ARRAYS, nodes), (_SAMPLE_ARRAYS, samples)):
+            for name in names:
+                setattr(self, name, getattr(self, name)[part])
+
+    def forget_oldest(self, steady: Bools) -> None:
+        """Drop the oldest scan and all that it told.
+
+        A sensor that is `steady`, and would be left with no sample, keeps its last one.
+        """
+        first = self.node.searchsorted(2)
+        lonely = steady.copy()
+        lonely[self.sensor[first:]] = False
+        if lonely.any():
+            self.node[:first] += lonely[self.sensor[:first]]
+            self._keep(slice(None), np.argsort(self.node, kind="stable"))
+        self.drop_oldest(1)
+        self.break_first_link()
+
+    def break_first_link(self) -> None:
+        """Cut node 1 off from the past. Its samples slide along the link to its end."""
+        own = slice(self.node.searchsorted(2))
+        if self.lag[own].any():
+            rise = self.nodes[1] - self.nodes[0]
+            self.value[own] += self.lag[own] * rise[self.variables[self.sensor[own]]]
+            self.lag[own] = 0.0
+        self.broken[:2] = True
+
+    def keep_newest(self, start: Floats) -> None:
+        """Drop all scans but the newest, and begin it again from `start` and its samples."""
+        self.drop_oldest(len(self.time) - 2)
+        self.broken[:], self.lag[:], self.jump[:] = True, 0.0, 0.0
+        self.nodes = np.tile(start, (2, 1))
+        self.nodes[1, self.variables[self.sensor]] = self.value
+        self.inner = self.nodes.take(self._inner, axis=1)
+
+    def discard(self, sensor: int, keep: int) -> None:
+        """Drop a sensor's samples, but for the newest few."""
+        kept = self.sensor != sensor
+        kept[np.flatnonzero(~kept)[-keep:]] = True
+        self._keep(slice(None), kept)
+
+    def state(self) -> dict[str, Any]:
+        arrays = {name: getattr(self, name) for name in _NODE_ARRAYS + _SAMPLE_ARRAYS}
+        return arrays | {"sensors": self._sensors, "pace": self.pace}
+
+    def restore(self, state: dict[str, Any], moved: dict[int, int], nodes: Floats | None) -> None:
+        """`nodes` is the trajectory in the columns of an edited plant, or None if it is the same."""
+        copy_rows(state["sensors"], self._sensors, moved)
+        self.pace = state["pace"]
+        kept = np.isin(state["sensor"], list(moved))
+        for name in _NODE_ARRAYS + _SAMPLE_ARRAYS:
+            setattr(self, name, state[name][kept] if name in _SAMPLE_ARRAYS else state[name].copy())
+        self.sensor = np.array([moved[old] for old in self.sensor.tolist()], np.int64)
+        if nodes is not None:
+            self.nodes, self.inner = nodes, nodes.take(self._inner, axis=1)
+            self.jump = np.zeros((len(nodes), self._inputs))
+
+
+@kernel
+def _note(
+    sensors: Ints, times: Floats, values: Floats, live: Bools, by_exception: Bools,
+    records: Floats, level: Floats,
+) -> float:  # fmt: skip
+    """Set the new samples' levels, and return the least of the live sensors' usual intervals."""
+    for a in range(len(sensors)):
+        record, value = records[sensors[a]], values[a]
+        interval, usual = times[a] - record[_SAMPLED], record[_INTERVAL]
+        if not math.isnan(usual):
+            interval = usual + (min(interval, 4 * usual) - usual) / 8
+        last, earlier, level[a] = record[_LAST], record[_EARLIER], value
+        if not (math.isnan(earlier) or by_exception[sensors[a]]):
+            level[a] = max(min(last, earlier), min(max(last, earlier), value))
+        record[_SAMPLED], record[_INTERVAL] = times[a], interval
+        record[_LAST], record[_EARLIER], record[_LEVEL] = value, last, level[a]
+    pace = math.inf
+    for i in range(len(live)):
+        if live[i] and not by_exception[i] and records[i, _INTERVAL] < pace:
+            pace = records[i, _INTERVAL]
+    return pace
+
+
+@kernel
+def _revise(sensor: Ints, level: Floats, new_sensors: Ints, new_level: Floats) -> None:
+    """The median of a sensor's last three samples is the better level for the middle one."""
+    for a in range(len(new_sensors)):
+        for b in range(len(sensor) - 1, -1, -1):
+            if sensor[b] == new_sensors[a]:
+                level[b] = new_level[a]
+                break
