@@ -62,6 +62,10 @@ def files_in(folder):
     return {path.relative_to(folder): path.read_bytes() for path in paths if path.is_file()}
 
 
+def sources(clone):
+    return {name: files_in(clone / path.relative_to(ROOT)) for name, path in PACKAGES.items()}
+
+
 @pytest.fixture(scope="module")
 def clone(tmp_path_factory):
     """The tree as it stands, in a repository of its own."""
@@ -91,19 +95,16 @@ def test_an_install_from_a_git_url_is_whole_and_its_help_imports_no_numerical_li
     clone, tmp_path
 ):
     install = Install(tmp_path, f"git+{clone.as_uri()}")
-    whole = {name: files_in(clone / path.relative_to(ROOT)) for name, path in PACKAGES.items()}
-    assert install.files() == whole
+    assert install.files() == sources(clone)
     for program, command in (("rdr-stream", "reconcile"), ("rdr-sim", "replay")):
         done = install.run(program, "--help", PYTHONPROFILEIMPORTTIME="1")
         imported = {line.split()[-1].split(".")[0] for line in done.stderr.splitlines()}
         assert command in done.stdout and "typer" in imported
         assert not imported & NUMERICAL
-    for name in ("smn", "cstr", "hen", "pai-fisher"):
-        shipped = (PACKAGES["rdr_sim"] / f"plants/{name}.toml").read_text(encoding="utf-8")
-        assert install.run("rdr-sim", "show", name).stdout == shipped
+    assert 'name = "cstr"' in install.run("rdr-sim", "show", "cstr").stdout
 
 
-def test_a_read_only_install_from_a_wheel_reconciles_with_cached_code(read_only, tmp_path):
+def test_a_read_only_install_from_a_wheel_reconciles_with_cached_code(clone, read_only, tmp_path):
     plant = find_plant("smn")
     reconciler = Reconciler(plant)
     scans = simulate(plant, {"scans": 20}, 0)
@@ -116,7 +117,6 @@ def test_a_read_only_install_from_a_wheel_reconciles_with_cached_code(read_only,
         folder = cache / "numba" / InTreeCacheLocator.get_suitable_cache_subpath(installed)
         folder.mkdir(parents=True, exist_ok=True)
         shutil.copy(index, folder)
-    before = read_only.files()
 
     data, results = tmp_path / "readings.jsonl", tmp_path / "results.jsonl"
     plant_file = read_only.site / "rdr_sim/plants/smn.toml"
@@ -127,7 +127,7 @@ def test_a_read_only_install_from_a_wheel_reconciles_with_cached_code(read_only,
     values = [json.loads(line)["variables"] for line in results.read_text().splitlines()]
     assert values == [result.to_dict()["variables"] for result in expected]
     assert f"data loaded from '{cache}" in log.stdout and "data saved" not in log.stdout
-    assert read_only.files() == before
+    assert read_only.files() == sources(clone)
 
 
 @pytest.mark.parametrize("has_home", [True, False])

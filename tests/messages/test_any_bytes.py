@@ -5,7 +5,7 @@ import random
 
 import msgspec
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rdr_stream.engine.reading import Reading
@@ -26,9 +26,7 @@ ODD_VALUES = [
     *([], [[]], [None], {}, {"Code": []}, {"Value": {"Body": {}}}, {"Messages": {"Payload": 1}}),
 ]
 
-quick = settings(
-    derandomize=True, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
-)
+quick = settings(max_examples=60)
 
 
 def new_decoder(name):

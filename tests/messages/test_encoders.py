@@ -51,10 +51,14 @@ def test_a_dead_letter_keeps_the_start_of_large_binary_data():
     payload = bytes(range(256)) * 10_000
     letter = json.loads(encoders.dead_letter("why", "in", None, payload, T))
     assert (letter["size"], letter["encoding"]) == (len(payload), "base64")
-    assert base64.b64decode(letter["payload"]) == payload[:65536]
+    assert base64.b64decode(letter["payload"]) == payload[:16384]
 
 
 def test_readings_come_back_as_they_were_written():
     readings = [Reading("a", T + 0.000123, 0.1 + 0.2), Reading("ü", T, -math.inf, "bad", "p")]
     assert decode(encoders.encode_readings(readings)) == readings
     assert decode(encoders.encode_reading(readings[0])) == readings[:1]
+
+
+def test_the_largest_dead_letter_fits_a_broker_limit_of_128_kib():
+    assert len(encoders.dead_letter("no", "t" * 1000, bytes(10**6), bytes(10**6), 0.0)) < 128 * 1024
