@@ -1,8 +1,7 @@
 """The truth as JSON Lines, one line a scan, and the results that are scored against it."""
 
-import sys
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Literal, TypeVar
 
@@ -12,6 +11,8 @@ import numpy as np
 from rdr_sim.truth import TrueFault, Truth
 from rdr_stream.engine.result import Result
 from rdr_stream.errors import InputError
+from rdr_stream.formats.files.source import open_source
+from rdr_stream.formats.files.tally import Tally
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time, parse_time
 
@@ -77,17 +78,16 @@ def _other_plant(where: str, name: str) -> InputError:
 
 def _lines(path: Path, kind: type[Line], wanted: str) -> Iterator[tuple[str, Line, float]]:
     decode = msgspec.json.Decoder(kind).decode
-    try:
-        with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file:
-            for number, text in enumerate(file, 1):
-                if not text.strip():
-                    continue
-                where = f"{path}: line {number}"
-                try:
-                    line = decode(text)
-                    time = parse_time(getattr(line, "time", None))
-                except (ValueError, RecursionError, msgspec.DecodeError) as error:
-                    raise InputError(f"{where}: {error}. Give {wanted}.") from None
-                yield where, line, time
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
+    with ExitStack() as cleanup:
+        source = open_source(path, Tally(str(path)), cleanup)
+        source.settle_encoding(None, ())
+        for number, text in enumerate(source.lines(), 1):
+            if not text.strip():
+                continue
+            where = f"{path}: line {number}"
+            try:
+                line = decode(text)
+                time = parse_time(getattr(line, "time", None))
+            except (ValueError, RecursionError, msgspec.DecodeError) as error:
+                raise InputError(f"{where}: {error}. Give {wanted}.") from None
+            yield where, line, time

@@ -59,6 +59,15 @@ def test_a_file_is_read_back(sim, expected, tmp_path, name):
     assert "12 scans, 333 readings" in outcome.stderr
 
 
+def test_a_tag_that_looks_like_a_formula_stays_text_and_is_read_back(sim, tmp_path):
+    sensors = '[sensors]\n"=A1" = { variable = "a", sigma = 1 }\nb.sigma = 1'
+    Path("p.toml").write_text(f'name = "p"\nequations.same = "a = b"\n{sensors}')
+    sim("replay p.toml --scans 1 --to out.csv")
+    assert Path("out.csv").read_text().startswith("time,'=A1,b")
+    readings, _ = read(tmp_path, Path("out.csv").read_text(), find_plant("p.toml"))
+    assert [tag for _, tag, *_ in readings] == ["=A1", "b"]
+
+
 def test_kafka_gets_a_reading_a_message_keyed_by_its_tag(sim, expected, tmp_path):
     with Kafka(tmp_path) as kafka:
         topic = kafka.unique("readings")

@@ -122,6 +122,12 @@ def test_files_score_as_the_run_itself(sim, results):
     assert "F8 bias from scan 20: named after" in sim("score smn results.jsonl truth.jsonl").stdout
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_results_that_powershell_redirected_are_read(sim, results, encoding):
+    Path("results.jsonl").write_text(b"\r\n".join(results).decode(), encoding)
+    assert json.loads(sim("score smn results.jsonl truth.jsonl --json").stdout)["scans"] == 60
+
+
 def test_repeated_results_count_once_and_missing_ones_are_reported(sim, results):
     Path("results.jsonl").write_bytes(b"\n".join(results[:30] + results[25:50]))
     outcome = sim("score smn results.jsonl truth.jsonl --json")

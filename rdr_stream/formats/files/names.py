@@ -97,6 +97,7 @@ class Tags:
         for tag in self.known:
             self._folded[fold(tag)].add(tag)
             self._folded[_words(tag)].add(tag)
+            self._folded[fold(f"'{tag}")].add(tag)  # As a spreadsheet is told that it is text.
         self.find = lru_cache(maxsize=1 << 16)(self._find)
 
     def _find(self, spelling: str) -> str | None:
