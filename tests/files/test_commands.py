@@ -180,10 +180,12 @@ def test_a_draft_needs_only_its_balances(run):
     assert "exists" in run("init data.csv -o draft.toml", status=2).err
 
 
-def test_a_draft_groups_tags_that_have_timestamps_of_their_own(run):
-    rows = ([START + 10 * n + k, "ABC"[k], VALUES[n, k]] for n in range(50) for k in range(3))
+@pytest.mark.parametrize(("step", "jitter", "period"), [(7, 0, 7), (7, 0.05, 7), (110, 20, 120)])
+def test_a_draft_groups_tags_that_have_timestamps_of_their_own(run, step, jitter, period):
+    times = START + step * np.arange(120)[:, None] + np.arange(3) + jitter * NOISE
+    rows = zip(times.ravel(), "ABC" * 120, VALUES.ravel(), strict=True)
     Path("data.csv").write_text(text([["time", "tag", "value"], *rows]))
-    assert tomllib.loads(run("init data.csv").out)["scan"] == {"period": "10s"}
+    assert tomllib.loads(run("init data.csv").out)["scan"] == {"period": f"{period}s"}
 
 
 @pytest.mark.parametrize("upset", ["none", "outliers", "steps", "ramp", "rounding"])

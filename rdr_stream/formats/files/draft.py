@@ -3,8 +3,9 @@
 import json
 import math
 import re
+import statistics
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,7 @@ from rdr_stream.formats.files.tally import counted, listed
 
 _KEPT = 4096
 _FEW = 20
+_ROUND_SECONDS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 86_400)
 _MAD_TO_SIGMA = 1.4826
 _CLIP = 3.0
 _CLIPPED_SPREAD = 0.985
@@ -115,10 +117,10 @@ def _survey(readings: Iterable[Reading]) -> tuple[dict[str, _Series], int]:
 
 
 def _scan_lines(series: dict[str, _Series], instants: int) -> list[str]:
-    gaps = [float(np.median(one.gaps)) for one in series.values() if one.gaps]
+    gaps = sorted((one.gaps for one in series.values() if one.gaps), key=statistics.median)
     if not gaps:
         return []
-    period = f'period = "{max(round(float(np.median(gaps)), 1), round(min(gaps), 3), 0.001):.10g}s"'
+    period = f'period = "{_period(gaps[(len(gaps) - 1) // 2]):.10g}s"'
     if instants > 1.5 * max(one.count for one in series.values()):
         return [
             "",
@@ -131,6 +133,16 @@ def _scan_lines(series: dict[str, _Series], instants: int) -> list[str]:
         "# [scan]",
         f"# {period}",
     ]
+
+
+def _period(gaps: Sequence[float]) -> float:
+    """Return a tag's interval if it keeps to one exactly, and otherwise the nearest round time."""
+    usual = max(round(statistics.median(gaps), 3), 0.001)
+    if 2 * sum(round(gap, 3) == usual for gap in gaps) > len(gaps):
+        return usual
+    nearest = min(_ROUND_SECONDS, key=lambda seconds: abs(math.log(seconds / usual)))
+    spread = statistics.median(abs(gap - usual) for gap in gaps)
+    return nearest if abs(nearest - usual) <= 2 * spread else float(f"{usual:.2g}")
 
 
 def _sensor_line(tag: str, series: _Series, unit: str | None) -> str:
