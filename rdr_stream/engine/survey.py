@@ -7,8 +7,8 @@ import numpy as np
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.diagnosis.limits import detection_limits
 from rdr_stream.estimation.interface import Window
-from rdr_stream.estimation.nonlinear import starting_point
 from rdr_stream.estimation.sigma import SigmaModel
+from rdr_stream.estimation.starts import starting_point
 from rdr_stream.estimation.steady import SteadySolver
 from rdr_stream.plant.model import Plant
 

@@ -30,6 +30,8 @@ class Box(Bundle):
     target: Floats
     """Where an unmeasured variable stays if nothing moves it."""
 
+    budget: Ints
+    """How many more projections its user will allow."""
     x: Floats
     scale: Floats
     """A sigma for every variable, measured or not."""
@@ -46,11 +48,15 @@ class Box(Bundle):
         self.factor, self.lower, self.upper = factor, lower, upper
         self.allocate(len(lower), "variance target x scale force softness side error")
         self.allocate(len(lower), "model_variance model_target")
+        self.allocate(1, "budget")
 
 
 @kernel
-def confine(b: Box) -> None:
-    """Set `x`. It keeps to the bounds, so where they cannot be met, a balance is left unclosed."""
+def confine(b: Box) -> tuple[bool, int]:
+    """Set `x`. Return whether the bounds could be met, and how many projections it took.
+
+    `x` keeps to the bounds, so where they cannot be met, a balance is left unclosed.
+    """
     f, inside = b.factor, True
     for v in range(len(b.x)):
         b.x[v], b.side[v], b.force[v], b.error[v] = b.target[v], 0, 0.0, np.inf
@@ -60,8 +66,7 @@ def confine(b: Box) -> None:
         b.scale[v] = math.sqrt(abs(f.spread[v]))
         b.softness[v] = _STIFFEN * abs(f.spread[v])
         inside &= not _gap(b, v, b.x[v]) > 0
-    if not inside:
-        _enforce(b)
+    met, projections = (True, 0) if inside else _enforce(b)
     for v in range(len(b.x)):
         near = _ON_BOUND * b.scale[v]
         if b.x[v] < b.lower[v] + near:
@@ -70,18 +75,20 @@ def confine(b: Box) -> None:
             b.x[v] = b.upper[v]
         elif abs(b.x[v]) < near:  # A flow that the balances stop must not keep a trace of rounding.
             b.x[v] = 0.0
+    return met, projections + 1
 
 
 @kernel
-def _enforce(b: Box) -> None:
+def _enforce(b: Box) -> tuple[bool, int]:
     """Minimise under the present pulls, by Newton's method; then strengthen them, and repeat."""
-    f, previous = b.factor, np.inf
+    f, previous, projections = b.factor, np.inf, 0
     for round_ in range(_ROUNDS):
         share = 0.0
         for _ in range(_STEPS):
             if not _choose_sides(b) and share == 1:
                 break
             _solve_model(b)
+            projections += 1
             share, moved = _step_share(b), False
             for v in range(len(b.x)):
                 moved |= abs(f.x[v] - b.x[v]) > _ON_BOUND * b.scale[v] + 1e-15 * abs(b.x[v])
@@ -96,12 +103,13 @@ def _enforce(b: Box) -> None:
             held = min(max(shifted, b.lower[v]), b.upper[v])
             error = abs(b.x[v] - held) / (b.scale[v] + 1e-4 * abs(held))
             b.force[v] = (shifted - held) / b.softness[v]
-            if round_ < 2 or error > max(_ON_BOUND, _STIFFEN * b.error[v]):
+            if round_ < 2 or error > max(0.01 * _ON_BOUND, _STIFFEN * b.error[v]):
                 b.softness[v] *= _STIFFEN
             b.error[v], worst = error, max(worst, error)
-        if worst <= _ON_BOUND or 0.1 * previous < worst < 1e-8:
-            return
+        if worst <= 0.01 * _ON_BOUND or 0.1 * previous < worst < 1e-8:
+            return True, projections
         previous = worst
+    return previous < 1e-6, projections
 
 
 @kernel

@@ -5,8 +5,8 @@ from scipy.special import ndtr, ndtri
 
 from rdr_stream.arrays import Floats
 from rdr_stream.estimation.losses import LOSSES
-from rdr_stream.estimation.nonlinear import starting_point
 from rdr_stream.estimation.sigma import SigmaModel
+from rdr_stream.estimation.starts import starting_point
 from rdr_stream.estimation.steady import SteadySolver, sample_loss
 from rdr_stream.plant.model import Plant
 
@@ -39,8 +39,6 @@ def derive_cutoff(plant: Plant) -> float:
 
 def _leverages(plant: Plant) -> Floats:
     """Return the share of each sensor's error that stays in its estimate, at the guesses."""
-    if plant.dynamics:  # As for an input, which its own samples in the window decide.
-        return np.ones(len(plant.sensors))
     levels = starting_point(plant)[[sensor.variable for sensor in plant.sensors]]
     variance = SigmaModel(plant).at(levels) ** 2
     projector = SteadySolver(plant).projector()

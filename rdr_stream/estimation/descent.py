@@ -13,10 +13,11 @@ from rdr_stream.estimation.bounds import Box, confine
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.factor import Factor, copy, set_balances, set_open
 from rdr_stream.estimation.layout import Layout, Linearisation, average, pool
-from rdr_stream.estimation.losses import loss_at
+from rdr_stream.estimation.losses import LS, loss_at
 from rdr_stream.jit import kernel
 
 _MAX_STEPS = 300
+_BUDGET = 4000  # Projections, after which a minimisation is given up.
 _CONVERGED = 1e-7  # A step, in sigmas.
 # A rejected sensor keeps this much of its weight, centred on the present estimate. That moves no
 # minimum, and keeps the factorisation's digits.
@@ -38,6 +39,11 @@ class Horizons(Bundle):
         self.allocate(layout.nodes, "open_nodes")
 
 
+Stage = tuple[int, bool, bool]
+"""A loss's code; whether it is convex; whether it sums over samples and not over locations."""
+LEAST_SQUARES: Stage = (LS, True, False)
+
+
 class Descent(Bundle):
     layout: Layout
     horizons: Horizons
@@ -45,6 +51,8 @@ class Descent(Bundle):
     x: Floats
     unit: Floats
     """The size of a step of one sigma, for each variable."""
+    tether: Floats
+    """Above zero, the variance with which an unmeasured variable keeps to its start."""
 
     nominal: Floats
     variance: Floats
@@ -56,58 +64,84 @@ class Descent(Bundle):
         self.layout, self.horizons = layout, horizons
         self.box = Box(Factor(layout.pattern), layout.lower, layout.upper)
         self.allocate(layout.pattern.columns, "x")
-        self.allocate(layout.variables, "unit")
+        self.allocate(layout.variables, "unit tether")
         self.allocate(len(layout.column), "nominal variance aim slope share")
 
+    def renew_budget(self) -> None:
+        self.box.budget[0] = _BUDGET
 
-Stage = tuple[int, bool, bool]
-"""A loss's code; whether it is convex; whether it sums over samples and not over locations."""
+    def run(self, line: Linearisation, start: Floats, stage: Stage) -> bool:
+        """Set `x`, from a start that need not close the balances. Return False if out of budget."""
+        return self.box.factor.run(_descend, self, line, start, stage)
 
 
 @kernel
-def descend(d: Descent, line: Linearisation, left_out: Bools, start: Floats, stage: Stage) -> None:
-    """Set `x`, from a start that need not close the balances. Call it through `Factor.run`."""
-    b, convex = d.box, stage[1]
+def _descend(d: Descent, line: Linearisation, start: Floats, stage: Stage) -> bool:
+    b, convex, budget = d.box, stage[1], d.box.budget[0]
     set_balances(b.factor, line.jacobian, line.rhs)
-    set_open(b.factor, left_out)
+    set_open(b.factor, d.horizons.open_nodes)
     copy(start, d.x)
     # With correlations the answer is a fixed point of reweighting, and no objective's minimum.
     searching = len(d.layout.pair_r) == 0
     damping, size, share = 1.0, 1.0, 0.0
     for step in range(_MAX_STEPS):
-        if not reweigh(d, stage, damping, size) and share == 1:
-            return
-        confine(b)
+        if budget <= 0 or (not reweigh(d, stage, damping, size) and share == 1):
+            break
+        met, projections = confine(b)
+        budget -= projections
         if step == 0:
             _find_units(d)
         size = distance(d, d.x, b.x)
-        share = 1.0
+        share = 1.0 if convex or size <= 1 or not met else _safe_share(d, stage)
         if damping < 1 and size > 100 * _CONVERGED:
-            # A long stride could cross into another valley of a redescending loss.
-            share = _search(d, stage, 1.0 if convex else min(1.0, 1 / size))
+            share = _search(d, stage, share)
         for v in range(len(d.x)):
             d.x[v] = b.x[v] if share == 1 else d.x[v] + share * (b.x[v] - d.x[v])
-        if not size > _CONVERGED:
-            return
+        if not (met and size > _CONVERGED):
+            break
         size *= share
         if searching and (convex or size < 0.5):
             damping = 0.1 * damping if share == 1 else min(0.5 * damping / share, 0.5)
         else:
             damping = 1.0
+    # Only now: a call that runs out of room starts again, and must find the same budget.
+    b.budget[0] = budget
+    return budget > 0
+
+
+@kernel
+def observed(h: Horizons, stage: Stage, s: int) -> tuple[Floats, int, int]:
+    """Return what a stage fits for one sensor: an array, the first place in it, and the count."""
+    if stage[2] and h.count[s] > 0:
+        return h.samples, s * (len(h.samples) // len(h.count)), h.count[s]
+    return h.location, s, 1
+
+
+@kernel
+def _safe_share(d: Descent, stage: Stage) -> float:
+    """Return how much of the step can be taken without striding over a valley of the loss."""
+    h, share = d.horizons, 1.0
+    for s in range(len(h.weight)):
+        v = d.layout.variable[s]
+        step = abs(d.box.x[v] - d.x[v])
+        if h.weight[s] > 0 and step > h.sigma[s]:
+            data, first, count = observed(h, stage, s)
+            nearest = math.inf
+            for j in range(first, first + count):
+                nearest = min(nearest, abs(data[j] - d.x[v]))
+            share = min(share, max(h.sigma[s], nearest / 2) / step)
+    return share
 
 
 @kernel
 def _sums(d: Descent, stage: Stage, s: int, value: float) -> tuple[float, float, float]:
     """Return one sensor's mean psi, weight and curvature, were its variable at `value`."""
-    h, (code, _, every_sample) = d.horizons, stage
-    data, first, count = h.location, s, 1
-    if every_sample and h.count[s] > 0:
-        data, first, count = h.samples, s * (len(h.samples) // len(h.count)), h.count[s]
+    data, first, count = observed(d.horizons, stage, s)
     psi = weights = curvature = 0.0
-    per_sigma = 1 / h.sigma[s]
+    per_sigma = 1 / d.horizons.sigma[s]
     for j in range(first, first + count):
         r = (data[j] - value) * per_sigma
-        _, w, c = loss_at(code, r)
+        _, w, c = loss_at(stage[0], r)
         psi += w * r
         weights += w
         curvature += c
@@ -131,6 +165,9 @@ def reweigh(d: Descent, stage: Stage, damping: float, reach: float) -> bool:
             d.aim[s], d.slope[s] = aim, psi
         d.variance[s] = variance
     pool(d.layout, d.variance, d.nominal, d.box.variance, d.share)
+    for v in range(len(d.tether)):
+        if d.tether[v] > 0 and d.box.variance[v] == np.inf:
+            d.box.variance[v] = d.tether[v]
     average(d.layout, d.share, d.aim, d.x, d.box.target)
     return changed
 

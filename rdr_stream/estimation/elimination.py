@@ -3,7 +3,7 @@
 Rows come in the pattern's order, and an unmeasured column's unknown follows its last row. Row
 pivots are then positive and the others negative, so nothing needs swapping. A pivot of zero marks
 a balance that the earlier ones imply, or an unmeasured variable that they leave free; either is
-dropped. No column may come sooner: a later one would seem free for want of that column's other rows.
+dropped. No column may come sooner: the next could seem free for want of that one's other rows.
 """
 
 import math

@@ -6,9 +6,8 @@ import casadi
 import numpy as np
 
 from rdr_stream.arrays import Floats
-from rdr_stream.estimation.descent import Descent, Stage, descend, reweigh
+from rdr_stream.estimation.descent import LEAST_SQUARES, Descent, Stage, reweigh
 from rdr_stream.estimation.layout import Linearisation
-from rdr_stream.estimation.losses import LS
 from rdr_stream.plant.model import Balances
 
 _REWEIGHTINGS = 20
@@ -64,7 +63,8 @@ class Fallback:
         """Improve x in place, and return whether it has converged. `line` gives the scales."""
         d, balances = self._descent, self._balances
         factor, p, rows = d.box.factor, d.layout.pattern, len(balances.names)
-        factor.run(descend, d, line, d.horizons.open_nodes, line.point, (LS, True, False))
+        d.renew_budget()
+        d.run(line, line.point, LEAST_SQUARES)
         sizes = np.abs(line.point) + d.box.scale
         unit, row_unit = sizes[: len(x)], np.zeros(p.rows)
         np.maximum.at(row_unit, p.row, np.abs(line.jacobian) * sizes[p.column])

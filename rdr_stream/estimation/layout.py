@@ -1,6 +1,6 @@
 """Lay a plant's variables and sensors out as the columns and rows of one sparse problem.
 
-The plant's own come first. Three things are added, so that variances stay diagonal and factors sparse:
+The plant's own come first. More are added, so that variances stay diagonal and factors sparse:
 
 - A correlated sensor gets a column of its own, and a row that ties it to its variable. Each
   correlated pair gets a column in both of those rows, whose variance is the pair's covariance.

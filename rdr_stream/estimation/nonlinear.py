@@ -1,23 +1,29 @@
 """Nonlinear balances: solve the linearised problem, move there, and repeat (Gauss-Newton SQP).
 
-Every loop is bounded by a count and never by a clock, so that results repeat. The only thing
-that one scan hands to the next is the last solution, and a failed scan leaves even that alone.
+Curved balances have false minima, such as the one where all flows stop and any grade balances.
+So an answer far from the readings is set against those from other starts, IPOPT's among them.
+
+Every loop is bounded by a count and never by a clock, so that results repeat. A scan hands the
+next one only its solution and how poor a fit to expect. A failed scan hands on nothing.
 """
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from rdr_stream.arrays import Floats
+from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.descent import Descent, Stage, descend, distance
+from rdr_stream.estimation.descent import LEAST_SQUARES, Descent, Stage, distance, observed
 from rdr_stream.estimation.factor import set_balances
 from rdr_stream.estimation.layout import Linearisation, linearise
-from rdr_stream.estimation.losses import LS
+from rdr_stream.estimation.losses import loss_at
 from rdr_stream.estimation.pattern import noise
 from rdr_stream.estimation.projection import unclosed_row
+from rdr_stream.estimation.starts import Starts
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
@@ -26,21 +32,16 @@ if TYPE_CHECKING:
 
 _MAX_ITERATIONS = 60
 _UNDAMPED = 5
+_CAREFUL = 4  # From a cold start, this many steps stop short of the bounds.
 _CONVERGED = 1e-5  # A step, in sigmas. What it leaves of the imbalance goes with its square.
-_LEAST_SQUARES: Stage = (LS, True, False)
+_STOPPED = 1e-7  # A measured value this many sigmas from zero is zero.
+_MAX_HELD = 8
+_PLAUSIBLE = 4.0  # Sigmas between a sensor and its estimate.
+# A lasting fault makes every fit poor. Twice the last search's misfit passes without a new one, and
+# that allowance fades, so that the search is repeated about every 35 scans.
+_ALLOWANCE, _FADE = 2.0, 0.98
 
-
-def starting_point(plant: Plant) -> Floats:
-    """Return the guesses, and for a variable without one a value inside its bounds."""
-    lower, upper = plant.balances.lower, plant.balances.upper
-    x = np.ones(len(lower))
-    closed = np.isfinite(lower) & np.isfinite(upper)
-    x[closed] = lower[closed] / 2 + upper[closed] / 2
-    x = np.where(closed, x, np.clip(x, lower + 1, upper - 1))
-    for v, variable in enumerate(plant.variables):
-        if variable.guess is not None:
-            x[v] = variable.guess
-    return np.clip(x, lower, upper)
+Revival = Literal["revived", "stopped", "unknown"]
 
 
 class _Iterate(Bundle):
@@ -61,92 +62,173 @@ class _Iterate(Bundle):
 class NonlinearSolver:
     def __init__(self, plant: Plant, descent: Descent, solution: Linearisation) -> None:
         """`solution` is kept at the last solution, or at the guesses while there is none."""
-        self._plant, self._balances = plant, plant.balances
-        self._descent, self._factor, self._solution = descent, descent.box.factor, solution
-        self._guess = starting_point(plant)
+        self._balances, self._variables = plant.balances, len(plant.variables)
+        self._descent, self._solution = descent, solution
+        self._starts = Starts(plant, descent.horizons)
+        self._guess = self._starts.guess
         self._iterate = _Iterate(descent, len(self._guess))
-        self._curved = self._find_curved_rows()
         slacks = range(len(self._guess) - len(plant.variables))
         self._names = [variable.name for variable in plant.variables] + [f"#{i}" for i in slacks]
         self._last: Floats | None = None
+        self._before: Floats | None = None
+        self._held: dict[int, float] = {}
+        self._allowed = 0.0
         self.restore({})
 
     def solve(self, stages: list[Stage]) -> str | None:
         """Solve for the descent's horizons. Return the reason if that fails."""
         x = self._iterate.x
-        for _ in self._starts():
-            if all(self._converge(stage) for stage in stages):
-                break
-        else:
-            if failure := self._fall_back(stages):
-                return failure
-        self._last = x.copy()
+        allowed = self._search(stages[0])
+        if allowed is None:
+            return self._reason()
+        for stage in stages[1:]:
+            start = x.copy()
+            if not self._converge(stage) and not self._fall_back(stage, start):
+                return self._reason()
+        self._before, self._last, self._allowed, self._held = self._last, x.copy(), allowed, {}
         self._linearise(self._solution, x)
         return None
 
+    def revive(
+        self, collapsed: Bools, stages: list[Stage], is_free: Callable[[int], bool]
+    ) -> Revival:
+        """Solve again with one more of these variables held off zero.
+
+        Where no meter fixes the size of the flows, stopping them all fits any grades exactly. The
+        answer wanted has the flows at any other size. It stands if `is_free` then finds the held
+        variable unobservable: otherwise the readings do say that the plant has stopped.
+        """
+        x, layout, stopped = self._iterate.x, self._descent.layout, self._solution.point.copy()
+        stopped, used = stopped[: len(x)], self._descent.horizons.weight > 0
+        silent = collapsed & (np.bincount(layout.variable, minlength=len(collapsed)) > 0)
+        if silent.any():
+            collapsed = silent  # The meter that gave the size is the one to stand in for.
+        elif not stopped[layout.variable[used]].all():
+            return "stopped"
+        outcome: Revival = "stopped"
+        starts = itertools.islice(self._starts.cold(), 2)
+        for start in itertools.chain([] if self._before is None else [self._before], starts):
+            if not self._prepare(start):
+                continue
+            v = int(np.argmax(np.abs(x[: len(collapsed)]) * collapsed))
+            if not (collapsed[v] and abs(x[v]) > 1e3 * abs(stopped[v])):
+                continue
+            outcome, held = "unknown", self._held | {v: x[v]}
+            if len(held) <= _MAX_HELD and self._converge_holding(held, stages):
+                self._linearise(self._solution, x)
+                if is_free(v):
+                    self._last, self._held = x.copy(), held
+                    return "revived"
+                self._linearise(self._solution, stopped)
+                if not stopped[layout.variable[used]].all():
+                    return "stopped"
+        return outcome
+
+    def _converge_holding(self, held: dict[int, float], stages: list[Stage]) -> bool:
+        layout, places = self._descent.layout, list(held)
+        layout.lower[places] = layout.upper[places] = list(held.values())
+        solved = all(self._converge(stage) for stage in stages)
+        layout.lower[places] = self._balances.lower[places]
+        layout.upper[places] = self._balances.upper[places]
+        return solved
+
     def state(self) -> dict[str, Any]:
-        last = self._last
-        return {} if last is None else dict(zip(self._names, last.tolist(), strict=True))
+        if self._last is None:
+            return {}
+        values = dict(zip(self._names, self._last.tolist(), strict=True))
+        return {"values": values, "allowed": self._allowed}
 
     def restore(self, state: dict[str, Any]) -> None:
-        x = np.array([state.get(*pair) for pair in zip(self._names, self._guess, strict=True)])
+        values, self._allowed = state.get("values", {}), state.get("allowed", 0.0)
+        x = np.array([values.get(*pair) for pair in zip(self._names, self._guess, strict=True)])
         x = np.clip(x, self._balances.lower, self._balances.upper)
-        self._last = x if all(name in state for name in self._names) else None
+        self._last = x if all(name in values for name in self._names) else None
         if not self._linearise(self._solution, x):
             self._solution.jacobian[:] = self._descent.layout.constant
             self._solution.rhs[:] = 0
 
-    def _starts(self) -> Iterator[None]:
-        """Put each starting point in place in turn, the most promising first."""
-        x, last = self._iterate.x, self._last
+    def _search(self, stage: Stage) -> float | None:
+        """Leave the best minimum in the iterate, and return the misfit to allow the next scan."""
+        x, best, lowest = self._iterate.x, None, math.inf
+        for converged in self._attempts(stage):
+            if not converged:
+                continue
+            misfit, farthest = _misfit(self._descent, x, stage)
+            if misfit < lowest:
+                if farthest <= _PLAUSIBLE:
+                    return 0.0
+                if misfit <= self._allowed:
+                    return _FADE * self._allowed
+                best, lowest = x.copy(), misfit * (1 - 1e-6)
+        if best is None:
+            return None
+        x[:] = best
+        return _ALLOWANCE * lowest
+
+    def _attempts(self, stage: Stage) -> Iterator[bool]:
+        """Start from each point in turn, the most promising first. Yield whether it converged."""
+        x, last, starts = self._iterate.x, self._last, self._starts
         # After wild readings the last solution may lie on another branch of the equations.
-        near = last is not None and _is_near(self._descent, last)
-        if near:
-            x[:] = last
-            if not x[: len(self._plant.variables)].all():
+        if last is not None and _is_near(self._descent, last):
+            x[:], last = last, None
+            if not x[: self._variables].all():
                 # At a flow of zero the linearised balances can forbid it ever to start again.
-                x[:] = np.where(x == 0, self._readings(), x)
-                self._close_straight_rows()
-            yield None
-        x[:] = self._readings()
-        self._close_straight_rows()
-        yield None
-        x[:] = self._guess if near or last is None else last
-        yield None
+                self._prepare(np.where(x == 0, starts.readings(), x))
+            yield self._converge(stage)
+        first = None
+        for start in starts.cold():
+            if self._prepare(start):
+                first = x.copy() if first is None else first
+                yield self._converge(stage, _CAREFUL)
+            if last is not None:
+                x[:], last = last, None
+                yield self._converge(stage, _CAREFUL)
+        if first is not None:
+            yield self._fall_back(stage, first)
 
-    def _readings(self) -> Floats:
-        h, x = self._descent.horizons, self._guess.copy()
-        x[self._descent.layout.variable[h.weight > 0]] = h.location[h.weight > 0]
-        return np.clip(x, self._balances.lower, self._balances.upper)
+    def _prepare(self, start: Floats) -> bool:
+        """Set the iterate from a rough start. Return whether every balance is defined there.
 
-    def _close_straight_rows(self) -> None:
-        """Reconcile the linear balances alone.
-
-        That gives unmeasured flows a fair start. And component balances imply the total one only
-        where fractions sum to 1; elsewhere the linearised set would force the flows to zero.
+        The linear balances go first. That gives unmeasured flows a fair value. And component
+        balances imply the total one only where fractions sum to 1; elsewhere the linearised set
+        would force the flows to zero. The others then lead into the domain of any still undefined.
         """
-        it, left_out = self._iterate, self._curved.copy()
-        open_nodes = self._descent.horizons.open_nodes
-        left_out[: len(open_nodes)] |= open_nodes
-        if not left_out.all() and self._linearise(it.line, it.x):
-            descent = self._descent
-            self._factor.run(descend, descent, it.line, left_out, it.line.point, _LEAST_SQUARES)
+        it, left_out = self._iterate, self._starts.curved
+        it.x[:] = start
+        for _ in range(_CAREFUL):
+            if not left_out.all():
+                self._close_all_but(left_out, tethered=left_out.any())
+            if self._linearise(it.line, it.x):
+                return True
+            left_out = np.zeros_like(left_out)
+        return False
+
+    def _close_all_but(self, left_out: Bools, tethered: bool) -> None:
+        """Take one least-squares step, without these rows and without the undefined ones."""
+        it, descent, rows = self._iterate, self._descent, self._balances.indices
+        residual, entries = self._balances.evaluate(it.x)
+        left_out = left_out | ~np.isfinite(residual)
+        left_out[rows[~np.isfinite(entries)]] = True
+        residual, entries = np.where(left_out, 0, residual), np.where(left_out[rows], 0, entries)
+        if linearise(it.line, it.x, residual, entries):
+            descent.renew_budget()
+            # Untethered, some flows would keep their start and the others take up all the slack.
+            descent.tether[:] = tethered * (1e3 * it.x[: self._variables]) ** 2
+            descent.run(it.line, it.line.point, LEAST_SQUARES)
+            descent.tether[:] = 0
             it.x[:] = descent.x[: len(it.x)]
 
-    def _find_curved_rows(self) -> Any:
-        balances, shift = self._balances, 0.1 * noise(len(self._guess))
-        here = balances.evaluate(self._guess)[1].copy()
-        there = balances.evaluate(self._guess * (1 + shift) + shift)[1]
-        return np.bincount(balances.indices, here != there, len(balances.names)) > 0
-
-    def _converge(self, stage: Stage) -> bool:
-        it, run = self._iterate, self._factor.run
+    def _converge(self, stage: Stage, careful: int = 0) -> bool:
+        it, descent = self._iterate, self._descent
+        descent.renew_budget()
         for iteration in range(_MAX_ITERATIONS):
             if not self._linearise(it.line, it.x):
                 if iteration == 0:
                     return False
                 it.x[:] = (it.x + it.previous) / 2  # The step left the equations' domain.
-            elif not run(_advance, it, stage, iteration > _UNDAMPED) > _CONVERGED:
+            elif not descent.run(it.line, it.line.point, stage):
+                return False
+            elif not _advance(it, iteration < careful, iteration > _UNDAMPED) > _CONVERGED:
                 return self._unclosed() is None
         return False
 
@@ -161,31 +243,32 @@ class NonlinearSolver:
 
     def _unclosed(self) -> str | None:
         """Say which balance the iterate misses, if any."""
-        it, layout = self._iterate, self._descent.layout
+        it, layout, factor = self._iterate, self._descent.layout, self._descent.box.factor
         if not self._linearise(it.line, it.x):
             row = int(np.argmin(np.abs(it.line.rhs) < 1e150))
-            return f'balance "{layout.row_name(row)}" is undefined at these readings'
-        set_balances(self._factor, it.line.jacobian, it.line.rhs)
-        row = unclosed_row(self._factor, it.line.point)
+            reason = f'balance "{layout.row_name(row)}" is undefined at these readings'
+            unguessed = self._starts.unguessed(layout.balance[row])
+            names = [self._names[v] for v in unguessed[:5] if v < self._variables]
+            return reason + (f"; a guess for {', '.join(names)} may help" if names else "")
+        set_balances(factor, it.line.jacobian, it.line.rhs)
+        row = unclosed_row(factor, it.line.point)
         return None if row < 0 else f'no solution found that closes "{layout.row_name(row)}"'
 
-    def _fall_back(self, stages: list[Stage]) -> str | None:
+    def _reason(self) -> str:
+        return self._unclosed() or "the solver did not converge"
+
+    def _fall_back(self, stage: Stage, start: Floats) -> bool:
         it = self._iterate
-        it.x[:] = self._readings()
-        if not self._linearise(it.line, it.x):
-            it.x[:] = self._guess
-        if not self._linearise(it.line, it.x):
-            return self._unclosed()
-        for stage in stages:
-            solved = self._fallback.minimise(it.line, it.x, stage)
-            found = it.x.copy()
-            if solved and self._converge(stage):  # This puts values on their bounds exactly.
-                continue
-            it.x[:] = found
-            failure = self._unclosed()
-            if failure or not solved:
-                return failure or "the solver did not converge"
-        return None
+        it.x[:] = start
+        if not (self._linearise(it.line, it.x) and self._fallback.minimise(it.line, it.x, stage)):
+            return False
+        found = it.x.copy()
+        if self._converge(stage):  # This puts values on their bounds exactly.
+            misfit = _misfit(self._descent, it.x, stage)[0]
+            if misfit <= _misfit(self._descent, found, stage)[0] + 1e-3:
+                return True
+        it.x[:] = found
+        return self._unclosed() is None
 
     @cached_property
     def _fallback(self) -> "Fallback":
@@ -205,12 +288,25 @@ def _is_near(d: Descent, x: Floats) -> bool:
 
 
 @kernel
-def _advance(it: _Iterate, stage: Stage, damped: bool) -> float:
+def _misfit(d: Descent, x: Floats, stage: Stage) -> tuple[float, float]:
+    """Return the loss at x, and the farthest that x lies from a sensor's location, in sigmas."""
+    h, total, farthest = d.horizons, 0.0, 0.0
+    for s in range(len(h.weight)):
+        if h.weight[s] > 0:
+            value = x[d.layout.variable[s]]
+            farthest = max(farthest, abs(h.location[s] - value) / h.sigma[s])
+            data, first, count = observed(h, stage, s)
+            for j in range(first, first + count):
+                total += h.weight[s] / count * loss_at(stage[0], (data[j] - value) / h.sigma[s])[0]
+    return total, farthest
+
+
+@kernel
+def _advance(it: _Iterate, careful: bool, damped: bool) -> float:
     """Step towards the linearised problem's solution, and return the whole way's length."""
     d = it.descent
-    descend(d, it.line, d.horizons.open_nodes, it.line.point, stage)
     size = distance(d, it.x, d.x)
-    # Large residuals on curved balances make whole steps overshoot. Aitken's rule finds by how much.
+    # Large residuals on curved balances make whole steps overshoot. Aitken's rule says how far.
     along = across = 0.0
     for v in range(len(d.unit)):
         step = (d.x[v] - it.x[v]) / d.unit[v]
@@ -220,8 +316,17 @@ def _advance(it: _Iterate, stage: Stage, damped: bool) -> float:
     share = 1.0
     if damped and along > 0 and size > _CONVERGED:
         share = min(max(it.damping[0] * along / across, 0.02), 1.0)
+    if careful and size > _CONVERGED:
+        for v in range(len(it.x)):
+            if d.x[v] != it.x[v] and (d.x[v] == d.layout.lower[v] or d.x[v] == d.layout.upper[v]):
+                share = 0.5
     it.damping[0] = share
     for v in range(len(it.x)):
         it.previous[v] = it.x[v]
         it.x[v] = d.x[v] if share == 1 else it.x[v] + share * (d.x[v] - it.x[v])
+    for s in range(len(d.nominal)):
+        # A trace of flow would carry heat or grade at any level, however absurd.
+        v = d.layout.variable[s]
+        if abs(it.x[v]) < _STOPPED * d.horizons.sigma[s] and d.nominal[s] < math.inf:
+            it.x[v] = min(max(0.0, d.layout.lower[v]), d.layout.upper[v])
     return size

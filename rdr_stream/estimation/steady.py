@@ -7,7 +7,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.descent import Descent, Horizons, Stage, descend
+from rdr_stream.estimation.descent import Descent, Horizons, Stage
 from rdr_stream.estimation.factor import copy
 from rdr_stream.estimation.interface import (
     NONREDUNDANT,
@@ -19,9 +19,10 @@ from rdr_stream.estimation.interface import (
 )
 from rdr_stream.estimation.layout import Layout, Linearisation, linearise
 from rdr_stream.estimation.losses import HUBER_C, LOSSES, Loss
-from rdr_stream.estimation.nonlinear import NonlinearSolver, starting_point
+from rdr_stream.estimation.nonlinear import NonlinearSolver
 from rdr_stream.estimation.projection import unclosed_row
-from rdr_stream.estimation.projector import LeastSquares, score, weigh
+from rdr_stream.estimation.projector import LeastSquares, score
+from rdr_stream.estimation.starts import starting_point
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
@@ -51,15 +52,18 @@ class _Classical(Bundle):
     horizons: Horizons
     centre: Floats
     variance: Floats
+    reach: Floats
+    """How far from its centre each estimate may lie, and still solve the first stage too."""
     x: Floats
     sigmas: Floats
     classes: Ints
+    collapsed: Bools
 
     def __init__(self, line: Linearisation) -> None:
         self.squares, self.horizons = LeastSquares(line), Horizons(line.layout)
-        self.allocate(len(line.layout.column), "centre variance")
+        self.allocate(len(line.layout.column), "centre variance reach")
         self.allocate(line.layout.pattern.columns, "x")
-        self.allocate(line.layout.variables, "sigmas classes")
+        self.allocate(line.layout.variables, "sigmas classes collapsed")
 
 
 class SteadySolver:
@@ -87,26 +91,22 @@ class SteadySolver:
 
     def solve(self, window: Window) -> Solution:
         classical, failure = self._classical, None
+        _prepare(
+            classical, window.samples, window.count, window.sigma, window.location, window.weight,
+            self._efficiency, self._quadratic,
+        )  # fmt: skip
         if self._nonlinear:
             self._load(window)
             failure = self._nonlinear.solve(self._stages)
-        statistic, dof, final = self._factor.run(
-            _reconcile,
-            classical,
-            window.samples,
-            window.count,
-            window.sigma,
-            window.location,
-            window.weight,
-            window.open_nodes,
-            self._efficiency,
-            self._quadratic,
-        )
-        if self._nonlinear:
-            classical.x[:] = self._line.point
-        elif not final or len(self._stages) > 1:
-            self._load(window)
-            failure = self._descend(self._stages[final:])
+            statistic = self._assess(window)[0]
+            if _adopt(classical) and not failure:
+                statistic = self._revive(self._nonlinear, window)
+        else:
+            statistic, final = self._assess(window)
+            if not final or len(self._stages) > 1:
+                self._load(window)
+                failure = self._descend(self._stages[final:])
+        dof = classical.squares.dof
         return Solution(self._values, classical.sigmas, classical.classes, statistic, dof, failure)
 
     def projector(self) -> LeastSquares:
@@ -118,6 +118,25 @@ class SteadySolver:
     def restore(self, state: dict[str, Any]) -> None:
         if self._nonlinear:
             self._nonlinear.restore(state)
+
+    def _revive(self, nonlinear: NonlinearSolver, window: Window) -> float:
+        def is_free(variable: int) -> bool:
+            self._assess(window)
+            return bool(self._classical.classes[variable] == UNOBSERVABLE)
+
+        classical = self._classical
+        while True:
+            outcome = nonlinear.revive(classical.collapsed, self._stages, is_free)
+            statistic = self._assess(window)[0]
+            if not _adopt(classical) or outcome == "stopped":
+                return statistic
+            if outcome == "unknown":
+                classical.classes[classical.collapsed] = UNOBSERVABLE
+                return statistic
+
+    def _assess(self, window: Window) -> tuple[float, bool]:
+        self._classical.squares.weigh(self._classical.variance, window.open_nodes)
+        return _finish(self._classical)
 
     def _load(self, window: Window) -> None:
         h = self._classical.horizons
@@ -133,8 +152,11 @@ class SteadySolver:
         descent = self._descent = self._descent or Descent(self._layout, horizons)
         factor = descent.box.factor
         for stage in stages:
-            factor.run(descend, descent, self._line, horizons.open_nodes, x, stage)
+            descent.renew_budget()
+            finished = descent.run(self._line, x, stage)
             x[:] = descent.x
+            if not finished:
+                return "the solver did not converge"
         row = unclosed_row(factor, x)
         if row < 0:
             return None
@@ -146,19 +168,17 @@ class SteadySolver:
 
 
 @kernel
-def _reconcile(
+def _prepare(
     c: _Classical,
     samples: Floats,
     count: Ints,
     sigma: Floats,
     location: Floats,
     weight: Floats,
-    open_nodes: Bools,
     efficiency: float,
     quadratic: float,
-) -> tuple[float, int, bool]:
-    """Return the global test, its degrees of freedom, and whether x also solves the first stage."""
-    ls, short, full = c.squares, False, False
+) -> None:
+    short = full = False
     for s in range(len(weight)):
         c.centre[s], c.variance[s] = location[s], np.inf
         if weight[s] > 0:
@@ -171,17 +191,43 @@ def _reconcile(
                 for j in range(count[s]):
                     offset += samples[s, j] - samples[s, 0]
                 c.centre[s] = samples[s, 0] + offset / count[s]
-    dof = weigh(ls, c.variance, open_nodes)
+    for s in range(len(weight)):
+        # Horizons that lose efficiency and those that do not are weighed unlike the first stage.
+        c.reach[s] = -1.0 if short and full else quadratic * sigma[s]
+
+
+@kernel
+def _finish(c: _Classical) -> tuple[float, bool]:
+    """Return the global test, and whether x also solves the first stage."""
+    ls = c.squares
     statistic = score(ls, c.centre)
     copy(ls.factor.x, c.x)
     _describe(c)
-    final = quadratic > 0 and not (short and full) and unclosed_row(ls.factor, c.x) < 0
-    for s in range(len(weight)):
-        if weight[s] > 0:
-            final &= abs(c.centre[s] - c.x[ls.layout.variable[s]]) <= quadratic * sigma[s]
+    final = unclosed_row(ls.factor, c.x) < 0
+    for s in range(len(c.centre)):
+        if c.variance[s] < np.inf:
+            final &= abs(c.centre[s] - c.x[ls.layout.variable[s]]) <= c.reach[s]
     for v in range(len(c.x)):
         final &= ls.layout.lower[v] <= c.x[v] <= ls.layout.upper[v]
-    return statistic, dof, final
+    return statistic, final
+
+
+@kernel
+def _adopt(c: _Classical) -> bool:
+    """Take the nonlinear solution for x. Return whether any variable has collapsed.
+
+    Such a one is unmeasured, and is zero whatever the sensors read.
+    """
+    spread, found = c.squares.factor.spread, False
+    copy(c.squares.line.point, c.x)
+    for v in range(len(c.classes)):
+        c.collapsed[v] = False
+        if c.classes[v] == OBSERVABLE:
+            if abs(c.x[v]) < 1e-9 * c.sigmas[v] and c.squares.layout.lower[v] <= 0:
+                c.x[v] = min(0.0, c.squares.layout.upper[v])  # What rounding left of zero.
+            c.collapsed[v] = c.x[v] ** 2 + c.sigmas[v] ** 2 < 1e-10 * spread[v]
+            found |= c.collapsed[v]
+    return found
 
 
 @kernel
