@@ -22,6 +22,7 @@ MOST_WAITING = 200_000
 
 _ROUND = 0.2
 """The seconds that all plants together get before the next read."""
+_LEAST_SHARE = 0.01
 
 
 class Intake:
@@ -94,7 +95,7 @@ class Intake:
         latest = time.time() + self._settings.max_ahead
         decoders = self._decoders_of(name)
         named = [source.plant for source in self._settings.sources]
-        jobs, holding = self.jobs, self._holding
+        jobs, holding, count = self.jobs, self._holding, 0
         for message in batch.messages:
             decoder = decoders.get(message.source) or self._new_decoder(name, message.source)
             offset, received = message.offset, message.received
@@ -102,6 +103,7 @@ class Intake:
                 readings = decoder.decode(message.payload, message.topic, message.key, received)
             except Exception as error:
                 readings = self._salvage(name, message, error)
+            count += len(readings)
             for index, reading in enumerate(readings):
                 plant = reading.plant or named[message.source]
                 job = jobs.get(plant or self._only_plant or "")
@@ -119,6 +121,7 @@ class Intake:
                         holding[job] = None
         if batch.messages:
             self.progress.received[name] = batch.messages[-1].received
+        self.progress.readings[name] += count
         self.progress.advance(name, batch.next)
 
     def _takers(
@@ -153,7 +156,7 @@ class Intake:
         room = (Room.PLENTY, Room.SHORT, Room.NONE)[min(fill, 2)]
         jobs, self.overworked, waiting = list(self._holding), [], Counter[str]()
         for job in jobs:
-            if not job.work(self.progress, room, max(_ROUND / len(jobs), 0.01)):
+            if not job.work(self.progress, room, max(_ROUND / len(jobs), _LEAST_SHARE)):
                 self.overworked.append(job)
             idle = True
             for name, lane in job.merge.lanes.items():

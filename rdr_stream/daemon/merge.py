@@ -26,6 +26,8 @@ SETTLE = 1.0
 """A producer sends each partition's batch on its own. This is how far apart they may land."""
 
 _ASLEEP_AFTER = 10.0
+_SEARCHED = 50_000
+"""How many readings of others a plant short of room reads past, in logs that it is known to use."""
 
 Entry = tuple[Reading, int, int, float, float]
 """A reading, its offset, its place in the message, and when the bus took it and we read it."""
@@ -35,14 +37,14 @@ class Room(Enum):
     """How much memory is left for waiting readings, and so how strict the merge can be."""
 
     PLENTY = "wait until each log shows a later reading of this plant, or its end"
-    SHORT = "wait only for messages that the bus took earlier"
+    SHORT = "in logs that the plant seems not to use, wait only for what the bus took earlier"
     NONE = "wait for nothing"
 
 
 class Lane:
     """One plant's waiting readings from one log."""
 
-    __slots__ = ("dip", "entries", "key", "newest", "seen")
+    __slots__ = ("dip", "emptied", "entries", "key", "newest", "seen")
 
     def __init__(self) -> None:
         self.entries: deque[Entry] = deque()
@@ -52,15 +54,19 @@ class Lane:
         """The last entry's event time, and when we read it."""
         self.dip = -1
         """The offset at which time last ran backward."""
+        self.emptied = 0
+        """How many readings the log had given when the last entry left."""
 
 
 class _Gate:
     """What may leave while some logs have shown nothing."""
 
-    __slots__ = ("key", "received", "seen", "surely_seen")
+    __slots__ = ("key", "received", "seen", "surely_seen", "unused")
 
     def __init__(self) -> None:
         self.key = self.received = self.seen = self.surely_seen = math.inf
+        self.unused: list[str] = []
+        """The logs that set `received`."""
 
 
 class Merge:
@@ -123,8 +129,9 @@ class Merge:
             entries = lane.entries
             entry = entries[0]
             if entry[4] > gate.surely_seen and (
-                key > gate.key or entry[4] > gate.seen or entry[3] > gate.received
+                key > gate.key or entry[4] > gate.seen or entry[3] >= gate.received
             ):
+                self.waits_for.update(n for n in gate.unused if progress.received[n] <= entry[3])
                 return
             entries.popleft()
             if key > self._closed:
@@ -134,6 +141,7 @@ class Merge:
             yield entry
             if not entries:
                 heappop(heap)
+                lane.emptied = progress.readings[log]
                 self._wait_for(log, gate, progress, room)
             elif (when := entries[0][0].time) <= self._now + self._step:
                 heapreplace(heap, (when, log, lane))
@@ -171,16 +179,24 @@ class Merge:
 
     def _wait_for(self, log: str, gate: _Gate, progress: Progress, room: Room) -> None:
         """Narrow the gate for a log whose next reading of this plant is unknown."""
-        self.waits_for.add(log)
         if room is Room.NONE:
             return
         lane, drained = self.lanes.get(log), progress.drained_at[log]
         is_idle = drained - max(self._woke_at, lane.seen if lane else 0.0) >= SETTLE
         gate.surely_seen = min(gate.surely_seen, drained if is_idle else drained - SETTLE)
-        if room is Room.SHORT and not progress.at_end(log):
+        if room is Room.SHORT and not progress.at_end(log) and _seems_unused(lane, log, progress):
             gate.received = min(gate.received, progress.received[log])
-        elif is_idle:
+            gate.unused.append(log)
+            return
+        self.waits_for.add(log)
+        if is_idle:
             gate.seen = min(gate.seen, drained)
         else:
             is_live = time.monotonic() - drained < SETTLE
             gate.key = min(gate.key, lane.key if lane and is_live else -math.inf)
+
+
+def _seems_unused(lane: Lane | None, log: str, progress: Progress) -> bool:
+    if lane is None:
+        return True
+    return progress.readings[log] - lane.emptied > _SEARCHED // len(progress.positions)

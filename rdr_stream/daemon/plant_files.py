@@ -36,7 +36,7 @@ class PlantFiles:
         return [loaded.plant for loaded in self._loaded.values()]
 
     def reload(self) -> tuple[list[Plant], bool]:
-        """Take every good file. A bad one keeps its old model. Also return whether all were good."""
+        """Take every good file; a bad one keeps its old model. Also say if all were good."""
         try:
             paths = self._find()
         except InputError as error:

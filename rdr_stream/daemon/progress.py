@@ -1,6 +1,7 @@
 """How far each log has been read, and up to what moment nothing in it is left unread."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 
 
@@ -17,6 +18,8 @@ class Progress:
         self.drained_at: dict[str, float] = {}
         self.received: dict[str, float] = {}
         """When the bus took the last message read."""
+        self.readings = Counter[str]()
+        """How many readings each log has given."""
         self._start = positions
         self._goals: dict[str, tuple[int, float]] = {}
 

@@ -33,7 +33,8 @@ class OutputSettings(Section):
     results: str = "rdr.results"
     events: str = "rdr.events"
     dead_letters: str = "rdr.dead-letters"
-    layout: Literal["scan", "flat"] = Field(default="scan", description="One message a scan, or one a variable."
+    layout: Literal["scan", "flat"] = Field(
+        default="scan", description="One message a scan, or one a variable."
     )
 
     @property
@@ -56,7 +57,9 @@ class HttpSettings(Section):
 
 
 class MetricsSettings(Section):
-    max_sensors: int = Field(default=0, ge=0, description="How many sensors get series of their own.")
+    max_sensors: int = Field(
+        default=0, ge=0, description="How many sensors get series of their own."
+    )
 
 
 class LogSettings(Section):
@@ -72,7 +75,9 @@ class LoopSettings(Section):
     """What the run loop needs, whichever bus it is given."""
 
     sources: list[SourceSettings] = Field(min_length=1)
-    max_ahead: Duration = Field(default=366 * 86400.0, description="Readings stamped further ahead of this machine are refused."
+    max_ahead: Duration = Field(
+        default=366 * 86400.0,
+        description="Readings stamped further ahead of this machine are refused.",
     )
     output: OutputSettings = Field(default_factory=OutputSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)

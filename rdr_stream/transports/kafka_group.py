@@ -1,12 +1,15 @@
 """Membership of the consumer group that shares out the state topic's partitions: the shards."""
 
+import logging
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from kafka import ConsumerRebalanceListener, KafkaConsumer
+from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer
+from kafka.admin import MemberToRemove
 from kafka.coordinator.assignors.abstract import ConsumerProtocolAssignment
 from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 
@@ -14,9 +17,13 @@ from rdr_stream.transports.base import BusError, Reassigned, shard_of
 from rdr_stream.transports.kafka_client import bus_errors, close_consumer, connect
 from rdr_stream.transports.kafka_settings import KafkaSettings
 
+log = logging.getLogger(__name__)
+
+_REJOIN_ALLOWANCE = 2.0
+
 
 def share_out(plants: Iterable[str], shards: int, workers: int) -> list[list[int]]:
-    """Give the fullest shard to the idlest worker, and so on. Few plants leave most shards empty."""
+    """Give the fullest shard to the idlest worker, and so on: with few plants most are empty."""
     sizes = Counter(shard_of(plant, shards) for plant in plants)
     shares: list[list[int]] = [[] for _ in range(workers)]
     for shard in sorted(range(shards), key=lambda shard: -sizes[shard]):
@@ -49,7 +56,8 @@ class Membership(ConsumerRebalanceListener):
     def __init__(
         self, settings: KafkaSettings, shards: int, plants: Callable[[], Iterable[str]]
     ) -> None:
-        self.count = shards
+        self.count, self._settings = shards, settings
+        self._waiting_since = time.monotonic()
         self._owned: frozenset[int] | None = None
         self._disturbed = False
         self._error: BusError | None = None
@@ -87,8 +95,8 @@ class Membership(ConsumerRebalanceListener):
 
     def on_partitions_revoked(self, revoked: Any) -> None:
         with self._lock:
-            self._disturbed |= self._owned is not None
-            self._owned = None
+            if self._owned is not None:
+                self._waiting_since, self._disturbed, self._owned = time.monotonic(), True, None
 
     def on_partitions_assigned(self, assigned: Any) -> None:
         partitions = self._consumer.assignment()
@@ -101,9 +109,28 @@ class Membership(ConsumerRebalanceListener):
             raise self._error
         with self._lock:
             owned, disturbed, self._disturbed = self._owned, self._disturbed, False
+        patience = self._settings.session_timeout + _REJOIN_ALLOWANCE
+        if owned is None and time.monotonic() - self._waiting_since > patience:
+            self._expel_the_others()
         if owned is None or disturbed:
             raise Reassigned
         return owned
+
+    def _expel_the_others(self) -> None:
+        """End a rebalance that has outlasted a session. Those who are alive join again.
+
+        By now Apache Kafka has dropped any dead member, but some brokers wait for it for ever.
+        """
+        group, own = self._settings.group, self._consumer.group_metadata().member_id
+        with connect(KafkaAdminClient, self._settings) as admin, bus_errors("join the group"):
+            members = [
+                each["member_id"] for each in admin.describe_groups([group])[group]["members"]
+            ]
+            if self._owned is None:
+                log.warning('The group "%s" does not settle. Asking all to join anew.', group)
+                if others := [MemberToRemove(member) for member in members if member != own]:
+                    admin.remove_group_members(group, others)
+        self._waiting_since = time.monotonic()
 
     @contextmanager
     def holding(self) -> Iterator[None]:

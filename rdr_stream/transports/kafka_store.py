@@ -45,6 +45,8 @@ _STATE_TOPIC = {
     "min.cleanable.dirty.ratio": "0.1",
 }
 _PIECE = 512 * 1024
+_STATE_FETCH = 256 * 2**20
+"""Plants wait while the state is read, so take as much at a time as the broker will give."""
 
 
 class KafkaStore:
@@ -87,7 +89,7 @@ class KafkaStore:
                 name = f"{self._settings.group}.{shard}"
                 self._producers[shard] = Producer.open(self._settings, name)
                 self._producers[shard].init_transactions()
-        reader = open_reader(self._settings)
+        reader = open_reader(self._settings, _STATE_FETCH, max_partition_fetch_bytes=_STATE_FETCH)
         try:
             with bus_errors("read the state topic"):
                 stored = _read_to_the_end(reader, self._settings.state_topic, shards)

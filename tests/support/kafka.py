@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import MemberToRemove
 
 from tests.support.processes import PATIENCE, free_port, wait_until
 
@@ -106,6 +107,12 @@ class Kafka:
         self._clients.append(reader)
         return reader
 
+    def drop_members(self, group: str) -> None:
+        """End every member's session now. noida-db never ends a silent one by itself."""
+        with self.admin() as admin:
+            if members := admin.describe_groups([group])[group]["members"]:
+                admin.remove_group_members(group, [MemberToRemove(m["member_id"]) for m in members])
+
     def group_offsets(self, group: str) -> dict[tuple[str, int], int]:
         """Return what a lag tool sees."""
         with self.admin() as admin:
@@ -114,44 +121,51 @@ class Kafka:
 
 
 class Reader:
-    """What a read_committed consumer sees on a topic, from its start."""
+    """What a read_committed consumer sees on a topic.
+
+    It reads from the start each time, in one fetch. Unlike Apache Kafka, noida-db lists an aborted
+    transaction in every later fetch too, and a consumer that begins past its marker then drops
+    all that the same producer has committed since.
+    """
 
     def __init__(self, address: str, topic: str) -> None:
         self.records: list[Any] = []
         self._topic = topic
+        self._ends: dict[Any, int] = {}
         self._consumer = KafkaConsumer(
             bootstrap_servers=address,
             isolation_level="read_committed",
-            auto_offset_reset="earliest",
+            enable_auto_commit=False,
             allow_auto_create_topics=False,
             fetch_max_wait_ms=20,
-            max_poll_records=100_000,
+            fetch_max_bytes=2**28,
+            max_partition_fetch_bytes=2**28,
+            max_poll_records=1_000_000,
         )
 
     def poll(self) -> list[bytes]:
-        """Take what has come, and return all payloads so far."""
-        if not self._consumer.assignment():
-            numbers = self._consumer.partitions_for_topic(self._topic) or ()
-            self._consumer.assign([TopicPartition(self._topic, n) for n in numbers])
-        while self._consumer.assignment() and (fetched := self._consumer.poll()):
-            for records in fetched.values():
-                self.records += records
+        """Return every payload that is committed by now."""
+        consumer = self._consumer
+        if not consumer.assignment():
+            numbers = consumer.partitions_for_topic(self._topic)
+            consumer.assign([TopicPartition(self._topic, n) for n in numbers])
+        partitions = list(consumer.assignment())
+        if partitions and (ends := consumer.end_offsets(partitions)) != self._ends:
+            self.records, self._ends = [], ends
+            for partition, start in consumer.beginning_offsets(partitions).items():
+                consumer.seek(partition, start)
+            wait_until(self._read_on)
+            # Leave the processor to the daemon that is being waited for.
+            time.sleep(0.1)
         return [record.value for record in self.records]
 
-    def to_the_end(self) -> list[bytes]:
-        """Return every payload that is committed by now."""
-        self.poll()
-        partitions = list(self._consumer.assignment())
-        for partition, end in self._consumer.end_offsets(partitions).items():
-            deadline = time.monotonic() + PATIENCE
-            while self._consumer.position(partition) < end:
-                assert time.monotonic() < deadline
-                time.sleep(0.005)
-                self.poll()
-        return self.poll()
+    def _read_on(self) -> bool:
+        for records in self._consumer.poll().values():
+            self.records += records
+        return all(self._consumer.position(each) >= end for each, end in self._ends.items())
 
     def by_key(self) -> dict[str, list[bytes]]:
-        self.to_the_end()
+        self.poll()
         found: dict[str, list[bytes]] = {}
         for record in self.records:
             found.setdefault(record.key.decode(), []).append(record.value)

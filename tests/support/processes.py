@@ -8,9 +8,9 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -51,22 +51,16 @@ def run_program(name: str, *arguments: object) -> bytes:
 class Daemon:
     """`rdr-stream run` on any free port, with its log in a file beside the settings."""
 
-    def __init__(
-        self,
-        settings: Path,
-        *arguments: str,
-        env: Mapping[str, str] | None = None,
-        command: Sequence[str] = (),
-    ) -> None:
-        """`command` takes the place of `rdr-stream`."""
+    def __init__(self, settings: Path, *options: str, env: Mapping[str, str] | None = None) -> None:
         self._log = settings.with_name(f"daemon-{time.monotonic_ns()}.log")
-        with self._log.open("wb") as log:
-            self.process = subprocess.Popen(
-                [*(command or [program("rdr-stream")]), "run", str(settings), *arguments],
-                env={**os.environ, "RDR_HTTP__PORT": "0", **(env or {})},
-                stdout=log,
-                stderr=log,
-            )
+        self._log.touch()
+        variables = {**os.environ, "RDR_HTTP__PORT": "0", **(env or {})}
+        self.process = self._launch(["run", str(settings), *options], variables)
+
+    def _launch(self, arguments: list[str], env: dict[str, str]) -> Any:
+        with self._log.open("ab") as log:
+            command = [program("rdr-stream"), *arguments]
+            return subprocess.Popen(command, env=env, stdout=log, stderr=log)
 
     def __enter__(self) -> Self:
         return self

@@ -1,0 +1,15 @@
+import pytest
+
+from tests.support.kafka import Kafka
+from tests.support.site import Site
+
+
+@pytest.fixture
+def kafka(tmp_path):
+    with Kafka(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture
+def site(tmp_path, kafka):
+    return Site(tmp_path, kafka)

@@ -1,0 +1,24 @@
+"""Importing this loads the daemon and the compiled solvers, for processes to be forked from."""
+
+import sys
+
+import rdr_stream.daemon.service  # noqa: F401
+from rdr_sim.benchmarks import find_plant
+from rdr_sim.simulation import simulate
+from rdr_stream import Reconciler, cli
+
+
+def main(arguments: list[str]) -> None:
+    sys.argv = ["rdr-stream", *arguments]
+    cli.main()
+
+
+def _warm_up() -> None:
+    plant = find_plant("smn")
+    reconciler = Reconciler(plant)
+    for scan in simulate(plant, {"scans": 60, "noise": {"k": 10}}):
+        for reading in scan.readings:
+            reconciler.push(reading)
+
+
+_warm_up()
