@@ -7,7 +7,6 @@ one step before they walk it, and never change anything.
 import time
 from array import array
 from collections import deque
-from functools import cached_property
 
 import msgspec
 
@@ -32,6 +31,8 @@ class PlantLog:
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self.layout = RowLayout(plant)
+        # Made here, so that no reader's thread touches the plant's compiled equations.
+        self.outline = msgspec.Raw(msgspec.json.encode(outline(plant)))
         self.loaded = time.time()
         self.latest: Result | None = None
         self.recorded = time.monotonic()
@@ -41,11 +42,6 @@ class PlantLog:
     @property
     def row_bytes(self) -> int:
         return 8 * self.layout.width + _ROW_OVERHEAD
-
-    @cached_property
-    def outline(self) -> msgspec.Raw:
-        """Encoded once: for a large plant that costs as much as many scans."""
-        return msgspec.Raw(msgspec.json.encode(outline(self.plant)))
 
     def take_over(self, old: "PlantLog") -> None:
         """Keep the history of a reloaded plant, if its columns still mean the same."""

@@ -26,7 +26,9 @@ def browser() -> Iterator[Browser]:
     assert path, "install Chromium, or set RDR_TEST_CHROMIUM to its path"
     expect.set_options(timeout=_PATIENCE_MS)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=_OFFLINE)
+        browser = playwright.chromium.launch(executable_path=path, args=_OFFLINE)
+        yield browser
+        browser.close()
 
 
 @pytest.fixture

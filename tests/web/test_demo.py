@@ -3,12 +3,15 @@
 import re
 import socket
 import subprocess
+import threading
+from collections import defaultdict
 from contextlib import suppress
 
 import pytest
 from playwright.sync_api import expect
 from typer.testing import CliRunner
 
+from rdr_sim.benchmarks import find_plant
 from rdr_sim.cli import app
 from rdr_stream.daemon.settings import HttpSettings
 from tests.support.made_results import MARKUP, smn_with_markup
@@ -83,13 +86,29 @@ def test_the_story_is_told_and_ends_by_itself_though_the_usual_port_is_taken():
     assert "\x1b" not in output
 
 
-@pytest.mark.parametrize("plant", ["pai-fisher", "hen"])
+@pytest.mark.parametrize("plant", ["pai-fisher", "hen", "cstr"])
 def test_every_benchmark_has_a_story(plant):
     output = demo(plant, "--port", 0)
     assert re.search("flagged;.*Followed.*Named.*Marked stale", output, re.DOTALL), output
     assert "no reconciled value" not in output
     raw, reconciled = map(float, re.findall(r"([\d.]+) sigma RMS", output))
     assert reconciled < raw / 2
+
+
+def test_the_simulator_and_the_daemon_never_share_a_plant_s_buffers(monkeypatch):
+    """A shared evaluation is overwritten only now and then, so watch the threads themselves."""
+    balances = type(find_plant("pai-fisher").balances)
+    evaluate, users = balances.evaluate, defaultdict(list)
+
+    def watched(self, x):
+        users[self].append(threading.get_ident())
+        return evaluate(self, x)
+
+    monkeypatch.setattr(balances, "evaluate", watched)
+    demo("pai-fisher", "--port", 0)
+    threads = [set(each) for each in users.values()]
+    assert [len(each) for each in threads] == [1, 1]
+    assert threads[0] != threads[1]
 
 
 def test_a_plant_that_nothing_checks_is_told_so(tmp_path):

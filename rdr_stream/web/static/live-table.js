@@ -20,6 +20,7 @@ export function basisOf(plant, result, variable) {
   if (result.status === "failed") return "The last scan has no solution.";
   const faulty = plant.tagsOf.get(variable).some((tag) => stateLook(result.sensors[tag].state).tone === "fault");
   if (faulty && estimate.class === "observable") return "Its sensor is not trusted; the balances give its value.";
+  if (faulty && estimate.class === "redundant") return "A sensor may be faulty; the reconciled value allows for that.";
   return CLASSES[estimate.class][1];
 }
 

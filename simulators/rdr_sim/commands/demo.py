@@ -22,7 +22,6 @@ def demo(
     seed: Seed = 0,
 ) -> None:
     """Show a simulated plant going through the daemon, with metrics and the live page."""
-    from rdr_sim.benchmarks import find_plant
     from rdr_sim.demo.terminal import run_demo
 
-    run_demo(find_plant(plant), keep_going, port, seconds, seed)
+    run_demo(plant, keep_going, port, seconds, seed)

@@ -5,33 +5,34 @@ import signal
 import textwrap
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 
 from rich.console import Console
 from rich.text import Text
 
+from rdr_sim.benchmarks import find_plant
 from rdr_sim.demo.run import Run
 from rdr_sim.demo.script import Script, write_script
 from rdr_sim.demo.story import Line, closing_figures, counted, tell
 from rdr_sim.scoring import Score
 from rdr_stream.daemon.http import PortTaken
 from rdr_stream.daemon.settings import HttpSettings
-from rdr_stream.plant.model import Plant
 
 _STYLES = {"simulator": "yellow", "daemon": "cyan"}
 _NOTICEABLE_WAIT = 2.0
 
 
-def run_demo(plant: Plant, keep_going: bool, port: int | None, seconds: float, seed: int) -> None:
+def run_demo(name: str, keep_going: bool, port: int | None, seconds: float, seed: int) -> None:
     # Without markup, a tag that looks like a style stays text.
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     with _explaining_the_wait(console):
-        script = write_script(plant, seconds, seed)
+        script, twin = write_script(find_plant(name), seconds, seed), find_plant(name)
     with ExitStack() as stack:
         usual_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
         stack.callback(signal.signal, signal.SIGTERM, usual_handler)
-        run, url = _serve(stack, script, port, console)
+        run, url = _serve(stack, partial(Run, script, twin), port, console)
         with suppress(KeyboardInterrupt):
             _introduce(console, script, url, seconds)
             scans = run.scans(seconds, seed)
@@ -59,16 +60,18 @@ def _explaining_the_wait(console: Console) -> Iterator[None]:
         timer.cancel()
 
 
-def _serve(stack: ExitStack, script: Script, port: int | None, console: Console) -> tuple[Run, str]:
+def _serve(
+    stack: ExitStack, new_run: Callable[[int], Run], port: int | None, console: Console
+) -> tuple[Run, str]:
     usual = HttpSettings.model_fields["port"].default
     try:
-        run = Run(script, usual if port is None else port)
+        run = new_run(usual if port is None else port)
         return run, stack.enter_context(run.serving())
     except PortTaken:
         if port is not None:
             raise
     console.print(f"Port {usual} is taken, so the demo uses another.")
-    return _serve(stack, script, 0, console)
+    return _serve(stack, new_run, 0, console)
 
 
 def _introduce(console: Console, script: Script, url: str, seconds: float) -> None:
