@@ -140,7 +140,7 @@ def test_a_halted_plant_cannot_fill_the_journal_and_so_stop_the_others(tmp_path)
             daemon.wait_ready()
             # Each part alone is more than the journal holds.
             for part in (scans[:30], scans[30:60], scans[60:]):
-                sent += part
+                sent.extend(part)
                 broker.publish(("in", encode_readings(scan)) for scan in part)
                 daemon.wait_for(lambda: len(distinct(heard, "rdr/results/small")) == len(sent))
             assert 'Plant "large" is halted' in daemon.log
