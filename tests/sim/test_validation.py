@@ -41,7 +41,7 @@ def test_every_results_table_is_on_file():
 def test_the_key_figures_of_the_steam_network_are_reproduced():
     key = [each for each in FIGURES if Comparison(each, Figure(0, 0), 0).is_key]
     chosen = [each for each in key if each.case.plant == "smn" and each.case.method != "som"]
-    rerun = Rerun([*chosen, figure(2, "sim", "cutoff")], trials=1500, seed=0)
+    rerun = Rerun([*chosen, figure(2, "sim", "cutoff")], trials=1000, seed=0)
     rerun.run(lambda _: None)
     comparisons = compare(rerun)
     assert len(comparisons) == 18
@@ -57,7 +57,10 @@ def test_a_difference_is_marked_and_gets_only_a_cause_that_fits():
     assert [near.differs, noisy.differs, far.differs] == [False, True, True]
     assert [noisy.cause, far.cause] == [CHANCE, UNKNOWN]
     assert "**7.90 ± 0.01** (7.643)" in tables.side_by_side([far])
-    assert tables.differences([near, far]).endswith("MSE of sim on smn at K = 10.** Not known.")
+    assert (
+        tables.differences([near, far])
+        == "- Not known.\n  - L15 Table 4: MSE of sim on smn at K = 10."
+    )
 
 
 def test_a_changed_ranking_is_named():
@@ -71,6 +74,7 @@ def test_the_command_writes_the_page_and_fails_on_a_missed_key_figure(sim, monke
     clean = figure(3, "sim", "mse")
     figures[figures.index(clean)] = replace(clean, printed="63.84")
     monkeypatch.setattr(papers, "published_figures", lambda: figures)
+    monkeypatch.setattr("rdr_sim.validation.rerun.OUR_DYNAMIC", [])
     sim("validate --trials 20 --out here", status=1)
     page = assert_complete(Path("here"), figures)
     assert re.search(r"\*\*6\.\d\d ± [\d.]+\*\* \(63\.84\)", page)

@@ -37,11 +37,11 @@ class Experiment:
         story = self.scenario or Scenario()
         return bool(self.plant.dynamics or story.moves or story.faults or story.sensors)
 
-    def calibrate(self, method: str) -> Figure:
+    def calibrate(self, method: str, cases: int = CALIBRATION) -> Figure:
         """Find the cutoff that gives the plant's false alarms, on clean trials of its own."""
         story = self.scenario or Scenario()
         calm = Scenario(state=story.state, period=story.period, sensors=story.sensors)
-        batches = self._batches(method, calm, CALIBRATION, 2 * self.seed + 1)
+        batches = self._batches(method, calm, cases, 2 * self.seed + 1)
         return calibrate(batches, self.plant.false_alarms, self.plant.horizon)
 
     def measure(self, method: str, noise: Noise, cutoff: Figure) -> Row:

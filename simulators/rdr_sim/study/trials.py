@@ -68,9 +68,9 @@ def window_trials(plant: Plant, scenario: Scenario, trials: int, seed: int) -> I
         solution = solver.solve(window)
         return math.nan if solution.failure else solution.values[meters.variables]
 
-    # Compiling and factorising are not timed. Only a gross imbalance calls on all of the solver.
-    for upset in (np.resize([_UPSET, -_UPSET, 0.0], len(levels)), 0.0):
-        estimate(np.tile(levels + upset * sigmas, (plant.horizon, 1)))
+    # Compiling and factorising are not timed. A linear solver puts some off until an imbalance.
+    upset = np.resize([_UPSET, -_UPSET, 0.0], len(levels)) if plant.balances.linear else 0.0
+    estimate(np.tile(levels + upset * sigmas, (plant.horizon, 1)))
     size = max(1, min(trials // _BATCHES, _BATCH_SAMPLES // window.samples.size))
     for done in range(0, trials, size):
         errors, gross = source.windows(min(size, trials - done))

@@ -112,7 +112,9 @@ def compare(rerun: Rerun) -> list[Comparison]:
             value, error = getattr(rerun.rows[figure.case].measures, figure.measure)
             scale = 100 if figure.measure == "mse" else 1
             ours = Figure(scale * value, scale * error)
-        comparisons.append(Comparison(figure, ours, joint * ours.error))
+        # A few rare events say little of their own spread, which is at least a Poisson count's.
+        least = math.sqrt(figure.value / rerun.trials) if figure.measure == "avti" else 0.0
+        comparisons.append(Comparison(figure, ours, joint * max(ours.error, least)))
     return comparisons
 
 

@@ -15,7 +15,7 @@ from rdr_sim.study.tables import shown
 from rdr_sim.validation import tables
 from rdr_sim.validation.comparison import CUTOFF_GAP, ERRORS, MSE_SHARE, OP_GAP, Comparison
 from rdr_sim.validation.papers import CAP, L15, LE, P08
-from rdr_sim.validation.rerun import DYNAMIC, UNCAPPED, Rerun
+from rdr_sim.validation.rerun import DYNAMIC, LONG_CALIBRATION, UNCAPPED, Rerun
 from rdr_stream.estimation.losses import METHODS
 
 _PLOTTED = {"smn": L15, "pai-fisher": L15, "hen": LE}
@@ -27,6 +27,7 @@ def write_page(rerun: Rerun, comparisons: Sequence[Comparison], seconds: float) 
     words = {
         "trials": f"{rerun.trials:,}",
         "calibration": f"{CALIBRATION * rerun.trials:,}",
+        "long_calibration": f"{LONG_CALIBRATION * rerun.trials:,}",
         "seed": rerun.seed,
         "minutes": f"{seconds / 60:.0f}",
         "machine": _machine(),
@@ -43,6 +44,7 @@ def write_page(rerun: Rerun, comparisons: Sequence[Comparison], seconds: float) 
         "uncapped": shown(rerun.rows[UNCAPPED].measures.mse, 2, 100),
         "key_table": tables.side_by_side(key, sources=True),
         "ranking": tables.ranking(comparisons),
+        "dynamic_ranking": tables.dynamic_ranking(comparisons),
         "differences": tables.differences(comparisons),
     }
     by_table = tables.grouped(comparisons, lambda c: (c.published.paper, c.published.table))

@@ -21,7 +21,7 @@ _MEASURES = {
     "mse": ("MSE × 100", 2),
     "seconds": ("Seconds", 2),
 }
-_NAMED = 4
+_NAMED = 6
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
@@ -63,12 +63,12 @@ def differences(comparisons: Sequence[Comparison]) -> str:
     """A list item for each cause, with the figures that it covers."""
     items = []
     for cause, figures in grouped((c for c in comparisons if c.differs), lambda c: c.cause).items():
-        places = [
-            f"{where}, {_some([_named(each) for each in own], 'figures')}"
+        items.append(f"- {cause}")
+        items += [
+            f"  - {where}: {_some([_named(each) for each in own], 'figures')}."
             for where, own in grouped(figures, source).items()
         ]
-        items.append(f"- **{'. '.join(places)}.** {cause}")
-    return "\n".join(items) or "Nowhere."
+    return "\n".join(items)
 
 
 def ranking(comparisons: Sequence[Comparison]) -> str:
@@ -83,6 +83,17 @@ def ranking(comparisons: Sequence[Comparison]) -> str:
         same = f"{len(pairs) - len(turned)} of {len(pairs)}"
         rows.append([where, same, _some(turned, "pairs") if turned else ""])
     return markdown_table(["Source", "Pairs in the same order", "Ours puts"], rows)
+
+
+def dynamic_ranking(comparisons: Sequence[Comparison]) -> str:
+    own = (each for each in comparisons if each.published.case.plant == DYNAMIC)
+    rows = []
+    for measure, figures in grouped(own, lambda each: each.published.measure).items():
+        published = sorted(figures, key=lambda each: -each.published.value)
+        ours = sorted(figures, key=lambda each: -each.ours.value)
+        orders = (", ".join(c.published.case.method for c in order) for order in (published, ours))
+        rows.append([measure.replace("ter_", "TER of "), *orders])
+    return markdown_table(["P08 Table 2", "Published, best first", "Ours"], rows)
 
 
 def error_reduction(comparisons: Sequence[Comparison], rerun: Rerun) -> str:
