@@ -13,13 +13,14 @@ _WINDOW, _MOST_IN_WINDOW = 60.0, 20
 def start_logging(settings: LogSettings) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(as_json=settings.format == "json"))
+    if settings.level != "debug":
+        # The client logs each failed attempt, and the run loop says what came of them.
+        handler.addFilter(lambda record: record.name.partition(".")[0] != "kafka")
     handler.addFilter(_Throttle())
+    # Below warnings the libraries log what they send, and that may be a password.
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.captureWarnings(True)
     logging.getLogger("rdr_stream").setLevel(settings.level.upper())
-    # The client logs each failed attempt to connect, and below warnings what it sends to log in.
-    is_debug = settings.level == "debug"
-    logging.getLogger("kafka").setLevel(logging.WARNING if is_debug else logging.CRITICAL)
 
 
 class _Throttle(logging.Filter):

@@ -29,6 +29,7 @@ _UNREADY_AFTER = 5.0
 _UNHEALTHY_AFTER = 300.0
 """Longer than any wait for the bus, and than a first start that compiles the solvers."""
 _FIRST_RETRY, _LONGEST_RETRY = 0.2, 5.0
+_PROBATION = 1.5
 _NAP = 0.05
 
 Reload = Callable[[], tuple[list[Plant], bool]]
@@ -61,7 +62,7 @@ class Worker:
         self._running: dict[str, Plant] = {}
         self._stopping = self._reloading = False
         self._stepped_at, self._answered_at = time.monotonic(), -math.inf
-        self._failed_at, self._retry = -math.inf, 0.0
+        self._began_at, self._retry = -math.inf, 0.0
 
     def stop(self) -> None:
         self._stopping = True
@@ -106,9 +107,10 @@ class Worker:
         if self._session is None or assignment != self._assignment:
             self._session, self._assignment = self._begin(*assignment), assignment
         self._session.step()
-        self._answered_at = self._session.answered_at
-        if self._retry and time.monotonic() - self._failed_at > self._retry + _UNREADY_AFTER:
-            self._retry = 0.0
+        age = time.monotonic() - self._began_at
+        # A bus that serves reads and refuses results fails each new session within moments.
+        if not self._retry or age > _PROBATION:
+            self._answered_at, self._retry = self._session.answered_at, 0.0
 
     @contextmanager
     def _surviving(self) -> Iterator[None]:
@@ -138,7 +140,7 @@ class Worker:
 
     def _back_off(self, error: BusError) -> float:
         log.error("%s %s", error, "The next start goes on." if self._stopping else "Trying again.")
-        self._answered_at, self._failed_at = -math.inf, time.monotonic()
+        self._answered_at = -math.inf
         self._retry = min(max(2 * self._retry, _FIRST_RETRY), _LONGEST_RETRY)
         # Workers that lost the broker together should not all come back together.
         return self._retry * random.uniform(0.7, 1.0)
@@ -157,7 +159,7 @@ class Worker:
         self._show(ours)
         running = [name for name in ours if name not in resumed.halted]
         log.info("Running %s.", _listed(running, len(self._plants)))
-        now = time.monotonic()
+        now = self._began_at = time.monotonic()
         listens_from = now + (RECONNECT_ALLOWANCE if self._retry else 0.0)
         bus = self._source, self._store
         return Session(
@@ -204,6 +206,6 @@ class Worker:
 
 
 def _listed(names: list[str], total: int) -> str:
-    shown = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
+    shown = ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
     count = f"{len(names)} of {total}" if len(names) < total else str(total)
     return f"{count} plant{'' if total == 1 else 's'}{': ' if names else ''}{shown}"

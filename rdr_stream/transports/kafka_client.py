@@ -23,11 +23,18 @@ LARGEST_MESSAGE = 16 * 2**20
 
 OUTPUT_TOPIC = {"max.message.bytes": str(LARGEST_MESSAGE)}
 
+
+class _Unreachable(Exception):
+    """No broker has let us in."""
+
+
+_CHECK_ACCESS = "Check the broker, kafka.brokers, tls, sasl and password."
 _REMEDIES = (
+    (_Unreachable, _CHECK_ACCESS),
     (kafka_errors.ProducerFencedError, "Another worker has taken over, or a transaction ran out."),
     (kafka_errors.AuthorizationError, "Grant the user the rights that docs/settings.md lists."),
     (kafka_errors.InvalidSessionTimeoutError, "Set kafka.session_timeout as the broker allows."),
-    (kafka_errors.KafkaTimeoutError, "Check the broker, kafka.brokers, tls, sasl and password."),
+    (kafka_errors.KafkaTimeoutError, _CHECK_ACCESS),
 )
 
 
@@ -41,8 +48,31 @@ def bus_errors(doing: str) -> Iterator[None]:
     # Besides its own errors, the client raises ValueError, KeyError and RuntimeError in outages.
     except Exception as error:
         remedy = next((text for kind, text in _REMEDIES if isinstance(error, kind)), "")
-        cause = str(error) if isinstance(error, kafka_errors.KafkaError) else repr(error)
+        is_worded = isinstance(error, kafka_errors.KafkaError | _Unreachable)
+        cause = str(error) if is_worded else repr(error)
         raise BusError(f"Kafka: cannot {doing}: {cause.rstrip('.')}. {remedy}".strip()) from error
+
+
+class _LastRefusal(logging.Handler):
+    cause: Exception | None = None
+
+    def emit(self, record: logging.LogRecord) -> None:
+        errors = (each for each in record.args or () if isinstance(each, Exception))
+        if record.levelno == logging.WARNING:
+            self.cause = next(errors, self.cause)
+
+
+@contextmanager
+def _with_last_refusal() -> Iterator[None]:
+    """To the client a wrong password or certificate is a timeout. Only its log has the cause."""
+    logger, last = logging.getLogger("kafka.net.manager"), _LastRefusal()
+    logger.addHandler(last)
+    try:
+        yield
+    except kafka_errors.KafkaTimeoutError as error:
+        raise _Unreachable(str(last.cause or error).rstrip(":. ")) from error
+    finally:
+        logger.removeHandler(last)
 
 
 def connect(kind: Any, settings: KafkaSettings, **options: Any) -> Any:
@@ -54,7 +84,7 @@ def connect(kind: Any, settings: KafkaSettings, **options: Any) -> Any:
         return networks[-1]
 
     protocol = "SSL" if settings.tls else "PLAINTEXT"
-    with bus_errors(f"connect to {', '.join(settings.brokers)}"):
+    with bus_errors(f"connect to {', '.join(settings.brokers)}"), _with_last_refusal():
         try:
             return kind(
                 bootstrap_servers=settings.brokers,

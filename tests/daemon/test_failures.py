@@ -15,9 +15,7 @@ from rdr_stream.errors import InputError
 from rdr_stream.transports.base import BusError, TooLarge, shard_of
 from tests.support import gateways
 from tests.support.loop import UnevenBus, running
-from tests.support.site import HEADER, by_tag, header, simulated, unbroken
-
-PROMPT = HEADER.replace('period = "1s"', "")
+from tests.support.site import PROMPT, by_tag, header, simulated, unbroken
 
 
 @pytest.fixture

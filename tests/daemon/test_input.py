@@ -12,10 +12,7 @@ from rdr_stream.daemon import intake
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
 from rdr_stream.formats.messages.encoders import encode_reading, encode_readings
 from tests.support.loop import UnevenBus, running
-from tests.support.site import HEADER, by_tag, header, simulated, unbroken
-
-# Without a period a scan closes once it is complete, so no test waits out a silence.
-PROMPT = HEADER.replace('period = "1s"', "")
+from tests.support.site import HEADER, PROMPT, by_tag, header, simulated, unbroken
 
 
 def unnamed(scans):

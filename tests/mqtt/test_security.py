@@ -7,20 +7,12 @@ import pytest
 
 from rdr_stream.transports.base import BusError, Output
 from rdr_stream.transports.mqtt_sink import MqttSink
+from tests.support.certificates import self_signed
 from tests.support.mosquitto import Mosquitto
 from tests.support.mqtt_source import open_source, problem, read_through, subscribed
 from tests.support.processes import wait_until
 
 PASSWORD = "correct hörse"
-
-
-def self_signed(folder, name):
-    command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2"
-    names = f"-subj /CN={name} -addext subjectAltName=IP:127.0.0.1"
-    files = f"-keyout {name}.key -out {name}.pem"
-    subprocess.run(
-        f"{command} {names} {files}".split(), cwd=folder, check=True, capture_output=True
-    )
 
 
 @pytest.fixture(scope="module")

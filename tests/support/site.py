@@ -30,6 +30,8 @@ F3 = {{ sigma = 1.0 }}
 [nodes]
 header = {{ in = ["F1"], out = ["F2", "F3"] }}
 """
+PROMPT = HEADER.replace('period = "1s"', "")
+"""Without a period a scan closes once it is complete, so no test waits out a silence."""
 
 Scans = list[list[Reading]]
 

@@ -1,0 +1,137 @@
+"""The daemon as a user runs it, on a broker."""
+
+import json
+import random
+from contextlib import suppress
+
+from kafka import TopicPartition
+
+from rdr_stream import Reconciler, load_plant
+from rdr_stream.transports.base import Commit, Reassigned, shard_of
+from rdr_stream.transports.kafka_group import share_out
+from rdr_stream.transports.kafka_settings import KafkaSettings
+from rdr_stream.transports.kafka_store import KafkaStore
+from tests.support.forked import ForkedDaemon
+from tests.support.processes import PATIENCE, Daemon, free_port, run_program, wait_until
+from tests.support.site import by_tag, simulated, unbroken
+
+
+def test_simulator_to_broker_to_daemon_equals_the_file_command(site):
+    """Three plants share a topic: a linear, a nonlinear and a dynamic one."""
+    kafka, expected = site.kafka, {}
+    for name, scans in {"smn": 150, "hen": 40, "cstr": 30}.items():
+        site.add_benchmark(name)
+        replay, data = (
+            ["replay", name, "--scans", scans, "--k", 10, "--fast"],
+            site.folder / "r.jsonl",
+        )
+        run_program("rdr-sim", *replay, "--to", f"kafka://{kafka.address}/{site.readings}")
+        run_program("rdr-sim", *replay, "--to", data)
+        expected[name] = run_program(
+            "rdr-stream", "reconcile", site.path_of(name), data
+        ).splitlines()
+        assert len(expected[name]) == scans
+        assert json.loads(expected[name][-1])["status"] == "ok"
+    kafka.send(site.readings, [("gateway", b"<xml/>")])
+
+    reader = kafka.reader(site.results)
+    with Daemon(site.settings, env={"RDR_LOG__FORMAT": "json"}) as daemon:
+        daemon.wait_for(lambda: len(reader.poll()) >= 220)
+        daemon.wait_for(lambda: daemon.metric("rdr_scans_total") == 220)
+        daemon.wait_for(lambda: daemon.metric("rdr_consumer_lag_messages") == 0)
+        assert daemon.stop() == 0
+    assert reader.by_key() == expected
+    (letter,) = map(json.loads, kafka.reader(site.dead_letters).poll())
+    assert (letter["key"], letter["payload"]) == ("gateway", "<xml/>")
+    assert [json.loads(line) for line in daemon.log.splitlines()][-1]["message"] == "Stopped."
+    sent = len(kafka.reader(site.readings).poll())
+    assert sum(kafka.group_offsets(site.group).values()) == sent
+
+
+def test_sighup_takes_a_good_edit_with_the_state_and_refuses_a_bad_one(site):
+    before, path = site.add_header("h"), site.path_of("h")
+    scans, text, reader = simulated(before, 45), path.read_text(), site.kafka.reader(site.results)
+
+    def feed(first, last):
+        site.send(scans[first:last])
+        daemon.wait_for(lambda: len(reader.poll()) >= last)
+
+    with ForkedDaemon(site.settings) as daemon:
+        feed(0, 15)
+        path.write_text(text.replace('"F3"]', '"F4"]'))
+        daemon.reload()
+        daemon.wait_for(lambda: daemon.metric("rdr_reloads_total", outcome="failed"))
+        assert "The old model runs on" in daemon.log
+        feed(15, 30)
+        path.write_text(text.replace("sigma = 2.0", "sigma = 5.0"))
+        daemon.reload()
+        daemon.wait_for(lambda: daemon.metric("rdr_reloads_total", outcome="ok"))
+        feed(30, 45)
+
+    old, new = Reconciler(before), Reconciler(load_plant(path))
+    results = [r for scan in scans[:30] for each in scan for r in old.push(each)] + old.flush()
+    new.restore(old.snapshot())
+    results += [r for scan in scans[30:] for each in scan for r in new.push(each)] + new.flush()
+    assert reader.poll() == [result.to_json() for result in results] != unbroken(before, scans)
+
+
+def test_retention_that_passes_a_stopped_daemon_is_reported(site):
+    plant, kafka = site.add_header("h"), site.kafka
+    scans, reader = simulated(plant, 30), kafka.reader(site.results)
+    kafka.send(site.readings, by_tag(scans[:10]), partition=0)
+    with ForkedDaemon(site.settings) as daemon:
+        daemon.wait_for(lambda: len(reader.poll()) >= 10)
+        assert daemon.stop() == 0
+    kafka.send(site.readings, by_tag(scans[10:]), partition=0)
+    with kafka.admin() as admin:
+        admin.delete_records({TopicPartition(site.readings, 0): 3 * 20})
+    with ForkedDaemon(site.settings) as daemon:
+        daemon.wait_for(lambda: len(reader.poll()) >= 20)
+        assert daemon.metric("rdr_offsets_lost_total") == 30
+    assert "deleted 30 offsets" in daemon.log
+    assert reader.poll() == unbroken(plant, scans[:10] + scans[20:])
+
+
+def test_with_no_broker_it_serves_says_why_and_stops_cleanly(site):
+    site.add_header("h")
+    nobody = f"127.0.0.1:{free_port()}"
+    with ForkedDaemon(site.settings, env={"RDR_KAFKA__BROKERS": nobody}) as daemon:
+        daemon.wait_for(lambda: f"cannot connect to {nobody}" in daemon.log)
+        assert (daemon.get("/readyz")[0], daemon.get("/healthz")[0]) == (503, 200)
+        assert daemon.stop() == 0
+    assert "Traceback" not in daemon.log
+
+
+def test_a_mistake_is_one_line_and_status_2(site):
+    site.add_header("header")
+    with ForkedDaemon(site.settings, "--check", env={"RDR_SOURCES__1__PLANT": "heder"}) as daemon:
+        assert daemon.process.wait(PATIENCE) == 2
+    (line,) = daemon.log.splitlines()
+    assert 'sources[1].plant: no plant file has the name "heder"; did you mean "header"?' in line
+
+
+def test_a_record_of_many_pieces_comes_back_whole_and_may_shrink(kafka):
+    settings = KafkaSettings(brokers=kafka.address, group=kafka.unique("group"))
+    store = KafkaStore(settings, [], list)
+    try:
+        wait_until(lambda: settled(store))
+        assert store.load([3]) == {3: {}}
+        for size in (3_000_000, 600_000, 1):
+            record = random.Random(size).randbytes(size)
+            store.commit([Commit(3, [], {"plant/a/b": record}, {})])
+            assert store.load([3]) == {3: {"plant/a/b": record}}
+    finally:
+        store.close()
+
+
+def settled(store):
+    with suppress(Reassigned):
+        return store.shards()
+    return None
+
+
+def test_few_plants_are_spread_over_the_workers_though_most_shards_are_empty():
+    plants = ["smn", "hen", "cstr"]
+    shares = share_out(plants, 12, 3)
+    assert sorted(shard for share in shares for shard in share) == list(range(12))
+    assert [sum(shard_of(plant, 12) in share for plant in plants) for share in shares] == [1, 1, 1]
