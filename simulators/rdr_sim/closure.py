@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 from scipy.optimize import least_squares
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu, spsolve
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.plant.model import Plant
@@ -20,6 +20,7 @@ _TOLERANCE = 1e-12
 _LOOSE = 1e3
 _STEPS = 100
 _DENSE_UP_TO = 150
+_RIDGE = 1e-11
 
 
 class Equations(Protocol):
@@ -45,6 +46,7 @@ class Closure:
         self._columns = np.repeat(np.arange(len(self.lower)), np.diff(balances.indptr))
         flows = np.isin(np.arange(len(self.lower)), flows_of(plant))
         self._signed = flows if signed is None else signed
+        self._nodes = plant.nodes
         self._slacks = slice(len(plant.variables), len(plant.balances.lower))
 
     def close(self, wanted: Floats, freedom: Floats, losses: Floats | float = 0.0) -> Floats | None:
@@ -72,6 +74,38 @@ class Closure:
         """Return what enters a node, in the unit of its balance."""
         entries = self._balances.evaluate(state)[1]
         return float(self._row_sums(np.maximum(entries, 0.0) * state[self._columns])[node])
+
+    def implied_losses(self, state: Floats, node: int) -> Floats:
+        """Return what each balance loses as a node loses 1.
+
+        Where balances are dependent, one cannot open alone: an envelope around the node loses as
+        much, and its components share the loss in proportion to their flows.
+        """
+        losses = np.zeros(self.rows)
+        losses[node] = 1.0
+        terms = self._balances.evaluate(state)[1] * magnitudes(state)[self._columns]
+        terms[~np.isfinite(terms)] = 0.0
+        sizes = magnitudes(self._row_sums(np.abs(terms)))
+        jacobian = sparse.csc_array(self._matrix(terms / sizes[self._balances.indices]))
+        solve = splu((jacobian @ jacobian.T + _RIDGE * sparse.eye_array(self.rows)).tocsc()).solve
+
+        def cancelling(rows: Floats) -> Floats:
+            """Project onto the sums of balances that cancel, by inverse iteration."""
+            for _ in range(4):
+                rows = _RIDGE * solve(rows)
+            return rows
+
+        own = cancelling(losses)
+        if own[node] < 1e-14:
+            return losses
+        flows = [*self._nodes[node].inflows, *self._nodes[node].outflows]
+        follows = jacobian[:, flows].toarray().any(axis=1)
+        # The nodes beside this one enter such a sum with its sign, and an envelope with the other.
+        follows[: len(self._nodes)] = own[: len(self._nodes)] < -1e-3 * own[node]
+        others = cancelling(1.0 * np.equal.outer(np.arange(self.rows), np.flatnonzero(follows)))
+        roots = np.sqrt(sizes[follows])
+        losses[follows] = roots * np.linalg.lstsq(others / roots, -own / sizes[node], rcond=1e-9)[0]
+        return losses
 
     def summed(self, state: Floats) -> list[int]:
         """Return the variables of the balances that are plain sums, such as F1 + F2 = F3."""

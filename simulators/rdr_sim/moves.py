@@ -34,11 +34,10 @@ class Mover:
         self._jump: tuple[float, ...] = ()
         names = Names("variable", (variable.name for variable in plant.variables))
         named = [names.find(name, where) for name in move.variables or move.path or ()]
-        if move.path:
-            named = _complete_path(plant, named, state, where)
-        self.variables = np.array(named or flows, dtype=np.int64)
-        self.exact = bool(named)
-        """Whether the variables must go just where they are sent, or only as near as they can."""
+        moved = _complete_path(plant, named, state, where) if move.path else named or flows
+        self.variables = np.array(moved, dtype=np.int64)
+        self.exact = named
+        """These must go just where they are sent; the others only as near as they can."""
 
     def extent(self, scan: int) -> tuple[float, ...]:
         """Return the multiple of the move's amount that is in force; empty if there is none."""

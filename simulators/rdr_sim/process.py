@@ -43,6 +43,7 @@ class Process:
             for number, fault in enumerate(scenario.faults)
             if fault.node is not None
         ]
+        self._implied: dict[int, Floats] = {}
 
     def states(self) -> Iterator[State]:
         """Yield each scan's state, as the same object while nothing changes."""
@@ -75,7 +76,8 @@ class Process:
             if not extent:
                 continue
             own = freedom.copy()
-            own[mover.variables] *= 0.0 if mover.exact else RELUCTANT
+            own[mover.variables] *= RELUCTANT
+            own[mover.exact] = 0.0
             values = self._close(mover.apply(values, extent), own, 0.0, mover.where, scan)
             if mover.exact:  # Later moves and leaks leave these where they were sent, if they can.
                 freedom[mover.variables] = RELUCTANT * self._freedom[mover.variables]
@@ -83,7 +85,9 @@ class Process:
         state = State(values, np.zeros(self._closure.rows), [])
         for fault, node in leaks:
             size = fault.size or (fault.share or 0.0) * self._closure.inflow(values, node)
-            state.losses[node] += size
+            if node not in self._implied:
+                self._implied[node] = self._closure.implied_losses(self._base, node)
+            state.losses[:] += size * self._implied[node]
             state.leaks.append(TrueFault("leak", self._plant.nodes[node].name, size, fault.start))
         if leaks:
             where = self._scenario.where("faults")

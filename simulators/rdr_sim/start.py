@@ -11,6 +11,7 @@ from rdr_stream.plant.model import Plant
 _SIGMAS_IN_A_LEVEL = 40
 _HINTED = 0.1
 """The freedom of a level that a sigma hints at, as a share of an arbitrary one's."""
+_TRIES = 10
 _ROUNDS = 50
 _REACH = 1e3
 _LISTED = 5
@@ -39,6 +40,13 @@ def starting_state(plant: Plant, scenario: Scenario) -> Floats:
     arbitrary[[sensor.variable for sensor in plant.sensors if sensor.share == 0]] = False
     ease[arbitrary] = 1.0
     state = closure.close(wanted, magnitudes(wanted) * ease)
+    # Like sensors get like levels, and equal temperatures leave a log-mean difference undefined.
+    rng = np.random.default_rng(0)
+    for _ in range(_TRIES if state is None and unknown.any() else 0):
+        scattered = np.where(unknown, wanted * rng.lognormal(size=len(wanted)), wanted)
+        if (state := closure.close(scattered, magnitudes(scattered) * ease)) is not None:
+            wanted = scattered
+            break
     if state is None:
         raise InputError(
             f"plant {plant.name!r}: found no true state that closes the balances within the bounds."

@@ -12,6 +12,7 @@ from rdr_sim.scenario import load_scenario
 from rdr_sim.simulation import simulate
 from rdr_stream.errors import InputError
 from rdr_stream.plant.load import compile_plant
+from tests.support.process_plants import PROCESSES
 
 SMN = find_plant("smn")
 HEADER = {
@@ -149,12 +150,35 @@ def test_invented_values_are_positive_and_large_against_their_sigmas():
     assert (truth.measured / truth.sigmas).min() > 10
 
 
+def test_an_exchanger_without_guesses_gets_temperatures_that_differ():
+    plant = PROCESSES["exchanger"]().plant(guess=False)
+    assert imbalance(plant, truths(plant, 1)[0]) == approx(0, abs=1e-6)
+
+
 def test_a_leak_opens_only_its_own_balance():
     leak = {"kind": "leak", "node": "node6", "share": 0.1, "start": 1, "end": 2}
     before, during, after = truths(SMN, 3, faults=[leak])
     assert imbalance(SMN, during) == approx(np.eye(11)[5] * 11.227, abs=1e-9)
     assert during.faults[0].size == approx(11.227)
     assert list(after.values) == list(before.values)
+
+
+def test_a_leak_also_opens_the_balances_that_depend_on_its_node():
+    nodes = {
+        "first": {"in": ["a"], "out": ["b"]},
+        "second": {"in": ["b"], "out": ["c"]},
+        "site": {"in": ["a"], "out": ["c"]},
+    }
+    leak = {"kind": "leak", "node": "first", "size": 2}
+    plant = compile_plant(HEADER | {"nodes": nodes})
+    assert imbalance(plant, truths(plant, 1, faults=[leak])[0]) == approx([2, 0, 2], abs=1e-9)
+
+    sensors = {tag: {"sigma": 0.1} for tag in ("a", "b", "xa", "ya", "xb", "yb")}
+    equations = {"x": "a*xa = b*xb", "y": "b*yb = a*ya", "in": "xa + ya = 1", "out": "xb + yb = 1"}
+    table = {"sensors": sensors, "nodes": {"first": nodes["first"]}, "equations": equations}
+    plant = compile_plant({"name": "pipe"} | table)
+    (truth,) = truths(plant, 1, state={"a": 10, "xa": 0.3}, faults=[leak])
+    assert imbalance(plant, truth) == approx([2, 0.6, -1.4, 0, 0], abs=1e-9)
 
 
 @pytest.mark.parametrize(
