@@ -165,9 +165,9 @@ def frozen_and_leaks(seeds: int) -> Iterator[Figure]:
         fault = {"kind": "frozen", "sensor": tag, "start": START}
         run = Run.of(seed, scans=START + 40, noise=noise, faults=[fault], moves=[RAMP])
         frozen.append(run.delay(tag, ("frozen",)))
-        fault = {"kind": "leak", "node": "6", "share": 0.1, "start": START}
+        fault = {"kind": "leak", "node": "node6", "share": 0.1, "start": START}
         run = Run.of(seed, scans=START + 40, noise=noise, faults=[fault])
-        leaks.append(run.delay("6", ("leak",)))
+        leaks.append(run.delay("node6", ("leak",)))
     for name, delays in (("Frozen sensor", frozen), ("Leak of 10% at node 6", leaks)):
         detail = f"median {np.median(delays):g}"
         yield Figure(

@@ -17,6 +17,12 @@ def copy_rows(stored: NDArray[Any], target: NDArray[Any], moved: dict[int, int])
     target[list(moved.values())] = stored[list(moved)]
 
 
+def record(floats: str, ints: str = "") -> np.dtype[np.void]:
+    """Return a record type with these fields, named with spaces between."""
+    fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in ints.split()]
+    return np.dtype(fields, align=True)
+
+
 def words(records: Records) -> Ints:
     """View records whose fields are all eight bytes wide as a table, which a snapshot can hold."""
     return records.view(np.int64).reshape(len(records), -1)

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from rdr_stream.arrays import Floats, Ints, Records
+from rdr_stream.arrays import Bools, Floats, Ints, Records
+from rdr_stream.diagnosis.trends import STEADY
 from rdr_stream.jit import kernel
 
 THRESHOLD = 12.5
@@ -20,7 +21,14 @@ STIRRED = 2.0
 MOST_SUPPORT = 2.5
 """What agreeing sizes add: the odds against outliers that happen to cancel."""
 
-_SUPPORTED, _CONTRADICTED = 1.0, -2.0
+SUPPORTED, _CONTRADICTED = 1.0, -2.0
+_CARRIED_ALONG = 0.4
+"""The support with which a neighbour shares in a move, though alone it would pass for noise."""
+_BALANCED, _UNBALANCED = 3.0, 4.5
+_BRANCHING = math.log(3)
+"""What each member of a path beyond the second costs: outliers have more ways to form it."""
+_COINCIDENCE = 6.0
+"""Evidence in a departure that begins just as a path nearby moves, if the balances allow it."""
 _BYSTANDER = math.log(0.2)
 """What a sensor that stays put counts against a move of its whole zone."""
 
@@ -46,7 +54,12 @@ def drop_contradicted(
         look = looks[i]
         if look.fresh and not look.dropped:
             look.support = look.gap * (look.gap * information[i] / 2 - score[i])
-            if look.departs and look.support < _CONTRADICTED:
+            # Fitting better than the horizon does is no support where the fit is still poor.
+            if abs(score[i]) > max(
+                _UNBALANCED * information[i] ** 0.5, abs(look.gap) * information[i] / 4
+            ):
+                look.support = min(look.support, 0.0)
+            if look.departs and not look.jumps and look.support < _CONTRADICTED:
                 misfit[i] = score[i] * score[i] / information[i]
                 for k in range(starts[i], starts[i + 1]):
                     worst[zones[k]] = max(worst[zones[k]], misfit[i])
@@ -73,7 +86,7 @@ def _root(parent: Ints, zone: int) -> int:
 
 @kernel
 def _is_member(look: Records) -> bool:
-    return look.fresh and not look.dropped and look.z > STIRRED and look.support > _SUPPORTED
+    return look.fresh and not look.dropped and look.z > STIRRED and look.support > SUPPORTED
 
 
 @kernel
@@ -93,13 +106,14 @@ def _find_paths(looks: Records, tracks: Records, starts: Ints, zones: Ints, coun
             group = _root(parent, zones[starts[i]])
             # But for one of them, a member counts only as far as the balances support it.
             counted = min(look.own, look.support)
-            total[group] += counted + (tracks[i].evidence if look.departs else 0.0)
+            earlier = tracks[i].evidence if look.departs else 0.0
+            total[group] += max(counted + earlier - _BRANCHING, 0.0)
             rest[group] = max(rest[group], look.own - counted)
-            bonus[group] = max(bonus[group], min(look.support, MOST_SUPPORT))
+            bonus[group] = max(bonus[group], min(look.support, MOST_SUPPORT) + look.prior)
     for i in range(len(looks)):
         if _is_member(looks[i]):
             group = _root(parent, zones[starts[i]])
-            looks[i].moves = total[group] + rest[group] + bonus[group] >= THRESHOLD
+            looks[i].moves = total[group] + rest[group] + bonus[group] >= THRESHOLD - 2 * _BRANCHING
 
 
 @kernel
@@ -116,15 +130,42 @@ def find_moves(looks: Records, tracks: Records, starts: Ints, zones: Ints, count
                 leaves = look.z > STIRRED and not look.dropped
                 together[zones[k]] += look.own if leaves else _BYSTANDER
                 on_path[zones[k]] |= look.moves
+    near_path = np.zeros(count, np.int64)
     for i in range(len(looks)):
-        look = looks[i]
+        touches = 0
+        for k in range(starts[i], starts[i + 1]):
+            touches |= on_path[zones[k]]
+        for k in range(starts[i], starts[i + 1]):
+            near_path[zones[k]] |= touches
+    for i in range(len(looks)):
+        look, near = looks[i], 0
         if not look.fresh or look.dropped:
             continue
         for k in range(starts[i], starts[i + 1]):
             if look.z > STIRRED and together[zones[k]] >= THRESHOLD:
                 look.moves = True
-            if look.departs and on_path[zones[k]]:
+            carried = look.z > 1 and look.support > _CARRIED_ALONG
+            if (look.departs or carried) and on_path[zones[k]]:
                 look.moves = True
+            near |= near_path[zones[k]]
+        if near and look.departs and tracks[i].run == 0:
+            look.own += _COINCIDENCE
         alone = tracks[i].evidence + look.own + min(max(look.support, 0.0), MOST_SUPPORT)
         if look.moves or (look.departs and alone >= look.threshold):
             look.jumps = True
+
+
+@kernel
+def vouch(
+    sensors: Ints, looks: Records, tracks: Records, score: Floats, information: Floats,
+    vouched: Bools,
+) -> None:  # fmt: skip
+    """Mark the samples that are no outliers, however far the estimate may lag behind them: those of
+    sensors known to move, which their own scan's balances accept."""
+    for k in range(len(sensors)):
+        i = sensors[k]
+        look = looks[i]
+        moving = look.jumps or look.prior > 0 or tracks[i].model != STEADY
+        balanced = score[i] * score[i] <= _BALANCED**2 * information[i] and not look.dropped
+        plausible = look.jumps or not look.departs or look.support > _CARRIED_ALONG
+        vouched[k] = moving and balanced and plausible

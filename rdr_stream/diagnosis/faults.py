@@ -2,8 +2,8 @@
 
 A faulty sensor is left out, so that its neighbours stay right, and its readings go on being
 compared with what the balances say: that sizes the fault, and shows its repair. A leaking node's
-balance is left out in the same way. Suspects that cannot be told apart all stay in, each doubted
-by the fault's size, because leaving out the wrong one would publish the error as the truth.
+balance is left out in the same way. Where nothing singles one suspect out, all stay in, each
+doubted by the fault's size, because leaving out the wrong one would publish the error as the truth.
 """
 
 import math
@@ -14,11 +14,11 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.finding import Finding
 from rdr_stream.diagnosis.frozen import FrozenWatch
-from rdr_stream.diagnosis.history import History
+from rdr_stream.diagnosis.history import ROUNDS, History
 from rdr_stream.diagnosis.ledger import Case
 from rdr_stream.diagnosis.limits import SMALLEST_BIAS, SMALLEST_LEAK
 from rdr_stream.diagnosis.moves import MoveFollower
-from rdr_stream.diagnosis.search import Candidate, Search
+from rdr_stream.diagnosis.search import MOST_A_ROUND, Candidate, Search
 from rdr_stream.estimation.interface import UNOBSERVABLE, Solution, Solver
 from rdr_stream.plant.model import Plant
 
@@ -37,6 +37,7 @@ class FaultWatch:
         self._cases: list[Case] = []
         self._waited: dict[int, int] = {}
         self._open_nodes = follower.window.open_nodes
+        self._no_leaks = np.zeros(len(plant.nodes), bool)
         self.out: Bools = np.zeros(self._n, bool)
         """The sensors under suspicion."""
         self.doubt: Floats = np.zeros(self._n)
@@ -49,17 +50,17 @@ class FaultWatch:
         self, time: float, sensors: Ints, times: Floats, values: Floats, live: Bools,
         solution: Solution,
     ) -> bool:  # fmt: skip
-        """Take a reconciled scan. Returns whether a fault began or ended, so that it needs redoing."""
+        """Take a reconciled scan. Returns whether it needs redoing, as a fault began or ended."""
         follower, history = self._follower, self._history
-        sigma = follower.window.sigma
+        sigma = follower.sigma
         before = [case.causes for case in self._cases]
         for sensor in self._frozen.take(sensors, times, values, sigma):
             self._freeze(sensor)
-        if not solution.failure and history.take(
-            time, sensors, live, follower.newest, follower.lag, sigma, solution.values
-        ):
-            if self._cases:
-                self._review(solution, live)
+        new_round = not solution.failure and history.take(
+            time, sensors, live, follower.tracks, sigma, solution.values
+        )
+        # The means of a round in which a fault ended still hold that fault.
+        if new_round and not (self._cases and self._review(solution, live)):
             self._look_for_more()
         if not (before or self._cases):
             return False
@@ -70,9 +71,9 @@ class FaultWatch:
         self._cases = [case for case in self._cases if sensor not in case.causes]
         self._cases.append(Case.frozen(sensor, self._frozen.since(sensor)))
 
-    def _review(self, solution: Solution, live: Bools) -> None:
-        """Size each fault again, and close those that are over."""
-        variance, sigma = self._history.variance.copy(), self._follower.window.sigma
+    def _review(self, solution: Solution, live: Bools) -> bool:
+        """Size each fault again, and close those that are over. Returns whether any was."""
+        variance, sigma = self._history.variance.copy(), self._follower.sigma
         for case in self._cases:
             first = case.causes[0]
             if case.kind == "frozen":
@@ -81,6 +82,7 @@ class FaultWatch:
                 variance[first] += _ASIDE * case.variance
         self._sizer.weigh(variance, self._open_nodes)
         score, information = self._sizer.score(self._history.means[0]), self._sizer.information
+        closed = False
         for case in list(self._cases):
             first, over = case.causes[0], False
             if case.kind == "frozen":
@@ -94,8 +96,10 @@ class FaultWatch:
                 over = case.update(score[first] / information[first], SMALLEST_BIAS * sigma[first])
             if over:
                 self._close(case)
+                closed = True
             elif case.kind != "frozen":
                 self._check_stuck(case)
+        return closed
 
     def _size_frozen(self, case: Case, solution: Solution) -> bool:
         sensor = case.causes[0]
@@ -106,7 +110,7 @@ class FaultWatch:
         return self._frozen.thawed(sensor)
 
     def _check_stuck(self, case: Case) -> None:
-        """A suspect that repeats itself is the culprit, if it used to jitter or is being left behind."""
+        """A suspect that repeats itself is frozen, if it used to jitter or is falling behind."""
         for cause in case.causes:
             stuck = cause < self._n and self._frozen.stuck(cause)
             if stuck and (case.kind == "drift" or self._frozen.jittered(cause)):
@@ -136,41 +140,57 @@ class FaultWatch:
             if i in case.causes or s.variable in streams
         ]
 
-    def _look_for_more(self) -> None:
-        variance, open_nodes = self._history.variance, self._open_nodes
-        if self._cases:
+    def _candidates(self, known: list[Case], new_round: bool) -> list[Candidate]:
+        variance, open_nodes = self._history.variance, self._no_leaks
+        if known:
             variance, open_nodes = variance.copy(), open_nodes.copy()
-            for case in self._cases:
+            for case in known:
                 self._search.leave_out(case.causes[0], variance, open_nodes)
+        return self._search.candidates(variance, open_nodes, self._follower.sigma, new_round)
+
+    def _look_for_more(self) -> None:
         waited, self._waited = self._waited, {}
-        for found in self._search.candidates(variance, open_nodes, self._follower.window.sigma):
-            suspects = found.causes + found.rivals
-            rounds = 1 + max(waited.get(cause, 0) for cause in suspects)
-            if found.rivals and rounds <= _PATIENCE:
-                self._waited.update(dict.fromkeys(suspects, rounds))
+        for found in self._simplest(self._candidates(self._cases, new_round=True)):
+            rounds = 1 + max(waited.get(cause, 0) for cause in found.suspects)
+            if found.contested and rounds <= _PATIENCE:
+                self._waited.update(dict.fromkeys(found.suspects, rounds))
             else:
-                self._open(suspects, found)
+                self._open(found)
 
-    def _open(self, suspects: list[int], found: Candidate) -> None:
+    def _simplest(self, new: list[Candidate]) -> list[Candidate]:
+        """Withdraw recent verdicts, where another cause explains them and the new evidence."""
+        young = [c for c in self._cases if c.kind != "frozen" and len(c.series) < ROUNDS]
+        if not new or not 0 < len(young) < MOST_A_ROUND:
+            return new
+        old = [case for case in self._cases if all(case is not other for other in young)]
+        afresh = self._candidates(old, new_round=False)
+        named = {case.causes[0] for case in young} | {found.suspects[0] for found in new}
+        others = [found for found in afresh if named.isdisjoint(found.suspects)]
+        if not others or len(afresh) > len(young):
+            return new
+        upheld = {cause for found in afresh for cause in found.suspects}
+        self._cases = old + [case for case in young if case.causes[0] in upheld]
+        return others
+
+    def _open(self, found: Candidate) -> None:
         # Further evidence against one of a fault's suspects shows that the first was the wrong one.
-        self._cases = [case for case in self._cases if suspects[0] not in case.causes]
-        case = Case.open(suspects, found.times, found.series, found.variance)
+        first = found.suspects[0]
+        self._cases = [case for case in self._cases if first not in case.causes]
+        case = Case.open(found.suspects, found.times, found.series, found.variance)
+        case.singled_out = found.singled_out
         self._cases.append(case)
-        if suspects[0] < self._n and self._is_alone(case):
-            self._history.expect(suspects[0], case.size)
+        if case.singled_out:
+            self._history.expect(first, case.size)
         self._check_stuck(case)
-
-    def _is_alone(self, case: Case) -> bool:
-        return sum(cause < self._n for cause in case.causes) == 1
 
     def _apply(self) -> None:
         self.doubt[:], self._open_nodes[:] = 0.0, False
-        sigma = self._follower.window.sigma
+        sigma = self._follower.sigma
         for case in self._cases:
             first = case.causes[0]
             if first >= self._n:
                 self._open_nodes[first - self._n] = True
-            elif self._is_alone(case):
+            elif case.singled_out:
                 self.doubt[first] = math.inf
             else:
                 sensors = [cause for cause in case.causes if cause < self._n]
@@ -184,6 +204,7 @@ class FaultWatch:
             "history": self._history.state(),
             "frozen": self._frozen.state(),
             "cases": [case.state() for case in self._cases],
+            "search": self._search.state(),
             "waited": self._waited,
             "doubt": self.doubt,
         }
@@ -197,6 +218,7 @@ class FaultWatch:
             for k, name in enumerate(state["nodes"])
             if name in nodes
         }
+        self._search.restore(state["search"], causes)
         self._waited = {causes[old]: n for old, n in state["waited"].items() if old in causes}
         for stored in state["cases"]:
             if stored["causes"][0] in causes:

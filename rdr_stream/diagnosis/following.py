@@ -4,19 +4,16 @@ import math
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints, Records
+from rdr_stream.arrays import Bools, Floats, Ints, Records, record
 from rdr_stream.diagnosis import trends
-from rdr_stream.diagnosis.consensus import MOST_SUPPORT, STIRRED, THRESHOLD
+from rdr_stream.diagnosis.consensus import STIRRED, SUPPORTED, THRESHOLD
 from rdr_stream.diagnosis.trends import GATE, REPEAT_EVIDENCE, STEADY, likelihood
 from rdr_stream.estimation.horizons import append, keep_newest
 from rdr_stream.estimation.location import biweight_location, median
 from rdr_stream.estimation.sigma import sigma_at
 from rdr_stream.jit import kernel
 
-SETUP = np.dtype(
-    [("floor", "f8"), ("share", "f8"), ("offset", "f8"), ("stale_after", "f8"), ("capacity", "i8")],
-    align=True,
-)
+SETUP = record("floor share offset", "capacity")
 """What the plant file says of a sensor."""
 
 RAREST_OUTLIERS = 0.005
@@ -24,10 +21,17 @@ _OUTLIER_MEMORY = 200
 _RESTLESS_MEMORY = 0.15
 _CALM, _WILD = 0.2, 0.6
 """Between these shares of jumps, the evidence that a jump needs falls from full to none."""
+_MOBILITY_MEMORY, _RAREST_MOVES = 100, 3e-4
+"""THRESHOLD suits a plant in which this share of the samples are moves."""
+_YOUNG_PRIOR = 3.0
+"""A level that few samples have shown yet is given up more readily."""
 _OUTDATED = 3.0
+_SECOND_THOUGHTS = 5.0
+"""Evidence in a sample that goes straight back to the level before a jump."""
 _TO_LEAVE_STEADY, _NEIGHBOURS_DISCOUNT = 7.5, 6.0
 _CLEARLY_MOVING, _MOST_UNREST = 5.0, 8.0
 _LONGEST_STEP = 20.0
+_LONG_AGO = 1000
 
 
 @kernel
@@ -39,7 +43,7 @@ def _sigma(setup: Records, level: float) -> float:
 def examine(
     first: int, sensors: Ints, times: Floats, values: Floats, live: Bools, out: Bools,
     setups: Records, tracks: Records, filters: Records, looks: Records, mood: Records,
-    count: Ints, time: Floats, scan_values: Floats, variance: Floats,
+    count: Ints, scan_values: Floats, variance: Floats,
 ) -> tuple[int, bool]:  # fmt: skip
     """Compare samples with their predictions, from `first` until a sensor comes again.
 
@@ -53,24 +57,22 @@ def examine(
         scan_values[i] = tracks[i].last
         held = live[i] and setups[i].capacity == 1 and not out[i]
         variance[i] = _sigma(setups[i], tracks[i].last) ** 2 if held else math.inf
-    rarity = -math.log(max(mood[0].outlier_rate, RAREST_OUTLIERS))
-    last, evidence, needed = first, MOST_SUPPORT, math.inf
+    rarity = -math.log(mood[0].outlier_rate)
+    last, stirring = first, False
     while last < len(sensors) and not looks[sensors[last]].fresh:
         i = sensors[last]
         look, track, setup = looks[i], tracks[i], setups[i]
         look.fresh, look.value, scan_values[i] = True, values[last], values[last]
-        elapsed, time[i] = times[last] - time[i], times[last]
+        elapsed, track.time = max(times[last] - track.time, 1e-6), times[last]
         last += 1
-        if count[i] == 0 or elapsed > setup.stale_after:
-            count[i], look.gap, look.z, look.threshold = 0, 0.0, 0.0, 0.0
+        if count[i] == 0:
+            look.gap = look.z = look.threshold = 0.0
             continue
         sigma = _look(look, track, filters[i], setup, elapsed, rarity)
         if not out[i]:
             variance[i] = max(sigma, _sigma(setup, look.value)) ** 2
-        evidence += look.own + (track.evidence if look.departs else 0.0)
-        if look.departs and not look.jumps:
-            needed = min(needed, look.threshold)
-    return last, evidence >= needed
+        stirring |= look.departs or look.jumps or track.model != STEADY
+    return last, stirring
 
 
 @kernel
@@ -95,13 +97,20 @@ def _look(
     look.departs = look.z > GATE
     most = REPEAT_EVIDENCE if track.run else rarity
     look.own = min(max(look.z**2 - STIRRED**2, 0.0) / 2, most)
+    if track.jumped and look.departs and abs(look.value - track.former) < GATE * sigma:
+        look.own += _SECOND_THOUGHTS
+    look.prior = math.log1p(max(track.mobility - 1 / _MOBILITY_MEMORY, 0.0) / _RAREST_MOVES)
+    if track.settled < 3:
+        look.prior = max(look.prior, _YOUNG_PRIOR)
     look.threshold = THRESHOLD * min(max((_WILD - track.restless) / (_WILD - _CALM), 0.0), 1.0)
-    if track.run >= setup.capacity // 2:
+    if track.run >= min(setup.capacity // 2, track.inliers if track.model == STEADY else 99):
         # The horizon's own median would follow now.
         look.threshold = min(look.threshold, track.evidence)
     # With no history to go by, there is nothing to prefer to the sample.
-    if setup.capacity == 1 or track.restless >= _WILD or track.lag > _OUTDATED:
-        look.threshold, look.jumps = 0.0, look.z > STIRRED or track.lag <= _OUTDATED
+    if setup.capacity == 1 or track.restless >= _WILD:
+        look.threshold, look.jumps = 0.0, True
+    elif track.lag > _OUTDATED:
+        look.threshold, look.jumps = 0.0, look.z > STIRRED and not look.departs
     if look.departs and track.run + 1 >= setup.capacity:
         look.jumps = True
     return sigma
@@ -135,7 +144,7 @@ def absorb(
         for k in range(starts[i], starts[i + 1]):
             company = max(company, active[zones[k]] / members[zones[k]])
         taken += 1
-        outliers += 0 if look.departs or look.jumps else track.run
+        outliers += look.departs and not look.jumps and track.run < 3 and look.support < 0.5
         _follow(
             look, track, filters[i], setups[i], _TO_LEAVE_STEADY - _NEIGHBOURS_DISCOUNT * company
         )
@@ -153,6 +162,7 @@ def absorb(
         tracks[i].lag = 0.0 if believed or setups[i].capacity == 1 else tracks[i].lag + passed_by
     plant = mood[0]
     plant.outlier_rate += (outliers - taken * plant.outlier_rate) / max(taken, _OUTLIER_MEMORY)
+    plant.outlier_rate = max(plant.outlier_rate, RAREST_OUTLIERS)
     plant.calm = 0 if moved else plant.calm + 1
 
 
@@ -161,8 +171,10 @@ def restart(track: Records, filters: Records, row: Floats, value: float) -> int:
     """Forget a sensor's past, and return the count of its horizon: one."""
     track.last = track.location = row[0] = value
     track.interval = track.steady_lead = track.unrest = track.evidence = track.restless = 0.0
+    track.mobility = track.reluctance = 0.0
+    track.tenure = _LONG_AGO
     track.settled = track.run = track.leaps = track.jumped = 0
-    track.model, track.inliers, track.lag = STEADY, 1.0, 0.0
+    track.model, track.inliers, track.lag, track.former = STEADY, 1.0, 0.0, math.nan
     trends.start(filters, value)
     return 1
 
@@ -178,7 +190,9 @@ def _follow(
     if setup.capacity == 1:
         return
     steady_fit = likelihood((look.value - track.location) / sigma, 1 + 1 / max(track.inliers, 1.0))
-    trends.compete(filters, look.value, sigma, track.model, look.fit)
+    if look.dropped and not look.jumps:
+        return
+    trends.compete(filters, look, sigma, track.model)
     trends.update(filters, look.value, sigma, look.jumps or not look.departs, look.jumps != 0)
     if look.jumps and track.jumped:
         trends.suggest_slope(filters, look.value - track.last)
@@ -201,9 +215,14 @@ def _enter(
         while keep < min(track.run, count) and abs(row[count - 1 - keep] - look.value) < near:
             keep += 1
         count, track.settled = keep_newest(row, count, keep), keep
+        if track.jumped and abs(look.value - track.former) < near:
+            track.mobility = max(0.0, track.mobility - 2 / _MOBILITY_MEMORY)
+        track.former = look.value - look.gap
     count = append(row, count, setup.capacity, look.value)
     # An established level outvotes a cluster of outliers, which the median would land on.
-    anchored = 2 * track.settled > setup.capacity and track.model == STEADY and track.inliers >= 2
+    established = 2 * track.settled > setup.capacity and track.inliers > 0.3 * count
+    vouched_for = not math.isnan(track.former) and 2 * track.inliers >= count
+    anchored = track.model == STEADY and (established or vouched_for)
     start = track.location if anchored and not look.jumps else median(row, count, scratch)
     sigma = _sigma(setup, start)
     track.location = biweight_location(row, count, sigma, start)
@@ -216,15 +235,20 @@ def _enter(
 @kernel
 def _remember(look: Records, track: Records, setup: Records) -> None:
     leapt = abs(look.value - track.last) > GATE * _sigma(setup, look.value)
+    track.mobility *= (1 - 1 / _MOBILITY_MEMORY) * (track.mobility > _RAREST_MOVES)
+    if look.jumps and look.z > STIRRED and look.support > SUPPORTED:
+        track.mobility += 1 / _MOBILITY_MEMORY
     if look.departs and not look.jumps:
         track.run += 1
         track.leaps += leapt
-        track.evidence += look.own
+        track.evidence += 0.0 if look.dropped else look.own
     else:
         # Departures count as restlessness only once they have proved to be the plant's doing.
         hits = track.leaps + leapt if look.departs else 0
-        track.restless *= 1 - _RESTLESS_MEMORY
-        track.restless += (1 - (1 - _RESTLESS_MEMORY) ** hits) * (1 - track.restless * (hits > 1))
+        if hits:
+            track.restless = 1 - (1 - track.restless) * (1 - _RESTLESS_MEMORY) ** hits
+        else:
+            track.restless *= (1 - _RESTLESS_MEMORY) * (track.restless > 1e-3)
         track.run = track.leaps = 0
         track.evidence = 0.0
         track.settled += 1
@@ -234,8 +258,8 @@ def _remember(look: Records, track: Records, setup: Records) -> None:
 @kernel
 def frame(
     live: Bools, doubt: Floats, setups: Records, tracks: Records, filters: Records,
-    samples: Floats, count: Ints, shown: Floats, shown_count: Ints,
-    sigma: Floats, location: Floats, weight: Floats,
+    samples: Floats, count: Ints, sigma: Floats, shown: Floats, shown_count: Ints,
+    shown_sigma: Floats, location: Floats, weight: Floats,
 ) -> None:  # fmt: skip
     """Write the solver's window. A moving sensor's horizon is its filter's level, and no more.
 
@@ -247,12 +271,16 @@ def frame(
             location[i], shown_count[i] = track.location, count[i]
             for j in range(count[i]):
                 shown[i, j] = samples[i, j]
-            weight[i] = count[i] if track.inliers >= 0.6 * count[i] else max(track.inliers, 0.1)
+            weight[i] = max(track.inliers, 0.1)
         else:
             f = filters[i][track.model]
             location[i], shown[i, 0], shown_count[i], weight[i] = f.level, f.level, 1, 1 / f.p00
-        sigma[i] = _sigma(setups[i], location[i])
-        if not live[i] or count[i] == 0:
+        sigma[i] = shown_sigma[i] = _sigma(setups[i], location[i])
+        if not live[i] or count[i] == 0 or doubt[i] == math.inf:
             weight[i] = 0.0
-        elif track.lag > 0 or doubt[i] > 0:
+            continue
+        if track.lag > 0 or doubt[i] > 0:
             weight[i] = 1 / (1 / weight[i] + min(track.lag**2, 1e6) + doubt[i])
+        if weight[i] < 1:
+            # A light weight would let a robust loss heap the whole imbalance on this sensor.
+            shown_sigma[i], weight[i] = sigma[i] / math.sqrt(weight[i]), 1.0

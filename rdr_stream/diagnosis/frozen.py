@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Floats, Ints, Records, copy_rows, words
+from rdr_stream.arrays import Floats, Ints, Records, copy_rows, record, words
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
@@ -20,12 +20,7 @@ _FROZEN = 12
 """Repeats after which a sensor that used to jitter is frozen on its own evidence."""
 _MEMORY = 20
 
-_PULSE = np.dtype(
-    [(name, "f8") for name in ("last", "change", "finest", "typical", "reversals", "longest")]
-    + [(name, "i8") for name in ("changes", "repeats", "since_stuck")]
-    + [("since", "f8")],
-    align=True,
-)
+_PULSE = record("last change finest typical reversals longest since", "changes repeats since_stuck")
 """Of a sensor's changes: the last, the finest, their typical size and how often they turn round.
 Of its repeats: the longest earlier run, the present run, and when that began."""
 

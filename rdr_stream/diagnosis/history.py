@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints, Records, copy_rows, words
-from rdr_stream.diagnosis.trends import GATE
+from rdr_stream.arrays import Bools, Floats, Ints, Records, copy_rows, record, words
+from rdr_stream.diagnosis.trends import GATE, STEADY
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
@@ -18,17 +18,20 @@ ROUNDS = 32
 WINDOWS = (8, ROUNDS)
 """The short mean finds a large fault soon, and the long one a small fault at all."""
 
-_LASTING = 4
+_LASTING, _LASTING_IF_FAULTY = 6, 3
 """Deviations in a row on one side that are no longer outliers."""
-_LONGEST_HOLD = 16.0
+_UNSETTLED, _UNSETTLED_VARIANCE = 2.0, 25.0
+"""With this many recent samples sifted out, what stands in for them may hide a change."""
+_LONG_MEMORY = 64
 
-_SIEVE = np.dtype(
-    [(name, "f8") for name in ("centre", "previous", "earlier", "value", "hold")]
-    + [(name, "i8") for name in ("streak", "held", "fresh")],
-    align=True,
-)
-"""A sensor's usual deviation and its last two; its last value, for how many rounds it usually
-holds one and has held this one; whether it has reported in this round."""
+_SIEVE = record("centre spread sifted level baseline value hold", "streak held fresh rounds")
+"""
+centre, spread  a sensor's usual deviation, and the mean distance from that, in sigmas
+sifted          how many of its recent samples were outliers; `streak` in a row, signed by side
+level           its mean reading of late; `baseline` is that over a long time
+value           its last reading, repeated for `held` rounds; `hold` is how long it usually is
+fresh, rounds   whether it has reported in this round, and in how many it has
+"""
 
 
 class History:
@@ -38,6 +41,7 @@ class History:
         self._periodic = np.array([not sensor.by_exception for sensor in plant.sensors])
         self._sieves = np.zeros(n, _SIEVE)
         self._deviations = np.zeros((ROUNDS, n))
+        self._unsifted = np.zeros((n, _LASTING))
         self._times = np.zeros(ROUNDS)
         self.rounds = 0
         self._reconciled = np.zeros(n)
@@ -47,14 +51,14 @@ class History:
         """Of each sensor's part in one round. A value that is held over rounds counts for less."""
 
     def take(
-        self, time: float, sensors: Ints, live: Bools, newest: Floats, lag: Floats,
-        sigma: Floats, values: Floats,
+        self, time: float, sensors: Ints, live: Bools, tracks: Records, sigma: Floats,
+        values: Floats,
     ) -> bool:  # fmt: skip
         """Take a reconciled scan. Returns whether it completed a round."""
         complete = _take(
-            self.rounds % ROUNDS, sensors, live, self._periodic, newest, lag, sigma, values,
-            self._variables, self._sieves, self._deviations, self._reconciled, self.means,
-            self.variance,
+            self.rounds % ROUNDS, sensors, live, self._periodic, tracks, sigma, values,
+            self._variables, self._sieves, self._unsifted, self._deviations, self._reconciled,
+            self.means, self.variance,
         )  # fmt: skip
         if complete:
             self._times[self.rounds % ROUNDS] = time
@@ -66,19 +70,25 @@ class History:
         order = np.arange(max(0, self.rounds - ROUNDS), self.rounds) % ROUNDS
         return self._times[order], self._reconciled + self._deviations[order]
 
+    def shifts(self) -> Floats:
+        """Return how far each sensor's own reading has left its long-time mean."""
+        return self._sieves["level"] - self._sieves["baseline"]
+
     def expect(self, sensor: int, deviation: float) -> None:
-        """Say where a sensor's deviations will lie from now on, so that none is taken for a spike."""
+        """Say where a sensor's deviations will lie from now on, so that none passes for a spike."""
         self._sieves[sensor]["centre"] = deviation
 
     def forget(self, sensors: list[int]) -> None:
         """Drop what a repaired fault left on these sensors, or it would be found again."""
         self._deviations[:, sensors] = 0
-        self._sieves["centre"][sensors] = 0
+        for name in ("centre", "streak", "sifted"):
+            self._sieves[name][sensors] = 0
 
     def state(self) -> dict[str, Any]:
         return {
             "sieves": words(self._sieves),
             "deviations": self._deviations,
+            "unsifted": self._unsifted,
             "times": self._times,
             "rounds": self.rounds,
         }
@@ -86,30 +96,63 @@ class History:
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
         copy_rows(state["sieves"], words(self._sieves), moved)
         copy_rows(state["deviations"].T, self._deviations.T, moved)
+        copy_rows(state["unsifted"], self._unsifted, moved)
         self._times, self.rounds = state["times"], state["rounds"]
 
 
 @kernel
-def _sift(sieve: Records, deviation: float, sigma: float) -> float:
-    """Return the deviation, or the usual one in place of an outlier."""
-    previous, earlier = sieve.previous, sieve.earlier
-    sieve.previous, sieve.earlier = deviation, previous
-    gap = deviation - sieve.centre
-    if abs(gap) <= GATE * sigma:
+def _sift(
+    sieve: Records, deviation: float, sigma: float, trusted: bool, unsifted: Floats, past: Floats,
+    row: int,
+) -> bool:  # fmt: skip
+    """Enter the deviation into `past`, or the usual one in place of an outlier.
+
+    Returns whether a run of them has proved to be lasting, and has been entered after all.
+    """
+    # A sensor that is noisier than its sigma says gets a wider gate. Normal noise spreads by 0.8.
+    gap, gate = deviation - sieve.centre, GATE * sigma * max(1.0, sieve.spread / 1.1)
+    sieve.rounds += 1
+    distance = min(abs(gap) / sigma, 2 * max(1.0, sieve.spread))
+    sieve.spread += (distance - sieve.spread) / min(sieve.rounds + 4, _LONG_MEMORY)
+    sieve.sifted *= (1 - 1 / WINDOWS[0]) * (sieve.sifted > 0.01)
+    past[row] = deviation
+    if abs(gap) <= gate or trusted:
         sieve.streak = 0
         sieve.centre += gap / 4
-        return deviation
+        return False
+    if abs(deviation) > gate:
+        past[row] = sieve.centre
+        sieve.sifted += 1
     side = 1 if gap > 0 else -1
     sieve.streak = sieve.streak + side if sieve.streak * side > 0 else side
-    if abs(sieve.streak) >= _LASTING:
-        sieve.centre = max(min(deviation, previous), min(max(deviation, previous), earlier))
-    return sieve.centre
+    run = abs(sieve.streak)
+    unsifted[run - 1] = deviation
+    if run >= (_LASTING_IF_FAULTY if abs(sieve.centre) > gate else _LASTING):
+        a, b, c = unsifted[run - 3], unsifted[run - 2], deviation
+        centre = max(min(a, b), min(max(a, b), c))
+        for k in range(run):
+            spike = abs(unsifted[k] - centre) > max(gate, abs(centre - sieve.centre))
+            past[(row + ROUNDS - run + 1 + k) % ROUNDS] = centre if spike else unsifted[k]
+        sieve.centre, sieve.streak, sieve.sifted = centre, 0, 0.0
+    return sieve.streak == 0
+
+
+@kernel
+def _held_for(sieve: Records, value: float) -> float:
+    """Return how many rounds share one reading of a slow or coarse sensor."""
+    if value != sieve.value:
+        sieve.hold += (min(sieve.held, ROUNDS) - sieve.hold) / 4
+        sieve.hold *= sieve.hold > 0.01
+        sieve.value, sieve.held = value, 0
+    else:
+        sieve.held += 1
+    return min(1 + max(round(sieve.hold), sieve.held), ROUNDS)
 
 
 @kernel
 def _take(
-    row: int, sensors: Ints, live: Bools, periodic: Bools, newest: Floats, lag: Floats,
-    sigma: Floats, values: Floats, variables: Ints, sieves: Records, deviations: Floats,
+    row: int, sensors: Ints, live: Bools, periodic: Bools, tracks: Records, sigma: Floats,
+    values: Floats, variables: Ints, sieves: Records, unsifted: Floats, deviations: Floats,
     reconciled: Floats, means: Floats, variance: Floats,
 ) -> bool:  # fmt: skip
     for i in sensors:
@@ -121,28 +164,31 @@ def _take(
     if 2 * reported < expected:
         return False
     for i in range(len(live)):
-        sieve = sieves[i]
-        sieve.fresh = False
+        sieve, track = sieves[i], tracks[i]
         reconciled[i] = values[variables[i]]
         if not live[i]:
             deviations[row, i], variance[i] = 0.0, math.inf
-            continue
-        if newest[i] != sieve.value:
-            sieve.hold += (min(sieve.held, _LONGEST_HOLD) - sieve.hold) / 4
-            sieve.value, sieve.held = newest[i], 0
+        elif periodic[i] and not sieve.fresh:
+            # Its old reading says nothing of the present value, if the plant moves.
+            deviations[row, i] = deviations[(row + ROUNDS - 1) % ROUNDS, i]
         else:
-            sieve.held += 1
-        deviations[row, i] = _sift(sieve, newest[i] - reconciled[i], sigma[i])
-        hold = min(1 + max(round(sieve.hold), sieve.held), _LONGEST_HOLD)
-        variance[i] = sigma[i] ** 2 * (hold + WINDOWS[0] * min(lag[i] ** 2, 1e6) * (sieve.held > 0))
-    total, summed = np.zeros(len(live)), 0
-    for w in range(len(means)):
-        length = WINDOWS[w - 1] if w else 1
-        for back in range(summed, length):
-            past = deviations[(row - back + ROUNDS) % ROUNDS]
-            for i in range(len(live)):
-                total[i] += past[i]
-        summed = length
-        for i in range(len(live)):
-            means[w, i] = reconciled[i] + total[i] / length
+            # Where the sample agrees with the sensor's own past, it is the estimate that strayed.
+            trusted = track.run == 0 and track.inliers >= 3 and track.model == STEADY
+            deviation = track.last - reconciled[i]
+            lasting = _sift(sieve, deviation, sigma[i], trusted, unsifted[i], deviations[:, i], row)
+            reading = reconciled[i] + deviations[row, i]
+            if lasting or sieve.streak == 0:
+                sieve.level += (reading - sieve.level) / (1 if lasting else min(sieve.rounds, 4))
+            sieve.baseline += (reading - sieve.baseline) / min(sieve.rounds, _LONG_MEMORY)
+        if live[i]:
+            unsettled = _UNSETTLED_VARIANCE if sieve.sifted > _UNSETTLED else 0.0
+            variance[i] = sigma[i] ** 2 * (_held_for(sieve, track.last) + unsettled)
+        sieve.fresh = False
+        total, back = 0.0, 0
+        for w in range(len(means)):
+            length = WINDOWS[w - 1] if w else 1
+            while back < length:
+                total += deviations[(row - back + ROUNDS) % ROUNDS, i]
+                back += 1
+            means[w, i] = reconciled[i] + total / length
     return True

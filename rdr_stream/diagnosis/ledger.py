@@ -8,11 +8,12 @@ import numpy as np
 
 from rdr_stream.arrays import Floats
 from rdr_stream.diagnosis.finding import Finding
-from rdr_stream.diagnosis.shape import fit_onset, fit_slope, fit_step
+from rdr_stream.diagnosis.shape import fit_onset, fit_slope, fit_step, noise
 
 _MEMORY = 160
 _BETTER_SHAPE = 6.0
-"""The chi-squared by which a slope must beat a step to be a drift, and the other way round."""
+"""The chi-squared by which a slope must beat a step to be a drift. A drift is a bias again only
+when its slope explains next to nothing."""
 _SLOPED = 16.0
 _NEW_LEVEL = 16.0
 _REPAIRED, _MOST_A_ROUND = 12.0, 3.0
@@ -32,6 +33,8 @@ class Case:
     kind: Literal["bias", "drift", "frozen"] = "bias"
     size: float = 0.0
     repair: float = 0.0
+    singled_out: bool = True
+    """Whether the first suspect is so much the likeliest that it alone is left out."""
 
     @classmethod
     def open(cls, causes: list[int], times: Floats, series: Floats, variance: float) -> Self:
@@ -48,7 +51,7 @@ class Case:
     def update(self, estimate: float, smallest: float) -> bool:
         """Take one round's estimate of the size. Returns whether the fault is over.
 
-        It is when the estimates return to zero, or have long been well below `smallest`.
+        It is when the estimates return to zero, or are well below `smallest`.
         """
         odds = self.size * (self.size / 2 - estimate) / self.variance
         self.repair = max(0.0, self.repair + min(max(odds, -_MOST_A_ROUND), _MOST_A_ROUND))
@@ -58,22 +61,23 @@ class Case:
             self._fit()
         recent = self.series[-_FADED_AFTER:]
         faded = len(recent) == _FADED_AFTER and abs(recent.sum()) < _FADED_AFTER * smallest / 2
-        if self.repair >= _REPAIRED and abs(self.series[-4:].mean()) > 3 * math.sqrt(self.variance):
+        lately = abs(np.median(self.series[-3:])) if self.repair >= _REPAIRED else 0.0
+        if lately > 3 * math.sqrt(self.variance):
             # Smaller than it was, but still there.
             self.repair = 0.0
-            self.series = self.series[-4:].copy()
+            self.series = self.series[-3:].copy()
             self._fit()
-        return self.repair >= _REPAIRED or faded
+        return self.repair >= _REPAIRED or faded or abs(self.size) < smallest / 2
 
     def _fit(self) -> None:
-        variance = self.variance
+        variance = noise(self.series, self.variance) if len(self.series) > 8 else self.variance
         stepped, level = fit_step(self.series)
         sloped, end = fit_slope(self.series)
         if sloped - stepped > _BETTER_SHAPE * variance and sloped > _SLOPED * variance:
             self.kind = "drift"
-        elif stepped - sloped > 2 * _BETTER_SHAPE * variance or sloped < _SLOPED * variance / 2:
+        elif sloped < max(stepped / 2 - _BETTER_SHAPE * variance, variance * len(self.series) / 40):
             self.kind = "bias"
-        if self.kind == "drift":
+        if self.kind == "drift" and sloped > stepped - _BETTER_SHAPE * variance:
             self.size = end
         else:
             self.size = level if stepped > _NEW_LEVEL * variance else float(self.series.mean())

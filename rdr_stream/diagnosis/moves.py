@@ -12,7 +12,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints, copy_rows, words
 from rdr_stream.diagnosis import following
-from rdr_stream.diagnosis.consensus import drop_contradicted, find_moves
+from rdr_stream.diagnosis.consensus import drop_contradicted, find_moves, vouch
 from rdr_stream.diagnosis.tracks import LOOK, MOOD, TRACK
 from rdr_stream.diagnosis.trends import FILTER, FILTERS, STEADY
 from rdr_stream.diagnosis.zones import Zones
@@ -31,10 +31,9 @@ class MoveFollower:
         self._setups = np.zeros(n, following.SETUP)
         for name in ("floor", "share", "offset"):
             self._setups[name] = getattr(horizons.sigma_model, name)
-        self._setups["stale_after"] = horizons.stale_after
         self._setups["capacity"] = horizons.capacity
-        self._tracks = np.zeros(n, TRACK)
-        self._tracks["model"] = STEADY
+        self.tracks = np.zeros(n, TRACK)
+        self.tracks["model"] = STEADY
         self._filters = np.zeros((n, FILTERS), FILTER)
         self._looks = np.zeros(n, LOOK)
         self._mood = np.array([(2 * following.RAREST_OUTLIERS, plant.horizon)], MOOD)
@@ -43,44 +42,41 @@ class MoveFollower:
         self.window: Window = replace(
             horizons.window, samples=horizons.samples.copy(), count=horizons.count.copy()
         )
-        self.newest: Floats = self._tracks["last"]
-        self.lag: Floats = self._tracks["lag"]
+        self.newest: Floats = self.tracks["last"]
+        self.sigma = self.window.sigma.copy()
+        """Each sensor's own. The window's is wider where its location is in doubt."""
 
     @property
     def steady(self) -> bool:
         return bool(self._calm[0] >= self._settling)
 
-    def take(
-        self, sensors: Ints, times: Floats, values: Floats, live: Bools, out: Bools
-    ) -> Bools | None:
+    def take(self, sensors: Ints, times: Floats, values: Floats, live: Bools, out: Bools) -> Bools:
         """Enter a scan's samples; the sensors that are `out` have no say in what the others do.
 
-        Where a sensor has several, returns which samples were believed and then superseded. The
-        plant may have moved on since, so they cannot be judged by the scan's estimate.
+        Returns which samples must not be called outliers: the plant has moved, and the
+        scan's estimate is no measure of them.
         """
         horizons, zones, looks = self._horizons, self._zones, self._looks
-        state = out, self._setups, self._tracks, self._filters, looks, self._mood
-        first, believed = 0, None
+        state = out, self._setups, self.tracks, self._filters, looks, self._mood
+        first, spared = 0, np.zeros(len(sensors), bool)
         while first < len(sensors):
-            last, doubtful = following.examine(
+            last, stirring = following.examine(
                 first, sensors, times, values, live, *state,
-                horizons.count, horizons.time, self._values, self._variance,
+                horizons.count, self._values, self._variance,
             )  # fmt: skip
-            if doubtful:
-                self._ask_balances()
+            if stirring:
+                self._ask_balances(sensors[first:last], spared[first:last])
             following.absorb(
                 *state, horizons.samples, horizons.count, zones.starts, zones.zones, zones.count
             )
-            if last < len(sensors):
-                believed = np.zeros(len(sensors), bool) if believed is None else believed
+            if last < len(sensors) and not self.steady:
                 taken = sensors[first:last]
-                believed[first:last] = (looks["jumps"][taken] != 0) | (looks["departs"][taken] == 0)
+                believed = (looks["jumps"][taken] != 0) | (looks["departs"][taken] == 0)
+                spared[first:last] |= believed & np.isin(taken, sensors[last:])
             first = last
-        if believed is not None:
-            believed[len(sensors) - 1 - np.unique(sensors[::-1], return_index=True)[1]] = False
-        return believed
+        return spared
 
-    def _ask_balances(self) -> None:
+    def _ask_balances(self, sensors: Ints, vouched: Bools) -> None:
         projector, zones = self._projector, self._zones
         layout = zones.starts, zones.zones, zones.count
         projector.weigh(self._variance, self.window.open_nodes)
@@ -90,27 +86,28 @@ class MoveFollower:
                 self._looks, *layout, score, projector.information, self._values
             ):
                 break
-        find_moves(self._looks, self._tracks, *layout)
+        find_moves(self._looks, self.tracks, *layout)
+        vouch(sensors, self._looks, self.tracks, score, projector.information, vouched)
 
     def frame(self, live: Bools, doubt: Floats) -> Window:
         """Return the solver's window, with `doubt` sigmas squared added to each variance."""
         window = self.window
         following.frame(
-            live, doubt, self._setups, self._tracks, self._filters,
-            self._horizons.samples, self._horizons.count, window.samples, window.count,
-            window.sigma, window.location, window.weight,
+            live, doubt, self._setups, self.tracks, self._filters,
+            self._horizons.samples, self._horizons.count, self.sigma, window.samples,
+            window.count, window.sigma, window.location, window.weight,
         )  # fmt: skip
         return window
 
     def restart(self, sensor: int, value: float) -> None:
         """Start a repaired sensor's horizon again: what it holds was read during the fault."""
         self._horizons.count[sensor] = following.restart(
-            self._tracks[sensor], self._filters[sensor], self._horizons.samples[sensor], value
+            self.tracks[sensor], self._filters[sensor], self._horizons.samples[sensor], value
         )
 
     def state(self) -> dict[str, Any]:
         return {
-            "tracks": words(self._tracks),
+            "tracks": words(self.tracks),
             "filters": words(self._filters),
             "mood": words(self._mood),
         }
@@ -118,14 +115,14 @@ class MoveFollower:
     def restore(self, state: dict[str, Any] | None, moved: dict[int, int]) -> None:
         """Without a state, as when diagnosis was off before, go on from the restored horizons."""
         if state is not None:
-            copy_rows(state["tracks"], words(self._tracks), moved)
+            copy_rows(state["tracks"], words(self.tracks), moved)
             copy_rows(state["filters"], words(self._filters), moved)
             words(self._mood)[:] = state["mood"]
-            self._tracks["model"][self._horizons.capacity == 1] = STEADY
+            self.tracks["model"][self._horizons.capacity == 1] = STEADY
             return
         horizons = self._horizons
         for sensor in np.flatnonzero(horizons.count).tolist():
             row = horizons.samples[sensor, : horizons.count[sensor]]
-            track = self._tracks[sensor]
+            track = self.tracks[sensor]
             following.restart(track, self._filters[sensor], row.copy(), float(np.median(row)))
             track["inliers"] = len(row)

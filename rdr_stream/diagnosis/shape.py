@@ -1,7 +1,16 @@
 """The shape of a fault's size over time: a step to a constant, or a slope."""
 
+import numpy as np
+
 from rdr_stream.arrays import Floats
 from rdr_stream.jit import kernel
+
+_FEWEST_ROUNDS = 7
+"""Where a tenth of the samples are outliers on one side, six can come close together by chance."""
+_LONG_ENOUGH = 24
+_SHORTEST_LEVEL, _SHORTEST_SLOPE = 4, 12
+_MAD_OF_DIFFERENCES = 0.9539
+"""The median distance between two independent standard normal samples."""
 
 
 @kernel
@@ -15,7 +24,7 @@ def fit_step(series: Floats) -> tuple[float, float]:
         tail += series[k]
         m = n - k
         gain = (tail - m * total / n) ** 2 / (m * k / n)
-        if gain > best:
+        if gain > best and m >= _SHORTEST_LEVEL:
             best, level = gain, tail / m
     return best, level
 
@@ -34,7 +43,7 @@ def fit_slope(series: Floats) -> tuple[float, float]:
         moment += tail
         first = m * (m + 1) / 2
         slope = moment / (first * (2 * m + 1) / 3 - first * first / n)
-        if slope * moment > best:
+        if slope * moment > best and m >= _SHORTEST_SLOPE:
             best, end = slope * moment, total / n + slope * (m - first / n)
     return best, end
 
@@ -48,3 +57,18 @@ def fit_onset(series: Floats) -> int:
         if tail * tail / (len(series) - k) > best:
             best, start = tail * tail / (len(series) - k), k
     return start
+
+
+def noise(series: Floats, variance: float) -> float:
+    """Return the variance of one point: as expected, or more where the series scatters more."""
+    seen = float(np.median(np.abs(np.diff(series))) / _MAD_OF_DIFFERENCES) ** 2
+    return seen if seen > 2 * variance else variance
+
+
+def lasts(series: Floats, side: float) -> bool:
+    """Whether the series ends in a lasting offset to this side, and not in a few large points."""
+    offset = series[fit_onset(series) :]
+    if offset.sum() * side <= 0:
+        return False
+    alike = int(np.count_nonzero(offset / offset.mean() > 0.4))
+    return len(offset) >= _LONG_ENOUGH or alike >= max(_FEWEST_ROUNDS, 0.8 * len(offset))

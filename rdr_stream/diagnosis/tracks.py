@@ -1,33 +1,32 @@
 """What is remembered of each sensor's recent behaviour, and what one new sample says of it."""
 
-import numpy as np
+from rdr_stream.arrays import record
 
-
-def _record(floats: str, ints: str) -> np.dtype[np.void]:
-    fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in ints.split()]
-    return np.dtype(fields, align=True)
-
-
-TRACK = _record(
-    "last interval location inliers steady_lead unrest evidence restless lag",
-    "model settled run leaps jumped",
+TRACK = record(
+    "last time interval location former inliers steady_lead unrest evidence restless "
+    "mobility reluctance lag",
+    "model settled run leaps jumped tenure",
 )
 """A sensor's state. Snapshots hold these records, so their layout is part of the format.
 
-last, interval  its previous sample, and its usual time between samples
+last, time      its previous sample; `interval` is its usual time between samples
 location        Step 1 on its horizon; `inliers` of the samples lie near it
+former          its prediction before its latest jump; NaN if it never jumped
 model           the filter in use, or STEADY; `steady_lead` is the horizon's score against it
 unrest          how clearly the filter in use beats the horizon
 settled         samples that agreed with the estimate since it last jumped
 run, evidence   departures in a row, and their log odds of being a move; `leaps` of them also left
                 the sample before
 restless        the share of recent samples that were jumps
+mobility        the same over a long memory, of moves that the balances supported
+reluctance      extra evidence needed to go back to the horizon, since that has proved too early
+tenure          samples since it last changed between the horizon and a filter
 lag             how far its neighbours have moved, in sigmas, since its last believed sample
 jumped          whether its previous sample was a jump
 """
 
-LOOK = _record(
-    "value gap z fit own support threshold motion",
+LOOK = record(
+    "value gap z fit own support prior threshold motion",
     "fresh departs dropped moves jumps",
 )
 """One sensor in one pass over a scan's samples.
@@ -35,12 +34,13 @@ LOOK = _record(
 value, gap, z   the sample, and its distance from the prediction in units and in standard deviations
 fit             its likelihood under the estimate in use
 own             its log odds of being a move rather than noise or an outlier
-support         the log odds that the balances add: above zero where the others agree with the sample
+support         the log odds that the balances add: above zero where the others agree with it
+prior           how much less evidence it needs if they do, because moves are common here
 threshold       the evidence that this sensor needs to jump
 motion          how far the estimate moved, in sigmas
 dropped         the balances contradict it
 moves, jumps    it is part of a joint move; its horizon starts again from this sample
 """
 
-MOOD = _record("outlier_rate", "calm")
+MOOD = record("outlier_rate", "calm")
 """The whole plant: the share of samples that were outliers lately, and passes since it moved."""

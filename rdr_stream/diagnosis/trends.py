@@ -8,9 +8,7 @@ squared, and a slope is the change from one sample to the next.
 
 import math
 
-import numpy as np
-
-from rdr_stream.arrays import Records
+from rdr_stream.arrays import Records, record
 from rdr_stream.jit import kernel
 
 GATE = 3.5
@@ -20,8 +18,8 @@ REPEAT_EVIDENCE = math.log(10)
 STEADY = -1
 """Stands for the horizon, where a filter's number is expected."""
 
-_SLOPE_NOISE = (3e-4, 1e-2, 0.4, 0.0, 0.0)
-_LEVEL_NOISE = (0.0, 0.0, 0.0, 0.3, 4.0)
+_SLOPE_NOISE = (3e-4, 1e-2, 0.4, 0.0, 0.0, 0.0, 0.0)
+_LEVEL_NOISE = (0.0, 0.0, 0.0, 0.25, 1.5, 8.0, 50.0)
 FILTERS = len(_SLOPE_NOISE)
 _QUICKEST_TREND = 2
 _FRESH_SLOPE_VARIANCE = 0.25
@@ -30,10 +28,11 @@ _OUTLIER_DENSITY = 0.0075
 _STEADY_PREFERENCE = 0.06
 _TO_CHANGE_FILTER = 3.0
 _TO_SETTLE = 2.0
+_BURST_EVIDENCE, _MOST_BACKING = 1.2, 2.0
+_TOO_EARLY, _MOST_RELUCTANCE = 40, 10.0
+"""A return to the horizon was too early if it lasted fewer samples than this."""
 
-FILTER = np.dtype(
-    [(name, "f8") for name in ("level", "slope", "p00", "p01", "p11", "lead")], align=True
-)
+FILTER = record("level slope p00 p01 p11 lead")
 """State, covariance, and how much better the filter has lately predicted than the one in use."""
 
 
@@ -70,18 +69,22 @@ def predict(filters: Records, steps: float) -> None:
 
 
 @kernel
-def compete(filters: Records, value: float, sigma: float, in_use: int, fit: float) -> None:
-    """Score each filter's prediction against `fit`, the likelihood under the estimate in use."""
+def compete(filters: Records, look: Records, sigma: float, in_use: int) -> None:
+    """Score each filter's prediction of a sample against that of the estimate in use."""
+    backing = min(max(look.support, 0.0), _MOST_BACKING)
     handicap = _STEADY_PREFERENCE if in_use == STEADY else 0.0
     for m in range(FILTERS):
         f = filters[m]
-        gain = likelihood((value - f.level) / sigma, 1 + f.p00) - fit
-        f.lead = max(0.0, f.lead + min(gain, REPEAT_EVIDENCE) - handicap)
+        gain = likelihood((look.value - f.level) / sigma, 1 + f.p00) - look.fit
+        # A wandering filter would explain any burst of outliers, so it needs the balances' word.
+        most = _BURST_EVIDENCE if _LEVEL_NOISE[m] > 0 and look.departs else REPEAT_EVIDENCE
+        gain = min(gain, most) + (backing if gain > 1 and look.departs else 0.0)
+        f.lead = max(0.0, f.lead + gain - handicap)
 
 
 @kernel
 def update(filters: Records, value: float, sigma: float, believed: bool, jumped: bool) -> None:
-    """Take a sample. A filter that it departs from ignores it, or starts there if it is believed."""
+    """Take a sample. A filter that it departs from ignores it, or if believed starts there."""
     for m in range(FILTERS):
         f = filters[m]
         gap, variance = value - f.level, 1 + f.p00
@@ -109,12 +112,20 @@ def choose(filters: Records, track: Records, steady_gain: float, to_leave: float
     moving = track.model != STEADY
     gain = min(steady_gain, REPEAT_EVIDENCE) + _STEADY_PREFERENCE
     track.steady_lead = max(0.0, track.steady_lead + gain) if moving else 0.0
-    best, needed = track.model, _TO_CHANGE_FILTER if moving else to_leave
+    track.tenure += 1
+    if not moving and track.tenure > _TOO_EARLY:
+        track.reluctance = max(0.0, track.reluctance - 0.1)
+    best = track.model
+    needed = _TO_CHANGE_FILTER if moving else max(to_leave - track.reluctance, min(to_leave, 3.0))
     for m in range(FILTERS):
         if filters[m].lead > needed:
             best, needed = m, filters[m].lead
-    if track.steady_lead > _TO_SETTLE:
+    if track.steady_lead > _TO_SETTLE + track.reluctance:
         best = STEADY
+    if (best != STEADY) != moving:
+        if not moving and track.tenure <= _TOO_EARLY:
+            track.reluctance = min(track.reluctance + 3, _MOST_RELUCTANCE)
+        track.tenure = 0
     if best != track.model:
         track.model, track.steady_lead = best, 0.0
         for m in range(FILTERS):

@@ -162,7 +162,7 @@ class Assembler:
         if self._start < 0:
             self._start = scan_time
         scan = self._roster.admit(scan_time, *readings, np.array(values, float))
-        all_live = np.count_nonzero(scan.live) == len(scan.live)
+        all_live = not scan.out
         if not (all_live and self._all_live):
             self._count_reporting()
         self._all_live = all_live

@@ -77,6 +77,8 @@ class EventClock:
         Unless `everyone`, only a clock that was never set does so, and takes the earliest.
         """
         times = [self._ahead[sensor] for sensor in self._run if sensor not in self.suspects]
+        if len(times) <= self.voters // 2:
+            times = [time for time in times if not self._absurd(time)]
         if times and (everyone or self.now < 0):
             self._jump(max(times) if everyone else min(times))
 
@@ -86,7 +88,7 @@ class EventClock:
         run[1] += 1
         self._run_length += 1
         # One message can stamp every tag with the same absurd time, so that needs a sequel.
-        absurd = self.now >= 0 and time - self.now > max(2 * _DAY, 10 * self._step)
+        absurd = self._absurd(time)
         majority = self.voters // 2 + 1
         if len(self._ahead) >= majority:
             if not absurd or time > run[0]:
@@ -95,6 +97,9 @@ class EventClock:
             not absurd and run[1] >= _LONE_READINGS and time - run[0] >= self.patience
         ):
             self._jump(time)
+
+    def _absurd(self, time: int) -> bool:
+        return self.now >= 0 and time - self.now > max(2 * _DAY, 10 * self._step)
 
     def _jump(self, time: int) -> None:
         if time > self.now:

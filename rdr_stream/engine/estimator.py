@@ -1,7 +1,9 @@
 """The seam between scan assembly and the two estimators: steady-state and dynamic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.finding import Finding
@@ -19,6 +21,10 @@ class Scan:
     live: Bools
     """For each of the plant's sensors: false while it is bad, stale or yet to report. Such a
     sensor counts as unmeasured, and it has no sample in the scan."""
+    resumed: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The sensors that are back after going stale. Their earlier samples are too old to count."""
+    out: int = 0
+    """How many sensors are not live."""
 
 
 @dataclass(slots=True)

@@ -55,13 +55,12 @@ class Publisher:
     def result(self, scan: Scan, estimation: Estimation) -> Result:
         time = format_time(scan.time)
         solution = estimation.solution
-        out = len(scan.live) - np.count_nonzero(scan.live)
         status: Status = "ok"
         if solution.failure:
             status = "failed"
         elif not estimation.warm:
             status = "warming_up"
-        elif out or estimation.findings:
+        elif scan.out or estimation.findings:
             status = "degraded"
         faults = [self._fault(finding) for finding in estimation.findings]
         events = self._events(faults, time) if faults or self._faults else []
@@ -75,7 +74,7 @@ class Publisher:
             reason=solution.failure,
             steady=estimation.steady,
             variables=self._estimates(solution),
-            sensors=self._sensors(scan, estimation, flagged, bool(out)),
+            sensors=self._sensors(scan, estimation, flagged),
             outliers=[self._outlier(scan, estimation, k, time) for k in flagged],
             faults=faults,
             events=events,
@@ -117,7 +116,7 @@ class Publisher:
         return dict(zip(self._variables, estimates, strict=True))
 
     def _sensors(
-        self, scan: Scan, estimation: Estimation, flagged: list[int], any_out: bool
+        self, scan: Scan, estimation: Estimation, flagged: list[int]
     ) -> dict[str, SensorResult]:
         states: list[SensorState] = ["ok"] * len(self._tags)
         for k in flagged:
@@ -129,7 +128,7 @@ class Publisher:
                         states[cause] = finding.kind
         newest = self._roster.newest.tolist()
         sensors = list(map(SensorResult, newest, estimation.locations.tolist(), states))
-        for index in np.flatnonzero(~scan.live).tolist() if any_out else ():
+        for index in np.flatnonzero(~scan.live).tolist() if scan.out else ():
             sensors[index] = _BAD_SENSOR if newest[index] == BAD else _STALE_SENSOR
         return dict(zip(self._tags, sensors, strict=True))
 
@@ -156,7 +155,7 @@ class Publisher:
         )
 
     def _events(self, faults: list[Fault], time: str) -> list[Event]:
-        """A fault that changes its kind or its suspects ends, and starts again as what it is now."""
+        """A fault that changes its kind or its suspects ends, and starts again as the new."""
         before = {_identity(fault): fault for fault in self._faults}
         after = {_identity(fault): fault for fault in faults}
         self._faults = list(faults)

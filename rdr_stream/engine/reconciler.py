@@ -127,7 +127,7 @@ class Reconciler:
         self._time = math.nan
         results = []
         for scan in scans:
-            self._told_stale = not (len(scan.sensors) or scan.live.any())
+            self._told_stale = scan.out == len(scan.live)
             if self._told_stale:
                 results.append(self._publisher.stale(scan.time))
             else:
@@ -203,7 +203,7 @@ def _identities(plant: Plant) -> list[tuple[str, str, float, float]]:
 
 def _from_mapping(fields: Mapping[str, Any]) -> Reading:
     try:
-        quality = fields.get("quality") or "good"
+        quality: Quality = fields.get("quality") or "good"
         if quality not in get_args(Quality):
             raise ValueError(f"quality {quality!r} is none of {', '.join(get_args(Quality))}")
         value = fields["value"] if quality == "good" else None

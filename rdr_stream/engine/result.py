@@ -23,7 +23,7 @@ class Estimate(msgspec.Struct, frozen=True, gc=False):
 
 
 class SensorResult(msgspec.Struct, frozen=True, gc=False):
-    """A sensor's newest sample and Step 1 estimate, in its variable's unit; null while it is out."""
+    """A sensor's newest sample and Step 1 estimate, in its variable's unit; null while out."""
 
     measured: float | None
     location: float | None

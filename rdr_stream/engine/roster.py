@@ -5,76 +5,89 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints, copy_rows
+from rdr_stream.arrays import Bools, Floats, Ints, Records, copy_rows, record, words
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.estimator import Scan
 from rdr_stream.jit import kernel
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import STALE_INTERVALS, Plant
 
 BAD, LOST, UNCERTAIN = math.inf, -math.inf, math.nan
 """What stands for the value of a reading that is not good. A good one is always finite."""
 
 _NEVER = -(2**62)
+_SETUP = record("scale offset", "stale_after intervals")
+_ENTRY = record("newest", "heard sampled interval")
+"""A sensor's newest good value in the variable's unit, or BAD or LOST if such a reading came after;
+the times of its newest reading and of its newest good one; its usual time between good ones."""
 
 
 class Roster:
     def __init__(self, plant: Plant) -> None:
-        sensors = plant.sensors
-        self.stale_after = np.array([min(s.stale_after, 1e11) * SECOND for s in sensors], np.int64)
-        self._scale = np.array([s.scale for s in sensors], float)
-        self._offset = np.array([s.offset for s in sensors], float)
-        self.heard = np.full(len(sensors), _NEVER)
-        """The time of each sensor's newest reading, of any quality, in a closed scan."""
-        self.sampled = np.full(len(sensors), _NEVER)
-        """The time of its newest good one."""
-        self.newest = np.full(len(sensors), LOST)
-        """That reading's value in the variable's unit, or BAD or LOST if such a one came after."""
-        self.live: Bools = np.zeros(len(sensors), bool)
+        self._setups = np.array(
+            [
+                (
+                    s.scale,
+                    s.offset,
+                    min(s.stale_after, 1e11) * SECOND,
+                    STALE_INTERVALS * s.stale_adapts,
+                )
+                for s in plant.sensors
+            ],
+            _SETUP,
+        )
+        self._entries = np.array([(LOST, _NEVER, _NEVER, 0)] * len(plant.sensors), _ENTRY)
+        self.heard: Ints = self._entries["heard"]
+        self.newest: Floats = self._entries["newest"]
+        self._live: Bools = np.zeros(len(plant.sensors), bool)
+
+    @property
+    def stale_after(self) -> Ints:
+        setups = self._setups
+        return np.maximum(setups["stale_after"], setups["intervals"] * self._entries["interval"])
 
     def admit(self, time: int, sensors: Ints, times: Ints, values: Floats) -> Scan:
         """Take the readings of a closed scan, and keep the good samples of the live sensors."""
-        sensors, seconds, values = _admit(
-            time, sensors, times, values, self._scale, self._offset, self.stale_after,
-            self.heard, self.sampled, self.newest, self.live,
-        )  # fmt: skip
-        return Scan(time / SECOND, sensors, seconds, values, self.live)
+        samples = _admit(time, sensors, times, values, self._setups, self._entries, self._live)
+        return Scan(time / SECOND, *samples[:3], self._live, *samples[3:])
 
     def reporting(self, time: int, start: int) -> Bools:
         """Tell the sensors that are not yet stale at `time`, bad ones too."""
         return np.maximum(self.heard, start) + self.stale_after >= time
 
     def state(self) -> dict[str, Any]:
-        return {"heard": self.heard, "sampled": self.sampled, "newest": self.newest}
+        return {"entries": words(self._entries)}
 
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
-        for name, array in self.state().items():
-            copy_rows(state[name], array, moved)
+        copy_rows(state["entries"], words(self._entries), moved)
 
 
 @kernel
 def _admit(
-    time: int,
-    sensors: Ints,
-    times: Ints,
-    values: Floats,
-    scale: Floats,
-    offset: Floats,
-    stale_after: Ints,
-    heard: Ints,
-    sampled: Ints,
-    newest: Floats,
+    time: int, sensors: Ints, times: Ints, values: Floats, setups: Records, entries: Records,
     live: Bools,
-) -> tuple[Ints, Floats, Floats]:
+) -> tuple[Ints, Floats, Floats, Ints, int]:  # fmt: skip
+    resumed, resuming = np.empty(len(sensors), np.int64), 0
     for k in range(len(sensors)):
-        i = sensors[k]
-        heard[i] = max(heard[i], times[k])
+        entry, setup = entries[sensors[k]], setups[sensors[k]]
+        entry.heard = max(entry.heard, times[k])
         if math.isfinite(values[k]):
-            values[k] = values[k] * scale[i] + offset[i]
-            sampled[i] = times[k]
+            values[k] = values[k] * setup.scale + setup.offset
+            if entry.sampled != _NEVER:
+                gap, usual = times[k] - entry.sampled, entry.interval
+                # It grows by degrees, so that one outage is not taken for the sensor's habit.
+                entry.interval = usual + (min(gap, 4 * usual) - usual) // 4 if usual else gap
+                if gap > max(setup.stale_after, setup.intervals * entry.interval):
+                    resumed[resuming] = sensors[k]
+                    resuming += 1
+            entry.sampled = times[k]
         if not math.isnan(values[k]):
-            newest[i] = values[k]
+            entry.newest = values[k]
+    out = 0
     for i in range(len(live)):
-        live[i] = math.isfinite(newest[i]) and time - sampled[i] <= stale_after[i]
+        entry = entries[i]
+        patience = max(setups[i].stale_after, setups[i].intervals * entry.interval)
+        live[i] = math.isfinite(entry.newest) and time - entry.sampled <= patience
+        out += not live[i]
     kept = 0
     good_sensors, seconds = np.empty(len(sensors), np.int64), np.empty(len(sensors))
     for k in range(len(sensors)):
@@ -82,4 +95,4 @@ def _admit(
             good_sensors[kept], seconds[kept] = sensors[k], times[k] / SECOND
             values[kept] = values[k]
             kept += 1
-    return good_sensors[:kept], seconds[:kept], values[:kept]
+    return good_sensors[:kept], seconds[:kept], values[:kept], resumed[:resuming], out

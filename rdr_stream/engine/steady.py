@@ -1,4 +1,4 @@
-"""The estimator of a steady-state plant: horizons, Step 1, the solver and, if it is on, diagnosis."""
+"""The estimator of a steady-state plant: horizons, Step 1, the solver and diagnosis."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from rdr_stream.diagnosis.moves import MoveFollower
 from rdr_stream.engine.estimator import Estimation, Scan
 from rdr_stream.estimation.cutoff import derive_cutoff
 from rdr_stream.estimation.horizons import Horizons
-from rdr_stream.estimation.interface import UNOBSERVABLE, Solution, Window
+from rdr_stream.estimation.interface import UNOBSERVABLE, Solution
 from rdr_stream.estimation.steady import SteadySolver
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
@@ -34,25 +34,30 @@ class SteadyEstimator:
         self._warm_up(scan)
         samples = scan.sensors, scan.times, scan.values, scan.live
         if self._diagnosis is None:
-            window = self._horizons.take(*samples)
-            return self._judge(scan, window, self._solver.solve(window), None, [])
+            window = self._horizons.take(scan.sensors, scan.values, scan.live)
+            return self._judge(
+                scan, window.location, window.sigma, self._solver.solve(window), None, []
+            )
         follower, faults = self._diagnosis
-        believed = follower.take(*samples, faults.out)
+        spared = follower.take(*samples, faults.out)
         solution = self._solver.solve(follower.frame(scan.live, faults.doubt))
         if faults.take(scan.time, *samples, solution):
             solution = self._solver.solve(follower.frame(scan.live, faults.doubt))
         findings = faults.findings()
-        estimation = self._judge(scan, follower.window, solution, follower.steady, findings)
-        if believed is not None and not estimation.steady:
-            estimation.outliers &= ~believed
+        estimation = self._judge(
+            scan, follower.window.location, follower.sigma, solution, follower.steady, findings
+        )
+        estimation.outliers &= ~spared
         return estimation
 
     def _warm_up(self, scan: Scan) -> None:
         """The plant is warm from when every live sensor has had a horizon's worth of samples, until
         a gap in the data empties all the horizons."""
         horizons = self._horizons
-        if self._warm and _all_stale(scan.time, horizons.time, horizons.stale_after):
-            self._warm, self._seen[:] = False, 0
+        if len(scan.resumed):
+            horizons.count[scan.resumed] = 0
+            if not horizons.count[scan.live].any():
+                self._warm, self._seen[:] = False, 0
         if not self._warm:
             self._seen += np.bincount(scan.sensors, minlength=len(self._seen))
             self._warm = bool((self._seen >= horizons.capacity)[scan.live].all())
@@ -60,7 +65,8 @@ class SteadyEstimator:
     def _judge(
         self,
         scan: Scan,
-        window: Window,
+        location: Floats,
+        sigma: Floats,
         solution: Solution,
         steady: bool | None,
         findings: list[Finding],
@@ -68,13 +74,11 @@ class SteadyEstimator:
         residuals, outliers = np.empty(len(scan.values)), np.empty(len(scan.values), bool)
         _verdicts(
             scan.sensors, scan.values, self._variables, solution.values, solution.classes,
-            solution.failure is None, window.location, window.sigma,
+            solution.failure is None, location, sigma,
             self._diagnosis[1].out if findings and self._diagnosis else _NONE_OUT,
             self._cutoff, residuals, outliers,
         )  # fmt: skip
-        return Estimation(
-            solution, window.location, residuals, outliers, self._warm, steady, findings
-        )
+        return Estimation(solution, location, residuals, outliers, self._warm, steady, findings)
 
     def state(self) -> dict[str, Any]:
         state = {
@@ -101,14 +105,6 @@ class SteadyEstimator:
 
 
 _NONE_OUT = np.zeros(0, bool)
-
-
-@kernel
-def _all_stale(now: float, time: Floats, stale_after: Floats) -> bool:
-    for i in range(len(time)):  # noqa: SIM110  (numba has no generator expressions)
-        if now - time[i] <= stale_after[i]:
-            return False
-    return True
 
 
 @kernel

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints, copy_rows
+from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.interface import Window
 from rdr_stream.estimation.location import biweight_location, median
 from rdr_stream.estimation.sigma import SigmaModel, sigma_at
@@ -13,16 +13,14 @@ from rdr_stream.plant.model import Plant
 
 
 class Horizons:
-    """Each sensor's newest samples, oldest first. A sensor that went stale starts afresh."""
+    """Each sensor's newest samples, oldest first."""
 
     def __init__(self, plant: Plant) -> None:
         n = len(plant.sensors)
         self.samples = np.zeros((n, plant.horizon))
         self.count = np.zeros(n, np.int64)
-        self.time = np.zeros(n)
         # A report by exception says that the value has changed, so the earlier ones are history.
         self.capacity = np.array([1 if s.by_exception else plant.horizon for s in plant.sensors])
-        self.stale_after = np.array([s.stale_after for s in plant.sensors], float)
         self.sigma_model = SigmaModel(plant)
         self.window = Window(
             samples=self.samples,
@@ -33,21 +31,19 @@ class Horizons:
             open_nodes=np.zeros(len(plant.nodes), bool),
         )
 
-    def take(self, sensors: Ints, times: Floats, values: Floats, live: Bools) -> Window:
+    def take(self, sensors: Ints, values: Floats, live: Bools) -> Window:
         """Enter a scan's samples, and run Step 1."""
         model, window = self.sigma_model, self.window
         _take(
-            sensors, times, values, live, self.samples, self.count, self.time, self.capacity,
-            self.stale_after, model.floor, model.share, model.offset,
-            window.sigma, window.location, window.weight,
+            sensors, values, live, self.samples, self.count, self.capacity,
+            model.floor, model.share, model.offset, window.sigma, window.location, window.weight,
         )  # fmt: skip
         return window
 
     def state(self) -> dict[str, Any]:
-        return {"samples": self.samples, "count": self.count, "time": self.time}
+        return {"samples": self.samples, "count": self.count}
 
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
-        copy_rows(state["time"], self.time, moved)
         for old, new in moved.items():
             kept = state["samples"][old, : state["count"][old]][-self.capacity[new] :]
             self.samples[new, : len(kept)] = kept
@@ -75,14 +71,11 @@ def append(row: Floats, count: int, capacity: int, value: float) -> int:
 @kernel
 def _take(
     sensors: Ints,
-    times: Floats,
     values: Floats,
     live: Bools,
     samples: Floats,
     count: Ints,
-    time: Floats,
     capacity: Ints,
-    stale_after: Floats,
     floor: Floats,
     share: Floats,
     offset: Floats,
@@ -92,8 +85,7 @@ def _take(
 ) -> None:
     for k in range(len(sensors)):
         i = sensors[k]
-        kept = count[i] if times[k] - time[i] <= stale_after[i] else 0
-        count[i], time[i] = append(samples[i], kept, capacity[i], values[k]), times[k]
+        count[i] = append(samples[i], count[i], capacity[i], values[k])
     scratch = np.empty(samples.shape[1])
     for i in range(len(count)):
         weight[i] = count[i] if live[i] else 0
