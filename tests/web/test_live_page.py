@@ -6,6 +6,7 @@ import time
 from playwright.sync_api import expect
 
 from rdr_stream.engine.result import Fault, GlobalTest, Outlier
+from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time
 from tests.support.made_results import MARKUP, board_of, header, made_result, pipeline, serving
 
@@ -112,6 +113,20 @@ def test_the_plant_in_most_trouble_comes_first_and_each_state_has_words(page):
         page.goto("about:blank")
 
 
+def test_a_tank_s_leak_is_marked_on_its_equation(page):
+    sensors = {name: {"sigma": 1} for name in "Vab"}
+    plant = compile_plant(
+        {"name": "p", "sensors": sensors, "equations": {"tank": "der(V) = a - b"}}
+    )
+    board = board_of(plant)
+    board.record(now(plant, 0, faults=[Fault("leak", ["tank"], 2.0, format_time(0))]))
+    with serving(board) as server:
+        page.goto(server.url)
+        expect(page.locator("#notices button")).to_contain_text("Balance tank loses 2.00 since")
+        expect(page.locator("#flowsheet .node .mark")).to_have_text("▲ Leak")
+        page.goto("about:blank")
+
+
 def test_a_fault_outlives_a_reload_that_removed_its_cause(page):
     plant = header()
     board = board_of(plant)
@@ -120,7 +135,7 @@ def test_a_fault_outlives_a_reload_that_removed_its_cause(page):
     with serving(board) as server:
         page.goto(server.url)
         expect(page.locator("#flowsheet .stream")).to_have_count(3)
-        expect(page.locator("#notices")).to_contain_text("Node gone loses 2.00 since")
+        expect(page.locator("#notices")).to_contain_text("Balance gone loses 2.00 since")
         page.goto("about:blank")
 
 

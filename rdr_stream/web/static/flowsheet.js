@@ -142,7 +142,7 @@ export class Flowsheet {
 
   #balance(item, isNode, part) {
     const { name, in: inflows, out: outflows } = item.balance;
-    const state = isNode && this.#state.marks.nodes.get(name);
+    const state = this.#state.marks.nodes.get(name);
     const hidden = part.whole ? 0 : inflows.length + outflows.length - item.left.length - item.right.length;
     return svg(
       "g",

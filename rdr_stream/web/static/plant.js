@@ -6,12 +6,15 @@ export function faultState({ kind, suspects }) {
 }
 
 export class Plant {
+  #equationNamed;
+
   constructor(outline) {
     Object.assign(this, outline);
     this.units = new Map(outline.variables.map(({ name, unit }) => [name, unit]));
     this.variableOf = new Map(outline.sensors.map(({ tag, variable }) => [tag, variable]));
     this.tagsOf = new Map(outline.variables.map(({ name }) => [name, []]));
     for (const { tag, variable } of outline.sensors) this.tagsOf.get(variable).push(tag);
+    this.#equationNamed = new Map(outline.equations.map((equation) => [equation.name, equation]));
     this.nodeNamed = new Map(outline.nodes.map((node) => [node.name, node]));
   }
 
@@ -20,7 +23,9 @@ export class Plant {
   suspects(fault) {
     const ofNode = (name) => {
       const node = this.nodeNamed.get(name);
-      return { name, isNode: true, variable: node?.in[0] ?? node?.out[0], unit: node?.unit };
+      // A tank may leak too, and its balance is an equation.
+      const [variable] = node ? [...node.in, ...node.out] : (this.#equationNamed.get(name)?.variables ?? []);
+      return { name, isNode: true, noun: node ? "Node" : "Balance", variable, unit: node?.unit };
     };
     const ofTag = (name) => {
       const variable = this.variableOf.get(name);

@@ -2,7 +2,7 @@
 
 import { html, svg } from "./dom.js";
 import { NOTHING, duration, known, number, percent, signed, whole, withUnit } from "./format.js";
-import { badge, faultSentence, nameOf, nodeWord, otherSuspects, stateLook } from "./words.js";
+import { badge, faultSentence, nameOf, nounBefore, otherSuspects, stateLook } from "./words.js";
 
 function numeric(title, hint, sortBy, cell, optional = false) {
   return { title, hint, sortBy, cell, descending: true, className: optional ? "numeric optional" : "numeric" };
@@ -62,7 +62,7 @@ export const SUSPECT_COLUMNS = [
 export function balanceRows(plant, report) {
   const rows = report.balances.map((balance) => {
     const node = plant.nodeNamed.get(balance.name);
-    const name = node ? nodeWord(balance.name) + balance.name : balance.name;
+    const name = node ? nounBefore(balance.name, "Node") + balance.name : balance.name;
     const share = (size) => (known(size) && balance.scale ? size / balance.scale : null);
     // What is left after reconciling is mostly rounding, which would read as a finding.
     const after = known(balance.after) && balance.after < 1e-8 * balance.scale ? 0 : balance.after;

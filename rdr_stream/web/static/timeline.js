@@ -3,7 +3,7 @@
 import { timeAxis, timeScale } from "./axes.js";
 import { html, onChoice, onWidthChange, show, svg, textWidth } from "./dom.js";
 import { counted, shortened } from "./format.js";
-import { nodeWord, stateLook } from "./words.js";
+import { nounBefore, stateLook } from "./words.js";
 
 const LANE = 28;
 const MOST_SUSPECTS = 4;
@@ -23,8 +23,8 @@ export function timelineLanes(plant, report) {
     const { length } = episode.suspects;
     const label = `${sign} ${word}${length > 1 ? `? One of ${counted(length, "suspect")}` : ""}`;
     const to = episode.until ? Date.parse(episode.until) : end;
-    for (const { name, isNode, variable } of plant.suspects(episode).slice(0, Math.min(length, MOST_SUSPECTS))) {
-      add(isNode ? nodeWord(name) + name : name, variable, { from: Date.parse(episode.since), to, tone, label });
+    for (const { name, isNode, noun, variable } of plant.suspects(episode).slice(0, Math.min(length, MOST_SUSPECTS))) {
+      add(isNode ? nounBefore(name, noun) + name : name, variable, { from: Date.parse(episode.since), to, tone, label });
     }
   }
   for (const { tag, gaps } of report.sensors) {

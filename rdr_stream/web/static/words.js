@@ -37,20 +37,20 @@ export function nameOf(text) {
   return html("bdi", { class: "name" }, text);
 }
 
-/** What to put before a node's name, unless the name says it already. */
-export function nodeWord(name, word = "Node ") {
-  return /^node/i.test(name) ? "" : word;
+/** The noun to put before a name, unless the name starts with it already. */
+export function nounBefore(name, noun) {
+  return name.toLowerCase().startsWith(noun.toLowerCase()) ? "" : `${noun} `;
 }
 
 /** "FI-108 reads 16.4 t/h high", for the fault's likeliest suspect. */
 export function faultSentence(plant, fault) {
-  const [{ name, unit }] = plant.suspects(fault);
+  const [{ name, noun, unit }] = plant.suspects(fault);
   const sure = fault.suspects.length === 1;
   const amount = known(fault.size) && withUnit(number(Math.abs(fault.size), null, 3), unit);
   const error = amount ? `${amount} ${fault.size < 0 ? "low" : "high"}` : "wrong";
   if (fault.kind === "leak") {
     const verb = fault.size < 0 ? "gain" : "lose";
-    return [nodeWord(name), nameOf(name), sure ? ` ${verb}s ` : ` may ${verb} `, amount || "flow"];
+    return [nounBefore(name, noun), nameOf(name), sure ? ` ${verb}s ` : ` may ${verb} `, amount || "flow"];
   }
   const predicate = {
     bias: `${sure ? "reads" : "may read"} ${error}`,
@@ -64,8 +64,8 @@ export function faultSentence(plant, fault) {
 export function otherSuspects(plant, fault) {
   const others = plant.suspects(fault).slice(1);
   if (!others.length) return null;
-  const named = others.slice(0, 8).map(({ name, isNode }, at) => {
-    const what = isNode ? `a leak at ${nodeWord(name, "node ")}` : fault.kind === "leak" && "a bias of ";
+  const named = others.slice(0, 8).map(({ name, isNode, noun }, at) => {
+    const what = isNode ? `a leak at ${nounBefore(name, noun.toLowerCase())}` : fault.kind === "leak" && "a bias of ";
     return [at > 0 && (at === others.length - 1 ? " or " : ", "), what, nameOf(name)];
   });
   const more = others.length > 8 && ` or ${others.length - 8} more`;
