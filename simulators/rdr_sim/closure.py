@@ -104,7 +104,7 @@ class Closure:
         follows[: len(self._nodes)] = own[: len(self._nodes)] < -1e-3 * own[node]
         others = cancelling(1.0 * np.equal.outer(np.arange(self.rows), np.flatnonzero(follows)))
         roots = np.sqrt(sizes[follows])
-        losses[follows] = roots * np.linalg.lstsq(others / roots, -own / sizes[node], rcond=1e-9)[0]
+        losses[follows] = roots * np.linalg.lstsq(others / roots, -own / sizes[node], rcond=1e-6)[0]
         return losses
 
     def summed(self, state: Floats) -> list[int]:

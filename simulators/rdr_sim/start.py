@@ -39,13 +39,13 @@ def starting_state(plant: Plant, scenario: Scenario) -> Floats:
     arbitrary = unknown.copy()
     arbitrary[[sensor.variable for sensor in plant.sensors if sensor.share == 0]] = False
     ease[arbitrary] = 1.0
-    state = closure.close(wanted, magnitudes(wanted) * ease)
-    # Like sensors get like levels, and equal temperatures leave a log-mean difference undefined.
-    rng = np.random.default_rng(0)
-    for _ in range(_TRIES if state is None and unknown.any() else 0):
-        scattered = np.where(unknown, wanted * rng.lognormal(size=len(wanted)), wanted)
-        if (state := closure.close(scattered, magnitudes(scattered) * ease)) is not None:
-            wanted = scattered
+    # Like sensors get like levels. In a nonlinear plant, equal temperatures or compositions would
+    # hide what the balances can tell, or leave them undefined, so the levels are scattered.
+    rng, levels = np.random.default_rng(0), wanted
+    for attempt in range(_TRIES if unknown.any() else 1):
+        spread = 1.0 if attempt else 0.0 if plant.balances.linear else 0.2
+        wanted = np.where(unknown, levels * rng.lognormal(0, spread, len(levels)), levels)
+        if (state := closure.close(wanted, magnitudes(wanted) * ease)) is not None:
             break
     if state is None:
         raise InputError(
