@@ -2,8 +2,9 @@
 
 Rate: the SMN with outliers and a bias, a reading a message, keyed by tag over six partitions, as a
 backlog on noida-db. The daemon is its own process, with diagnosis, transactions, snapshots, metrics
-and the live page on. The peer is a kafka-python consumer with the same fetch sizes that calls
-json.loads on each message. Each takes the best of three turns, by the clock and by CPU time over
+and the live page on. The peer is a kafka-python consumer with the same fetch sizes and garbage
+collection that calls json.loads on each message.
+ Each takes the best of three turns, by the clock and by CPU time over
 all its threads. The daemon's results must equal those of one engine fed in order.
 
 Delay: the same stream, sent every 5 ms at half the daemon's rate, from the sending of a scan's last
@@ -13,7 +14,6 @@ consumer share the machine with the daemon.
 Idle: the CPU time of a daemon with twelve plants and no input, over 15 s.
 """
 
-import gc
 import json
 import threading
 import time
@@ -25,6 +25,7 @@ from kafka import KafkaConsumer, TopicPartition
 from benchmarks import bus
 from benchmarks.harness import Figure, show
 from rdr_sim.benchmarks import find_plant
+from rdr_stream.daemon.service import calm_the_collector
 from tests.support.site import Scans, Site, by_tag, simulated, unbroken
 
 SCANS, TURNS, TICK, PACED_SECONDS = 8000, 3, 0.005, 10
@@ -34,7 +35,7 @@ def run() -> Iterator[Figure]:
     plant = find_plant("smn")
     scans = simulated(plant, SCANS)
     messages, expected = by_tag(scans), unbroken(plant, scans)
-    gc.freeze()
+    calm_the_collector()
     ours, theirs = [], []
     for _ in range(TURNS):
         with bus.new_site() as site:

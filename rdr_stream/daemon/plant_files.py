@@ -77,6 +77,7 @@ class PlantFiles:
 
     def _find(self) -> list[Path]:
         folder, found = self._settings_path.parent, dict[str, Path]()
+        itself = os.path.realpath(self._settings_path)
         for pattern in map(os.path.expanduser, self._patterns):
             if (folder / pattern).is_dir():
                 pattern = os.path.join(glob.escape(pattern), "*.toml")
@@ -85,7 +86,7 @@ class PlantFiles:
             else:
                 matches = sorted(glob.glob(pattern, root_dir=folder, recursive=True))
                 paths = [folder / match for match in matches if (folder / match).is_file()]
-                paths = [path for path in paths if not path.samefile(self._settings_path)]
+                paths = [path for path in paths if os.path.realpath(path) != itself]
             if not paths:
                 raise InputError(
                     f'{self._settings_path}: plants: "{pattern}" matches no file. '

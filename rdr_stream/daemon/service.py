@@ -37,10 +37,15 @@ def serve(path: Path, discard: Collection[str], signals: Signals) -> None:
         with worker.serving() as http:
             signals.pass_to(worker)
             log.info("rdr-stream %s serves its page at %s", version("rdr-stream"), http.url)
-            # The libraries' millions of objects never die, and each full collection walks them.
-            gc.freeze()
+            calm_the_collector()
             _run(worker)
     log.info("Stopped.")
+
+
+def calm_the_collector() -> None:
+    """The libraries' objects never die, and readings in their thousands die without its help."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
 
 
 def _run(worker: Worker) -> None:

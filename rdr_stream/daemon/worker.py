@@ -4,6 +4,7 @@ Whatever goes wrong with the bus has one answer: drop the session, wait, and sta
 the last commit. So an outage needs no memory, and recovery is the same code as a start.
 """
 
+import gc
 import logging
 import math
 import random
@@ -30,6 +31,7 @@ _UNHEALTHY_AFTER = 300.0
 """Longer than any wait for the bus, and than a first start that compiles the solvers."""
 _FIRST_RETRY, _LONGEST_RETRY = 0.2, 5.0
 _PROBATION = 1.5
+_COLLECT_EVERY = 2.0
 _NAP = 0.05
 
 Reload = Callable[[], tuple[list[Plant], bool]]
@@ -63,6 +65,7 @@ class Worker:
         self._stopping = self._reloading = False
         self._stepped_at, self._answered_at = time.monotonic(), -math.inf
         self._began_at, self._retry = -math.inf, 0.0
+        self._collected_at = time.monotonic()
 
     def stop(self) -> None:
         self._stopping = True
@@ -150,6 +153,10 @@ class Worker:
         # A shard without plants has nothing to commit, but for the dead letters of shard 0.
         used = sorted({shard_of(name, shards) for name in ours} | ({0} & owned))
         ends = self._source.ends()
+        if time.monotonic() - self._collected_at > _COLLECT_EVERY:
+            # Dropped sessions are cycles that hold large arrays, whose size the collector ignores.
+            gc.collect()
+            self._collected_at = time.monotonic()
         stored = self._store.load(used)
         resumed = resume(ours.values(), shards, stored, ends, self._orders, self.metrics)
         if len(resumed.damage) == len(self._plants) > 0:

@@ -10,7 +10,7 @@ from typing import Any
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import OffsetOutOfRangeError
 
-from rdr_stream.transports.base import Batch, BusError, Message
+from rdr_stream.transports.base import Batch, BusError
 from rdr_stream.transports.kafka_client import (
     PATIENCE_MS,
     bus_errors,
@@ -21,6 +21,7 @@ from rdr_stream.transports.kafka_client import (
     log_name,
     partition_of,
 )
+from rdr_stream.transports.kafka_records import deliver_messages
 from rdr_stream.transports.kafka_settings import KafkaSettings
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,7 @@ class _Cursor:
 
     def __init__(self, settings: KafkaSettings, sources: Mapping[str, int]) -> None:
         self.consumer = open_reader(settings)
-        self._sources = sources
+        deliver_messages(self.consumer, sources)
         self._reached: dict[str, int] = {}
         self._partitions: dict[str, Any] = {}
         self._reading: set[str] = set()
@@ -75,7 +76,7 @@ class _Cursor:
             # Transaction markers and compaction move the position past the last message.
             reached = self._reached[name] = self.consumer.position(partition, 0) or asked
             if reached != asked:
-                batches.append(Batch(name, self._messages(partition, fetched), reached))
+                batches.append(Batch(name, fetched.get(partition, []), reached))
         return batches
 
     def _aim(self, positions: Mapping[str, int]) -> None:
@@ -93,16 +94,6 @@ class _Cursor:
             self.consumer.pause(*self._partitions.values())
             self.consumer.resume(*(self._partitions[name] for name in positions))
 
-    def _messages(self, partition: Any, fetched: Mapping[Any, list[Any]]) -> list[Message]:
-        topic, now = partition.topic, time.time()
-        source = self._sources[topic]
-        return [
-            # A producer sets the timestamp, so it may be absent or absurd.
-            Message(r.offset, topic, r.key, r.value, _received(r.timestamp, now), source)
-            for r in fetched.get(partition, ())
-            if r.value is not None
-        ]
-
     def _from_the_start(self, asked: Mapping[str, int]) -> list[Batch]:
         oldest = self.consumer.beginning_offsets([*map(partition_of, asked)], PATIENCE_MS)
         batches = []
@@ -112,10 +103,6 @@ class _Cursor:
             batches.append(Batch(name, [], start, lost))
             self._reached.pop(name, None)
         return batches
-
-
-def _received(stamp_ms: int | None, now: float) -> float:
-    return stamp_ms / 1000 if stamp_ms and 0 < stamp_ms < 7e12 else now
 
 
 class KafkaSource:
