@@ -29,6 +29,8 @@ class Box(Bundle):
     variance: Floats
     target: Floats
     """Where an unmeasured variable stays if nothing moves it."""
+    sigma: Floats
+    """Of the best sensor on a variable, however little it now weighs. Infinite without one."""
 
     budget: Ints
     """How many more projections its user will allow."""
@@ -46,26 +48,35 @@ class Box(Bundle):
 
     def __init__(self, factor: Factor, lower: Floats, upper: Floats) -> None:
         self.factor, self.lower, self.upper = factor, lower, upper
-        self.allocate(len(lower), "variance target x scale force softness side error")
+        self.allocate(len(lower), "variance target sigma x scale force softness side error")
         self.allocate(len(lower), "model_variance model_target")
         self.allocate(1, "budget")
 
 
 @kernel
-def confine(b: Box) -> tuple[bool, int]:
+def confine(b: Box, again: bool) -> tuple[bool, int]:
     """Set `x`. Return whether the bounds could be met, and how many projections it took.
 
-    `x` keeps to the bounds, so where they cannot be met, a balance is left unclosed.
+    `x` keeps to the bounds, so where they cannot be met, a balance is left unclosed. `again` says
+    that only the targets and variances have changed, so that the last answer is a fair start. A
+    fresh one could lie far outside, and the way back would leave unobservable recycles inflated.
     """
     f, inside = b.factor, True
     for v in range(len(b.x)):
-        b.x[v], b.side[v], b.force[v], b.error[v] = b.target[v], 0, 0.0, np.inf
-    _solve_model(b)
-    copy(f.x, b.x)
+        if not again:
+            b.x[v], b.force[v] = b.target[v], 0.0
+        b.side[v], b.error[v] = 0, np.inf
+        inside &= b.force[v] == 0
+    if inside:
+        _solve_model(b)
+        for v in range(len(b.x)):
+            inside &= not (f.x[v] < b.lower[v] or f.x[v] > b.upper[v])
+        if inside or not again:
+            copy(f.x, b.x)
     for v in range(len(b.x)):
-        b.scale[v] = math.sqrt(abs(f.spread[v]))
-        b.softness[v] = _STIFFEN * abs(f.spread[v])
-        inside &= not _gap(b, v, b.x[v]) > 0
+        if not again:
+            b.scale[v] = min(math.sqrt(abs(f.spread[v])), b.sigma[v])
+        b.softness[v] = _STIFFEN * b.scale[v] * b.scale[v]
     met, projections = (True, 0) if inside else _enforce(b)
     for v in range(len(b.x)):
         near = _ON_BOUND * b.scale[v]
@@ -110,11 +121,6 @@ def _enforce(b: Box) -> tuple[bool, int]:
             return True, projections
         previous = worst
     return previous < 1e-6, projections
-
-
-@kernel
-def _gap(b: Box, v: int, value: float) -> float:
-    return max(b.lower[v] - value, value - b.upper[v])
 
 
 @kernel

@@ -1,7 +1,8 @@
 """Minimise a loss under linear balances and bounds, as a series of least-squares problems.
 
-The first step is plain reweighting, which cannot go uphill. Later ones lean towards Newton's, as
-far as they succeed, because reweighting alone creeps when many residuals are large.
+Each step is Newton's, but that no sensor counts for less than a share of its weight. Above a half,
+that cannot go uphill. The share falls as far as steps succeed, because reweighting alone creeps
+when many residuals are large.
 """
 
 import math
@@ -19,6 +20,8 @@ from rdr_stream.jit import kernel
 _MAX_STEPS = 300
 _BUDGET = 4000  # Projections, after which a minimisation is given up.
 _CONVERGED = 1e-7  # A step, in sigmas.
+_NEWTON_CONVERGED = 3e-4  # The same for an undamped step, which errs by its square.
+_SAFE = 0.6
 # A rejected sensor keeps this much of its weight, centred on the present estimate. That moves no
 # minimum, and keeps the factorisation's digits.
 _LEAST_WEIGHT = 1e-6
@@ -28,6 +31,7 @@ class Horizons(Bundle):
     """A `Window`, as kernels take it."""
 
     samples: Floats
+    """Empty under a method that takes only the locations."""
     count: Ints
     sigma: Floats
     location: Floats
@@ -35,7 +39,8 @@ class Horizons(Bundle):
     open_nodes: Bools
 
     def __init__(self, layout: Layout) -> None:
-        self.allocate(len(layout.column), "samples count sigma location weight")
+        self.allocate(len(layout.column), "count sigma location weight")
+        self.allocate(0, "samples")
         self.allocate(layout.nodes, "open_nodes")
 
 
@@ -70,40 +75,43 @@ class Descent(Bundle):
     def renew_budget(self) -> None:
         self.box.budget[0] = _BUDGET
 
-    def run(self, line: Linearisation, start: Floats, stage: Stage) -> bool:
+    def run(self, line: Linearisation, start: Floats, stage: Stage, refining: bool = False) -> bool:
         """Set `x`, from a start that need not close the balances. Return False if out of budget."""
-        return self.box.factor.run(_descend, self, line, start, stage)
+        return self.box.factor.run(_descend, self, line, start, stage, refining)
 
 
 @kernel
-def _descend(d: Descent, line: Linearisation, start: Floats, stage: Stage) -> bool:
+def _descend(d: Descent, line: Linearisation, start: Floats, stage: Stage, refining: bool) -> bool:
     b, convex, budget = d.box, stage[1], d.box.budget[0]
-    set_balances(b.factor, line.jacobian, line.rhs)
+    set_balances(b.factor, line.jacobian, line.rhs, refining)
     set_open(b.factor, d.horizons.open_nodes)
     copy(start, d.x)
+    _find_sigmas(d)
     # With correlations the answer is a fixed point of reweighting, and no objective's minimum.
     searching = len(d.layout.pair_r) == 0
-    damping, size, share = 1.0, 1.0, 0.0
+    damping, size, share = _SAFE if searching else 1.0, 1.0, 0.0
     for step in range(_MAX_STEPS):
-        if budget <= 0 or (not reweigh(d, stage, damping, size) and share == 1):
+        changed, safe, undamped = reweigh(d, stage, damping, size)
+        if budget <= 0 or (not changed and share == 1):
             break
-        met, projections = confine(b)
+        met, projections = confine(b, step > 0)
         budget -= projections
         if step == 0:
-            _find_units(d)
+            for v in range(len(d.unit)):
+                d.unit[v] = b.sigma[v] if b.sigma[v] < np.inf else b.scale[v]
         size = distance(d, d.x, b.x)
         share = 1.0 if convex or size <= 1 or not met else _safe_share(d, stage)
-        if damping < 1 and size > 100 * _CONVERGED:
+        if not safe and size > 100 * _CONVERGED:
             share = _search(d, stage, share)
         for v in range(len(d.x)):
             d.x[v] = b.x[v] if share == 1 else d.x[v] + share * (b.x[v] - d.x[v])
-        if not (met and size > _CONVERGED):
+        if not (met and size > (_NEWTON_CONVERGED if undamped and share == 1 else _CONVERGED)):
             break
         size *= share
         if searching and (convex or size < 0.5):
             damping = 0.1 * damping if share == 1 else min(0.5 * damping / share, 0.5)
-        else:
-            damping = 1.0
+        elif searching:
+            damping = _SAFE
     # Only now: a call that runs out of room starts again, and must find the same budget.
     b.budget[0] = budget
     return budget > 0
@@ -149,9 +157,12 @@ def _sums(d: Descent, stage: Stage, s: int, value: float) -> tuple[float, float,
 
 
 @kernel
-def reweigh(d: Descent, stage: Stage, damping: float, reach: float) -> bool:
-    """Set up the least-squares problem that matches the loss at x. Return whether it is new."""
-    h, changed = d.horizons, False
+def reweigh(d: Descent, stage: Stage, damping: float, reach: float) -> tuple[bool, bool, bool]:
+    """Set up the least-squares problem that matches the loss at x.
+
+    Return whether it is new, whether its solution must lie downhill, and whether it is Newton's.
+    """
+    h, changed, safe, undamped = d.horizons, False, True, True
     for s in range(len(h.weight)):
         variance = d.nominal[s] = np.inf
         if h.weight[s] > 0:
@@ -159,6 +170,8 @@ def reweigh(d: Descent, stage: Stage, damping: float, reach: float) -> bool:
             psi, weight, curvature = _sums(d, stage, s, value)
             stiffness = weight if damping == 1 else max(curvature, damping * weight)
             stiffness = max(stiffness, _LEAST_WEIGHT / max(reach, 1.0))
+            safe &= stiffness >= _SAFE * weight
+            undamped &= stiffness == curvature
             d.nominal[s] = sigma * sigma / h.weight[s]
             variance, aim = d.nominal[s] / stiffness, value + sigma * psi / stiffness
             changed |= variance != d.variance[s] or abs(aim - d.aim[s]) > 1e-10 * sigma
@@ -169,17 +182,17 @@ def reweigh(d: Descent, stage: Stage, damping: float, reach: float) -> bool:
         if d.tether[v] > 0 and d.box.variance[v] == np.inf:
             d.box.variance[v] = d.tether[v]
     average(d.layout, d.share, d.aim, d.x, d.box.target)
-    return changed
+    return changed, safe, undamped
 
 
 @kernel
-def _find_units(d: Descent) -> None:
-    for v in range(len(d.unit)):
-        d.unit[v] = d.box.scale[v] if d.box.variance[v] == np.inf else np.inf
-    for s in range(len(d.nominal)):
-        v = d.layout.variable[s]
-        if d.nominal[s] < np.inf:
-            d.unit[v] = min(d.unit[v], d.horizons.sigma[s])
+def _find_sigmas(d: Descent) -> None:
+    h, sigma = d.horizons, d.box.sigma
+    for v in range(len(sigma)):
+        sigma[v] = np.inf
+    for s in range(len(h.weight)):
+        if h.weight[s] > 0:
+            sigma[d.layout.variable[s]] = min(sigma[d.layout.variable[s]], h.sigma[s])
 
 
 @kernel

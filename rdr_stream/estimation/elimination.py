@@ -12,6 +12,7 @@ import numpy as np
 
 from rdr_stream.estimation.factor import (
     ANALYSED,
+    DROPPED,
     ENTRIES,
     FACTORISED,
     PROGRESS,
@@ -47,14 +48,17 @@ def analyse(f: Factor) -> bool:
     clear(f.work)
     for u in range(len(f.mark)):
         f.position[u], f.first[u], f.mark[u] = -1, END, -1
-    f.tally[UNKNOWNS] = f.tally[ENTRIES] = f.tally[RANK] = 0
+    f.tally[UNKNOWNS] = f.tally[ENTRIES] = f.tally[RANK] = tried = 0
     for i in p.order:
-        if not f.open[i] and _try(f, i):
-            f.tally[RANK] += 1
+        if not f.open[i]:
+            f.tally[RANK] += _try(f, i)
+            tried += 1
         for at in range(p.row_start[i], p.row_start[i + 1]):
             v = p.column[p.by_row[at]]
-            if f.variance[v] == np.inf and p.last_row[v] == i and _try(f, rows + v):
-                f.tally[RANK] -= 1
+            if f.variance[v] == np.inf and p.last_row[v] == i:
+                f.tally[RANK] -= _try(f, rows + v)
+                tried += 1
+    f.tally[DROPPED] = tried - f.tally[UNKNOWNS]
     f.tally[PROGRESS] = ANALYSED
     return True
 

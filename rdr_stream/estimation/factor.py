@@ -10,7 +10,8 @@ where an unmeasured column may have any finite D: y makes up the difference. The
 the rows' multipliers, numbered first, and then one y a column. The matrix is factorised as L P L'.
 
 Invariant: a factor is a function of its inputs alone. Work is skipped only where the inputs
-are the same bit for bit, so no result depends on what was solved before.
+are the same bit for bit, so no result depends on what was solved before. The one exception,
+`refining`, never reaches from one scan into the next.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ from rdr_stream.jit import kernel
 Returned = TypeVar("Returned")
 
 # Places in `Factor.tally`.
-PROGRESS, UNKNOWNS, ENTRIES, RANK = range(4)
+PROGRESS, UNKNOWNS, ENTRIES, RANK, DROPPED, OUTLASTED = range(6)
 # How far the work has come for the present inputs.
 NOTHING, SCALED, ANALYSED, FACTORISED, INVERTED = range(5)
 _GROWING = "owner partner entry below inverse"
@@ -92,7 +93,7 @@ class Factor(Bundle):
     def __init__(self, pattern: Pattern) -> None:
         rows, columns, entries = pattern.rows, pattern.columns, len(pattern.row)
         self.pattern = pattern
-        self.allocate(4, "tally")
+        self.allocate(6, "tally")
         self.allocate(entries, "jacobian logs")
         self.allocate(rows, "rhs open row_norm row_spread cluster multipliers terms")
         self.allocate(columns, "variance neutral spread x pull")
@@ -112,11 +113,18 @@ class Factor(Bundle):
 
 
 @kernel
-def set_balances(f: Factor, jacobian: Floats, rhs: Floats) -> None:
+def set_balances(f: Factor, jacobian: Floats, rhs: Floats, refining: bool) -> None:
+    """While `refining` one solution, an analysis that dropped nothing outlasts small changes."""
+    progress, lasting = f.tally[PROGRESS], refining and f.tally[DROPPED] == 0
+    if f.tally[OUTLASTED] and not lasting:
+        progress = NOTHING
     for e in range(len(jacobian)):
         if f.jacobian[e] != jacobian[e]:
-            f.tally[PROGRESS] = NOTHING
-        f.jacobian[e] = jacobian[e]
+            small = lasting and abs(jacobian[e] - f.jacobian[e]) < 0.1 * abs(jacobian[e])
+            progress = min(progress, ANALYSED if small else NOTHING)
+            f.jacobian[e], f.tally[OUTLASTED] = jacobian[e], True
+    f.tally[PROGRESS] = progress
+    f.tally[OUTLASTED] &= progress != NOTHING
     for i in range(len(rhs)):
         f.rhs[i] = rhs[i]
 

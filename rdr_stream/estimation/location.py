@@ -3,31 +3,38 @@
 import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
-from rdr_stream.estimation.losses import BIWEIGHT, loss_at
+from rdr_stream.estimation.losses import BIWEIGHT_C
 from rdr_stream.jit import kernel
 
 _MAX_ITERATIONS = 200
-_SHORT = 24
+_SHORT = 11
 
 
 @kernel
 def median(values: Floats, n: int, scratch: Floats) -> float:
     """Return the median of the first n values, n > 0. `scratch` has room for n."""
     if n <= _SHORT:
-        # An insertion sort without branches: noise would make the processor guess them wrong.
+        # The six least, kept sorted in registers. Noise would make any branch unpredictable.
+        a = b = c = d = e = f = np.inf
         for i in range(n):
-            carried = values[i]
-            for j in range(i):
-                held = scratch[j]
-                scratch[j] = held if held < carried else carried
-                carried = carried if carried > held else held
-            scratch[i] = carried
-    else:
-        for i in range(n):
-            scratch[i] = values[i]
-        _select(scratch, n, n // 2)
-        _select(scratch, n // 2 + n % 2, (n - 1) // 2)
+            a, carried = _ordered(a, values[i])
+            b, carried = _ordered(b, carried)
+            c, carried = _ordered(c, carried)
+            d, carried = _ordered(d, carried)
+            e, carried = _ordered(e, carried)
+            f, carried = _ordered(f, carried)
+        least = a, b, c, d, e, f
+        return least[(n - 1) // 2] / 2 + least[n // 2] / 2
+    for i in range(n):
+        scratch[i] = values[i]
+    _select(scratch, n, n // 2)
+    _select(scratch, n // 2 + n % 2, (n - 1) // 2)
     return scratch[(n - 1) // 2] / 2 + scratch[n // 2] / 2
+
+
+@kernel
+def _ordered(x: float, y: float) -> tuple[float, float]:
+    return x if x < y else y, y if y > x else x
 
 
 @kernel
@@ -53,24 +60,28 @@ def _select(values: Floats, n: int, k: int) -> None:
 @kernel
 def biweight_location(values: Floats, n: int, sigma: float, start: float) -> float:
     """Descend from `start` to the nearest minimum. Where every weight is zero, `start` stands."""
-    per_sigma, shift = 1 / sigma, 0.0
+    reach, location = BIWEIGHT_C * sigma, start
+    per_reach = 1 / reach
     for _ in range(_MAX_ITERATIONS):
-        pull = weights = curvature = 0.0
+        # The hottest loop of all. With u = 1 - r²/c², the weight is u² and psi' is 5u² - 4u.
+        pull = weights = roots = 0.0
         for i in range(n):
-            r = (values[i] - start) * per_sigma - shift
-            _, w, c = loss_at(BIWEIGHT, r)
-            pull += w * r
-            weights += w
-            curvature += c
+            r = (values[i] - location) * per_reach
+            u = 1 - r * r
+            u = u if u > 0 else 0.0
+            pull += u * u * r
+            weights += u * u
+            roots += u
         if not weights > 0:
             break
         # Reweighting never leaves its valley but creeps. Newton's step is safe once it is short.
-        newton = curvature > 0.25 * weights and abs(pull) < 0.5 * curvature
-        step = pull / (curvature if newton else weights)
-        shift += step
-        if abs(step) < (1e-4 if newton else 1e-9):  # Newton's error is the step's square.
+        curvature = 5 * weights - 4 * roots
+        newton = curvature > 0.25 * weights and BIWEIGHT_C * abs(pull) < 0.5 * curvature
+        step = reach * pull / (curvature if newton else weights)
+        location += step
+        if abs(step) < (3e-3 if newton else 1e-9) * sigma:  # Newton errs by under its square.
             break
-    return start + shift * sigma
+    return location
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""The loss functions. To add one, name it in `_NAMES` and give it a branch in `loss_at`.
+"""The loss functions. To add one, name it in `_NAMES` and give it a branch in `_other_loss`.
 
 Each is scaled to be r²/2 near zero, which moves no minimum and makes every weight start at 1.
 """
@@ -34,14 +34,21 @@ BIWEIGHT_C = 4.68
 @kernel
 def loss_at(code: int, residual: float) -> tuple[float, float, float]:
     """Return rho, the weight psi / r and the curvature psi' at a residual in sigmas."""
+    if code == BIWEIGHT:  # c²/6 (1 - (1 - r²/c²)³), level beyond c
+        u = 1 - residual * residual * (1 / BIWEIGHT_C**2)
+        u = u if u > 0 else 0.0
+        return BIWEIGHT_C**2 / 6 * (1 - u * u * u), u * u, u * (5 * u - 4)
     r = min(abs(residual), 1e100)  # Its powers must stay finite.
     if code == LS or (code == HUBER and r <= HUBER_C):
         return r * r / 2, 1.0, 1.0
     if code == HUBER:  # c (|r| - c/2)
         return HUBER_C * (r - HUBER_C / 2), HUBER_C / r, 0.0
-    if code == BIWEIGHT:  # c²/6 (1 - (1 - r²/c²)³), level beyond c
-        u = max(1 - r * r * (1 / BIWEIGHT_C**2), 0.0)
-        return BIWEIGHT_C**2 / 6 * (1 - u * u * u), u * u, u * (5 * u - 4)
+    return _other_loss(code, r)
+
+
+@kernel
+def _other_loss(code: int, r: float) -> tuple[float, float, float]:
+    """Kept apart, so that `loss_at` is short enough to be compiled into its callers' loops."""
     if code in (WELSCH, CORRENTROPY):  # k/2 (1 - exp(-r²/k)); k is c² and 2c² respectively
         k = 2.98**2 if code == WELSCH else 2 * 2.05**2
         w = math.exp(-r * r / k)

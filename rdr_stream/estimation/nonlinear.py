@@ -18,11 +18,11 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.descent import LEAST_SQUARES, Descent, Stage, distance, observed
-from rdr_stream.estimation.factor import set_balances
+from rdr_stream.estimation.factor import copy, set_balances
 from rdr_stream.estimation.layout import Linearisation, linearise
 from rdr_stream.estimation.losses import loss_at
 from rdr_stream.estimation.pattern import noise
-from rdr_stream.estimation.projection import unclosed_row
+from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
 from rdr_stream.estimation.starts import Starts
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
@@ -34,6 +34,7 @@ _MAX_ITERATIONS = 60
 _UNDAMPED = 5
 _CAREFUL = 4  # From a cold start, this many steps stop short of the bounds.
 _CONVERGED = 1e-5  # A step, in sigmas. What it leaves of the imbalance goes with its square.
+_CLOSED = 1e-10
 _STOPPED = 1e-7  # A measured value this many sigmas from zero is zero.
 _MAX_HELD = 8
 _PLAUSIBLE = 4.0  # Sigmas between a sensor and its estimate.
@@ -83,10 +84,10 @@ class NonlinearSolver:
             return self._reason()
         for stage in stages[1:]:
             start = x.copy()
-            if not self._converge(stage) and not self._fall_back(stage, start):
+            if not (self._converge(stage, refining=True) or self._fall_back(stage, start)):
                 return self._reason()
         self._before, self._last, self._allowed, self._held = self._last, x.copy(), allowed, {}
-        self._linearise(self._solution, x)
+        _keep(self._iterate, self._solution)
         return None
 
     def revive(
@@ -115,7 +116,7 @@ class NonlinearSolver:
                 continue
             outcome, held = "unknown", self._held | {v: x[v]}
             if len(held) <= _MAX_HELD and self._converge_holding(held, stages):
-                self._linearise(self._solution, x)
+                _keep(self._iterate, self._solution)
                 if is_free(v):
                     self._last, self._held = x.copy(), held
                     return "revived"
@@ -163,6 +164,7 @@ class NonlinearSolver:
         if best is None:
             return None
         x[:] = best
+        self._linearise(self._iterate.line, x)
         return _ALLOWANCE * lowest
 
     def _attempts(self, stage: Stage) -> Iterator[bool]:
@@ -171,7 +173,7 @@ class NonlinearSolver:
         # After wild readings the last solution may lie on another branch of the equations.
         if last is not None and _is_near(self._descent, last):
             x[:], last = last, None
-            if not x[: self._variables].all():
+            if np.count_nonzero(x[: self._variables]) < self._variables:
                 # At a flow of zero the linearised balances can forbid it ever to start again.
                 self._prepare(np.where(x == 0, starts.readings(), x))
             yield self._converge(stage)
@@ -218,18 +220,25 @@ class NonlinearSolver:
             descent.tether[:] = 0
             it.x[:] = descent.x[: len(it.x)]
 
-    def _converge(self, stage: Stage, careful: int = 0) -> bool:
-        it, descent = self._iterate, self._descent
+    def _converge(self, stage: Stage, careful: int = 0, refining: bool = False) -> bool:
+        """Improve the iterate. If that succeeds, it is left linearised."""
+        it, descent, size, before = self._iterate, self._descent, math.inf, math.inf
         descent.renew_budget()
         for iteration in range(_MAX_ITERATIONS):
             if not self._linearise(it.line, it.x):
                 if iteration == 0:
                     return False
                 it.x[:] = (it.x + it.previous) / 2  # The step left the equations' domain.
-            elif not descent.run(it.line, it.line.point, stage):
+                size = math.inf
+                continue
+            if not size > _CONVERGED:
+                return _unclosed_row(it, CONTRADICTED) < 0
+            # Steps shrink by a steady ratio, which tells when the next would be too short to take.
+            if size * size < _CONVERGED * before < math.inf and _unclosed_row(it, _CLOSED) < 0:
+                return True
+            if not descent.run(it.line, it.line.point, stage, refining or iteration > 0):
                 return False
-            elif not _advance(it, iteration < careful, iteration > _UNDAMPED) > _CONVERGED:
-                return self._unclosed() is None
+            before, size = size, _advance(it, iteration < careful, iteration > _UNDAMPED)
         return False
 
     def _linearise(self, line: Linearisation, x: Floats) -> bool:
@@ -243,15 +252,14 @@ class NonlinearSolver:
 
     def _unclosed(self) -> str | None:
         """Say which balance the iterate misses, if any."""
-        it, layout, factor = self._iterate, self._descent.layout, self._descent.box.factor
+        it, layout = self._iterate, self._descent.layout
         if not self._linearise(it.line, it.x):
             row = int(np.argmin(np.abs(it.line.rhs) < 1e150))
             reason = f'balance "{layout.row_name(row)}" is undefined at these readings'
             unguessed = self._starts.unguessed(layout.balance[row])
             names = [self._names[v] for v in unguessed[:5] if v < self._variables]
             return reason + (f"; a guess for {', '.join(names)} may help" if names else "")
-        set_balances(factor, it.line.jacobian, it.line.rhs)
-        row = unclosed_row(factor, it.line.point)
+        row = _unclosed_row(it, CONTRADICTED)
         return None if row < 0 else f'no solution found that closes "{layout.row_name(row)}"'
 
     def _reason(self) -> str:
@@ -275,6 +283,20 @@ class NonlinearSolver:
         from rdr_stream.estimation.fallback import Fallback
 
         return Fallback(self._balances, self._descent)
+
+
+@kernel
+def _unclosed_row(it: _Iterate, share: float) -> int:
+    factor = it.descent.box.factor
+    set_balances(factor, it.line.jacobian, it.line.rhs, True)
+    return unclosed_row(factor, it.line.point, share)
+
+
+@kernel
+def _keep(it: _Iterate, solution: Linearisation) -> None:
+    copy(it.line.point, solution.point)
+    copy(it.line.jacobian, solution.jacobian)
+    copy(it.line.rhs, solution.rhs)
 
 
 @kernel

@@ -8,7 +8,8 @@ from rdr_stream.jit import kernel
 
 _PASSES = 8
 _CLOSED = 1e-13
-_CONTRADICTED = 1e-6
+CONTRADICTED = 1e-6
+"""A balance missed by this share of its terms is not missed by rounding."""
 
 
 @kernel
@@ -72,8 +73,8 @@ def _substitute(f: Factor) -> None:
 
 
 @kernel
-def unclosed_row(f: Factor, x: Floats) -> int:
-    """Return the row that x misses by most, or -1 if all close."""
+def unclosed_row(f: Factor, x: Floats, share: float) -> int:
+    """Return the row that x misses by most, or -1 if all close to this share of their terms."""
     _imbalance(f, x, 1.0)
     # A row that the others imply inherits their rounding, however small its own terms are.
     largest = 0.0
@@ -85,9 +86,9 @@ def unclosed_row(f: Factor, x: Floats) -> int:
             continue
         if not math.isfinite(f.vector[i]):
             return i
-        allowed = _CONTRADICTED * f.terms[i] + 1e-12 * math.sqrt(largest * f.row_norm[i])
+        allowed = share * f.terms[i] + 1e-12 * math.sqrt(largest * f.row_norm[i])
         if f.position[i] >= 0:
-            allowed += _CONTRADICTED * f.row_spread[i]
+            allowed += share * f.row_spread[i]
         if abs(f.vector[i]) > excess * allowed:
             worst, excess = i, abs(f.vector[i]) / allowed
     return worst

@@ -96,7 +96,7 @@ def weigh(ls: LeastSquares, variance: Floats, open_nodes: Bools) -> int:
     copy(variance, ls.variance)
     copy(ls.line.point, ls.point)
     pool(layout, variance, variance, ls.pooled, ls.share)
-    set_balances(f, ls.line.jacobian, ls.line.rhs)
+    set_balances(f, ls.line.jacobian, ls.line.rhs, False)
     set_open(f, open_nodes)
     set_variance(f, ls.pooled)
     assess(u)

@@ -75,7 +75,7 @@ class Starts:
                 yield self._like_kin(x, measured, noise(len(x), draw) ** 8, scatter)
 
     def _like_kin(self, x: Floats, known: Bools, weight: Floats, scatter: float) -> Floats:
-        """Start an unknown flow like the flows it meets, and a temperature like the temperatures."""
+        """Start an unknown flow like the flows it meets, a temperature like the temperatures."""
         x, known, column, family = x.copy(), known.copy(), self._column, self._family
         for _ in range(_SWEEPS):
             total, count = (

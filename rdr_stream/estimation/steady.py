@@ -8,7 +8,7 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.descent import Descent, Horizons, Stage
-from rdr_stream.estimation.factor import copy
+from rdr_stream.estimation.factor import DROPPED, INVERTED, PROGRESS, copy
 from rdr_stream.estimation.interface import (
     NONREDUNDANT,
     OBSERVABLE,
@@ -20,11 +20,14 @@ from rdr_stream.estimation.interface import (
 from rdr_stream.estimation.layout import Layout, Linearisation, linearise
 from rdr_stream.estimation.losses import HUBER_C, LOSSES, Loss
 from rdr_stream.estimation.nonlinear import NonlinearSolver
-from rdr_stream.estimation.projection import unclosed_row
+from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
 from rdr_stream.estimation.projector import LeastSquares, score
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
+
+# The classical answer is yet to be found; is only a start; solves the first stage.
+_UNWEIGHED, _ROUGH, _FINAL = range(3)
 
 
 def _stage(loss: str, every_sample: bool) -> Stage:
@@ -53,7 +56,7 @@ class _Classical(Bundle):
     centre: Floats
     variance: Floats
     reach: Floats
-    """How far from its centre each estimate may lie, and still solve the first stage too."""
+    """How many sigmas the estimates may lie from their centres, and solve the first stage too."""
     x: Floats
     sigmas: Floats
     classes: Ints
@@ -61,7 +64,8 @@ class _Classical(Bundle):
 
     def __init__(self, line: Linearisation) -> None:
         self.squares, self.horizons = LeastSquares(line), Horizons(line.layout)
-        self.allocate(len(line.layout.column), "centre variance reach")
+        self.allocate(len(line.layout.column), "centre variance")
+        self.allocate(1, "reach")
         self.allocate(line.layout.pattern.columns, "x")
         self.allocate(line.layout.variables, "sigmas classes collapsed")
 
@@ -76,6 +80,7 @@ class SteadySolver:
         self._factor = self._classical.squares.factor
         self._values = self._classical.x[: len(plant.variables)]
         self._stages = _stages(plant.method)
+        self._every_sample = self._stages[-1][2]
         self._efficiency = sample_loss(plant.method).efficiency
         # Within this many sigmas of the classical answer, the first stage would only repeat it.
         self._quadratic = {"ls": math.inf, "sim": HUBER_C, "som": HUBER_C}.get(plant.method, -1.0)
@@ -91,21 +96,22 @@ class SteadySolver:
 
     def solve(self, window: Window) -> Solution:
         classical, failure = self._classical, None
-        _prepare(
+        if self._every_sample and classical.horizons.samples.size != window.samples.size:
+            classical.horizons.allocate(window.samples.size, "samples")
+        statistic, outcome = _take(
             classical, window.samples, window.count, window.sigma, window.location, window.weight,
-            self._efficiency, self._quadratic,
+            window.open_nodes, self._efficiency, self._quadratic, self._nonlinear is None,
         )  # fmt: skip
         if self._nonlinear:
-            self._load(window)
             failure = self._nonlinear.solve(self._stages)
-            statistic = self._assess(window)[0]
+            statistic = self._assess()[0]
             if _adopt(classical) and not failure:
-                statistic = self._revive(self._nonlinear, window)
+                statistic = self._revive(self._nonlinear)
         else:
-            statistic, final = self._assess(window)
-            if not final or len(self._stages) > 1:
-                self._load(window)
-                failure = self._descend(self._stages[final:])
+            if outcome == _UNWEIGHED:
+                statistic, outcome = self._assess()
+            if outcome == _ROUGH or len(self._stages) > 1:
+                failure = self._descend(self._stages[outcome == _FINAL :])
         dof = classical.squares.dof
         return Solution(self._values, classical.sigmas, classical.classes, statistic, dof, failure)
 
@@ -119,37 +125,30 @@ class SteadySolver:
         if self._nonlinear:
             self._nonlinear.restore(state)
 
-    def _revive(self, nonlinear: NonlinearSolver, window: Window) -> float:
+    def _revive(self, nonlinear: NonlinearSolver) -> float:
         def is_free(variable: int) -> bool:
-            self._assess(window)
+            self._assess()
             return bool(self._classical.classes[variable] == UNOBSERVABLE)
 
         classical = self._classical
         while True:
             outcome = nonlinear.revive(classical.collapsed, self._stages, is_free)
-            statistic = self._assess(window)[0]
+            statistic = self._assess()[0]
             if not _adopt(classical) or outcome == "stopped":
                 return statistic
             if outcome == "unknown":
                 classical.classes[classical.collapsed] = UNOBSERVABLE
                 return statistic
 
-    def _assess(self, window: Window) -> tuple[float, bool]:
-        self._classical.squares.weigh(self._classical.variance, window.open_nodes)
-        return _finish(self._classical)
-
-    def _load(self, window: Window) -> None:
-        h = self._classical.horizons
-        if h.samples.size != window.samples.size:
-            h.allocate(window.samples.size, "samples")
-        h.samples[:], h.count[:], h.sigma[:] = window.samples.ravel(), window.count, window.sigma
-        h.location[:], h.weight[:] = window.location, window.weight
-        h.open_nodes[:] = window.open_nodes
+    def _assess(self) -> tuple[float, int]:
+        classical = self._classical
+        classical.squares.weigh(classical.variance, classical.horizons.open_nodes)
+        return _finish(classical)
 
     def _descend(self, stages: list[Stage]) -> str | None:
-        x, horizons = self._classical.x, self._classical.horizons
+        x = self._classical.x
         # Many plants never leave the classical answer, and are spared the second factor.
-        descent = self._descent = self._descent or Descent(self._layout, horizons)
+        descent = self._descent = self._descent or Descent(self._layout, self._classical.horizons)
         factor = descent.box.factor
         for stage in stages:
             descent.renew_budget()
@@ -157,59 +156,79 @@ class SteadySolver:
             x[:] = descent.x
             if not finished:
                 return "the solver did not converge"
-        row = unclosed_row(factor, x)
+        row = unclosed_row(factor, x, CONTRADICTED)
         if row < 0:
             return None
         np.nan_to_num(x, copy=False)
-        cause = "the other balances" if factor.position[row] < 0 else "the bounds"
-        if cause == "the other balances" and unclosed_row(self._factor, self._factor.x) < 0:
-            cause = "the bounds"
-        return f'balance "{self._layout.row_name(row)}" contradicts {cause}'
+        unbounded = unclosed_row(self._factor, self._factor.x, CONTRADICTED)
+        if unbounded >= 0:
+            return f'balance "{self._layout.row_name(unbounded)}" contradicts the other balances'
+        return f'balance "{self._layout.row_name(row)}" contradicts the bounds'
 
 
 @kernel
-def _prepare(
+def _take(
     c: _Classical,
     samples: Floats,
     count: Ints,
     sigma: Floats,
     location: Floats,
     weight: Floats,
+    open_nodes: Bools,
     efficiency: float,
     quadratic: float,
-) -> None:
+    linear: bool,
+) -> tuple[float, int]:
+    """Copy a window in. Where the last factorisation serves for it, go on to `_finish`."""
+    h, width = c.horizons, samples.shape[1]
+    weighed = linear and c.squares.factor.tally[PROGRESS] == INVERTED
+    for i in range(len(open_nodes)):
+        h.open_nodes[i] = open_nodes[i]
+        weighed &= open_nodes[i] == c.squares.factor.open[i]
+    kept = h.samples
+    for s in range(len(kept) // width):
+        for j in range(count[s]):
+            kept[s * width + j] = samples[s, j]
     short = full = False
     for s in range(len(weight)):
-        c.centre[s], c.variance[s] = location[s], np.inf
+        h.count[s], h.sigma[s], h.weight[s] = count[s], sigma[s], weight[s]
+        centre = h.location[s] = location[s]
+        variance = np.inf
         if weight[s] > 0:
             # The location of one or two samples is their mean, and loses no efficiency.
-            kept = efficiency if weight[s] > 2 else 1.0
-            short, full = short or kept == 1, full or kept < 1
-            c.variance[s] = sigma[s] * sigma[s] / (weight[s] * kept)
+            share = efficiency if weight[s] > 2 else 1.0
+            short, full = short or share == 1, full or share < 1
+            variance = sigma[s] * sigma[s] / (weight[s] * share)
             if quadratic == np.inf and count[s] > 0:
                 offset = 0.0
                 for j in range(count[s]):
                     offset += samples[s, j] - samples[s, 0]
-                c.centre[s] = samples[s, 0] + offset / count[s]
-    for s in range(len(weight)):
-        # Horizons that lose efficiency and those that do not are weighed unlike the first stage.
-        c.reach[s] = -1.0 if short and full else quadratic * sigma[s]
+                centre = samples[s, 0] + offset / count[s]
+        c.centre[s], c.variance[s] = centre, variance
+        weighed &= variance == c.squares.variance[s]
+    # Horizons that lose efficiency and those that do not are weighed unlike the first stage.
+    c.reach[0] = -1.0 if short and full else quadratic
+    return _finish(c) if weighed else (0.0, _UNWEIGHED)
 
 
 @kernel
-def _finish(c: _Classical) -> tuple[float, bool]:
-    """Return the global test, and whether x also solves the first stage."""
-    ls = c.squares
+def _finish(c: _Classical) -> tuple[float, int]:
+    """Return the global test, and whether x is final."""
+    ls, x, reach, sigma = c.squares, c.x, c.reach[0], c.horizons.sigma
     statistic = score(ls, c.centre)
-    copy(ls.factor.x, c.x)
+    copy(ls.factor.x, x)
     _describe(c)
-    final = unclosed_row(ls.factor, c.x) < 0
-    for s in range(len(c.centre)):
+    # A projection closes the rows that it uses, so only a dropped one can be missed.
+    final = math.isfinite(statistic) and (
+        ls.factor.tally[DROPPED] == 0 or unclosed_row(ls.factor, x, CONTRADICTED) < 0
+    )
+    for s in range(len(sigma)):
         if c.variance[s] < np.inf:
-            final &= abs(c.centre[s] - c.x[ls.layout.variable[s]]) <= c.reach[s]
-    for v in range(len(c.x)):
-        final &= ls.layout.lower[v] <= c.x[v] <= ls.layout.upper[v]
-    return statistic, final
+            final &= abs(c.centre[s] - x[ls.layout.variable[s]]) <= reach * sigma[s]
+    lower, upper = ls.layout.lower, ls.layout.upper
+    for v in range(len(x)):
+        final &= (lower[v] <= x[v]) & (x[v] <= upper[v])
+    return statistic, _FINAL if final else _ROUGH
 
 
 @kernel
