@@ -29,7 +29,7 @@ _DURATION_PART = re.compile(r"(\d+\.?\d*|\.\d+) *([a-z]+) *")
 _LONGEST = 100 * 365 * 86400.0
 
 _SYNTAX_HINTS = (
-    (r"[“”„‘’]", 'Use straight quotes ("), not typographic ones.'),
+    (r"[\u2018-\u201e]", 'Use straight quotes ("), not typographic ones.'),
     (r'"[^"]*\\[^"]*"', "Put text with backslashes in single quotes."),
     (r"=\s*-?\d+,\d", "Write decimals with a point."),
     (r"=\s*[\d.]+\s*(%|[a-df-z])", 'Put durations and percentages in quotes: "5s", "2%".'),

@@ -14,7 +14,7 @@ SMALLEST_LEAK = 0.75
 """The same for a leak, in standard deviations of one scan's estimate of it."""
 
 _FALSE_FAULTS = 1e-5
-_POWER = 0.95
+POWER = 0.95
 
 
 def threshold(causes: int) -> float:
@@ -29,7 +29,7 @@ def detection_limits(plant: Plant, solver: Solver, sigma: Floats) -> tuple[Float
     """
     projector = solver.projector()
     projector.weigh(sigma**2, np.zeros(len(plant.nodes), bool))
-    needed = threshold(len(projector.information)) + ndtri(_POWER)
+    needed = threshold(len(projector.information)) + ndtri(POWER)
     with np.errstate(divide="ignore"):
         found = needed / np.sqrt(ROUNDS * projector.information[: len(sigma)])
     return np.maximum(found, SMALLEST_BIAS * sigma), projector.groups()

@@ -11,19 +11,16 @@ from rdr_stream.diagnosis.dynamic.watch import Watch
 from rdr_stream.diagnosis.trends import GATE
 from rdr_stream.engine.estimator import Estimation, Scan
 from rdr_stream.estimation.cutoff import derive_cutoff
-from rdr_stream.estimation.dynamic.appraisal import Appraisal, appraise
+from rdr_stream.estimation.dynamic.appraisal import Appraisal, appraise, classify
 from rdr_stream.estimation.dynamic.collocation import Collocation
 from rdr_stream.estimation.dynamic.frame import Published
 from rdr_stream.estimation.dynamic.solver import ROUGH, Fit, WindowSolver, stages
 from rdr_stream.estimation.dynamic.window import MovingWindow
 from rdr_stream.estimation.interface import (
-    NONREDUNDANT,
-    OBSERVABLE,
-    REDUNDANT,
     UNOBSERVABLE,
     Solution,
 )
-from rdr_stream.estimation.nonlinear import starting_point
+from rdr_stream.estimation.starts import starting_point
 from rdr_stream.estimation.steady import sample_loss
 from rdr_stream.plant.model import Plant
 
@@ -38,9 +35,8 @@ class DynamicEstimator:
         self._plant = plant
         self._scans = max(plant.horizon, LAG + 1) if plant.diagnosis else plant.horizon
         self._model = model = Collocation(plant, self._scans)
-        self._start = np.zeros(model.width)
-        self._start[: len(plant.balances.lower)] = starting_point(plant)
-        self._window = window = MovingWindow(plant, self._start, model.inner, len(model.inputs))
+        self._start = model.node(starting_point(plant))
+        self._window = window = MovingWindow(plant, model, self._start)
         self._solver = WindowSolver(plant, model, window)
         self._published = Published(model, window)
         self._watch = Watch(plant, model, window) if plant.diagnosis else None
@@ -100,13 +96,12 @@ class DynamicEstimator:
             changed = watch.remember(fit.problem)
             if not changed:
                 break
+        watch.follower.adapt(appraisal, fit.values)
         if not self._robust:
             squares = self._solver.solve(watch.frame(live), self._stages)
             if isinstance(squares, str):
                 return squares
-            watch.follower.adapt(appraisal)
             return squares, self._appraise(squares, False)
-        watch.follower.adapt(appraisal)
         return fit, appraisal
 
     def _stray(self, fit: Fit) -> Bools:
@@ -145,13 +140,11 @@ class DynamicEstimator:
         window, problem, count = self._window, fit.problem, len(self._classes)
         system, variables = problem.system, window.variables
         vague = self._solver.settle(fit.values, appraisal.sigmas, system.scale)[:count]
+        vague[variables[appraisal.sampled]] = False
         used = scan.live.copy()
         used[window.sensor[problem.trust == 0]] = False
         self._checked = np.where(appraisal.sampled, appraisal.checked, self._checked)
-        self._classes = classes = np.full(count, OBSERVABLE)
-        classes[variables[used]] = NONREDUNDANT
-        classes[variables[used & self._checked]] = REDUNDANT
-        classes[vague] = UNOBSERVABLE
+        self._classes = classes = classify(variables, used, self._checked, vague)
         widening = self._widening if self._unbroken > 2 else 1.0
         sigmas = widening * appraisal.sigmas[:count]
         solution = Solution(fit.values[:count], sigmas, classes, appraisal.statistic, appraisal.dof)
@@ -159,7 +152,7 @@ class DynamicEstimator:
         # What each sensor would read now, by the fit, and how far its samples lie from that.
         bias, sigma = system.columns[:, 1], window.sigma_at_newest()
         expected = fit.values[variables] + np.where(bias >= 0, fit.values[bias], 0.0)
-        locations = np.where(used, expected + sigma * problem.step_one()[0], window.newest)
+        locations = np.where(used, expected + sigma * problem.step_one(True)[0], window.newest)
         residuals = (
             problem.residual[len(problem.residual) - len(scan.values) :] * used[scan.sensors]
         )
@@ -185,6 +178,7 @@ class DynamicEstimator:
             "identity": self._identity(),
             "window": self._window.state(),
             "anchor": self._solver.anchor,
+            "sigmas": self._solver.sigmas,
             "checked": self._checked,
             "classes": self._classes,
             "unbroken": self._unbroken,
@@ -198,7 +192,8 @@ class DynamicEstimator:
         self._unbroken, self._failures = state["unbroken"], state["failures"]
         in_place = moved == {i: i for i in range(len(self._checked))}
         if state["identity"] == self._identity() and in_place:
-            self._solver.anchor, self._classes = state["anchor"], state["classes"]
+            self._solver.anchor, self._solver.sigmas = state["anchor"], state["sigmas"]
+            self._classes = state["classes"]
         else:
             places = {variable.name: j for j, variable in enumerate(self._plant.variables)}
             names = enumerate(state["identity"][0])
@@ -207,6 +202,7 @@ class DynamicEstimator:
             nodes = np.tile(self._start, (len(stored), 1))
             nodes[:, list(columns.values())] = stored[:, list(columns)]
             copy_rows(state["anchor"], self._solver.anchor, columns)
+            copy_rows(state["sigmas"], self._solver.sigmas, columns)
         window.restore(state["window"], moved, nodes)
         if columns is not None:
             window.drop_oldest(max(0, len(window.time) - self._scans))

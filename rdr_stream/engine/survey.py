@@ -23,11 +23,15 @@ class Survey:
     """The share of each sensor's error variance that the other sensors remove."""
     smallest_bias: Floats
     groups: Ints
-    """For sensors and then nodes, as `Projector.groups` gives them."""
+    """For sensors, nodes and then differential equations, as `Projector.groups` gives them."""
     failure: str | None
 
 
 def survey(plant: Plant) -> Survey:
+    if plant.dynamics:
+        from rdr_stream.engine.dynamic_survey import survey_dynamic
+
+        return survey_dynamic(plant)
     levels = starting_point(plant)[[sensor.variable for sensor in plant.sensors]]
     sigma = SigmaModel(plant).at(levels)
     ones, closed = np.ones(len(sigma)), np.zeros(len(plant.nodes), bool)

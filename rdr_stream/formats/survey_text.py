@@ -18,19 +18,27 @@ _LEGEND = (
     "Redundancy: the share of a sensor's error variance that the other sensors remove.",
     "Smallest bias: the least lasting offset that diagnosis finds 95% of the time.",
 )
+_DYNAMIC_LEGEND = (
+    "Redundancy: the share of a new offset's square that the balances show within 32 scans.",
+    "Smallest bias: the least new offset that diagnosis finds by then, 95% of the time.",
+)
 
 
 def survey_lines(plant: Plant, survey: Survey) -> Iterator[str]:
     yield _heading(plant)
     tally = Counter(_CLASSES[code] for code in survey.classes)
     yield f"Variables: {', '.join(f'{tally[name]} {name}' for name in _CLASSES if tally[name])}."
+    if plant.dynamics:
+        for role, members in (("States", plant.dynamics.states), ("Inputs", plant.dynamics.inputs)):
+            names = ", ".join(plant.variables[v].name for v in members)
+            yield f"{role}: {printable(names) or 'none'}."
     yield ""
     yield from _table(("Variable", "Unit", "Class", "Sensors"), _variable_rows(plant, survey))
     yield ""
     header = "Sensor", "Variable", "Sigma", "Redundancy", "Smallest bias"
     yield from _table(header, _sensor_rows(plant, survey))
     yield ""
-    yield from _LEGEND
+    yield from _DYNAMIC_LEGEND if plant.dynamics else _LEGEND
     yield ""
     yield from _alike(plant, survey)
 
@@ -94,7 +102,7 @@ def _sensor_rows(plant: Plant, survey: Survey) -> Iterator[Sequence[str]]:
             sensor.tag,
             variable.name,
             f"{_figure(per_sigma)}{unit}",
-            "none" if share == 0 else "under 0.1%" if share < 1e-3 else f"{share:.1%}",
+            "none" if share < 1e-12 else "under 0.1%" if share < 1e-3 else f"{share:.1%}",
             bias if math.isfinite(sigmas) else "cannot be found",
         )
 
@@ -104,14 +112,17 @@ def _figure(number: float) -> str:
 
 
 def _alike(plant: Plant, survey: Survey) -> Iterator[str]:
-    causes = [s.tag for s in plant.sensors] + [f"a leak at {node.name}" for node in plant.nodes]
+    places = [node.name for node in plant.nodes] + list(
+        plant.dynamics.names if plant.dynamics else ()
+    )
+    causes = [sensor.tag for sensor in plant.sensors] + [f"a leak at {name}" for name in places]
     groups = defaultdict(list)
     for cause, label in zip(causes, survey.groups.tolist(), strict=True):
         if label >= 0:
             groups[label].append(cause)
     if alike := [group for group in groups.values() if len(group) > 1]:
         yield "Faults that cannot be told apart, one group a line:"
-        yield from (f"  {', '.join(group)}" for group in alike)
+        yield from (f"  {printable(', '.join(group))}" for group in alike)
     elif groups:
         yield "Every fault that can be found can be told from the others."
 

@@ -30,6 +30,7 @@ class Rows:
     def __init__(self, file: PlantFile, variables: Sequence[Variable]) -> None:
         self.algebraic: list[Row] = []
         self.differential: list[Row] = []
+        self.outflows: list[int] = []
         self.size = len(variables)
         """The variables and the slacks so far."""
         self._file = file
@@ -60,7 +61,9 @@ class Rows:
         )
         self.algebraic.append(Row(name, expression, linear_form(expression)))
         inflows = tuple(index for sign, index in flows if sign > 0)
-        return Node(name, inflows, tuple(index for sign, index in flows if sign < 0), unit)
+        outflows = tuple(index for sign, index in flows if sign < 0)
+        self.outflows += outflows
+        return Node(name, inflows, outflows, unit)
 
     def _common_unit(self, flows: list[int]) -> tuple[str | None, dict[int, float]]:
         """Return the first flow's unit, and the factors that bring the others to it."""

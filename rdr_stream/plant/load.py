@@ -27,6 +27,8 @@ from rdr_stream.tomlfile import place, read_toml, validate
 
 MAX_WINDOW = 200
 """The longest horizon of a dynamic plant."""
+MAX_DYNAMIC = 300
+"""Its most variables and inequalities: the window's matrices are dense in them."""
 
 _STALE_AFTER = 300.0
 _STALE_AFTER_BY_EXCEPTION = 3600.0
@@ -72,15 +74,18 @@ def _compile(file: PlantFile) -> Plant:
     for name, text in file.equations.items():
         with _at("equations", name):
             rows.add_equation(name, text)
-    _check_estimator(file, dynamic=bool(rows.differential))
+    _check_estimator(file)
+    if rows.differential:
+        _check_window(file, rows)
+    balances = _balances(rows, variables)
     return Plant(
         name=file.name,
         variables=variables,
         sensors=tuple(sensors),
         nodes=tuple(nodes),
         correlations=_correlations(file),
-        balances=_balances(rows, variables),
-        dynamics=_dynamics(rows, variables, sensors),
+        balances=balances,
+        dynamics=_dynamics(rows, balances, variables, sensors),
         period=file.scan.period,
         grace=file.scan.grace,
         method=file.estimator.method,
@@ -135,11 +140,21 @@ def _sensor(file: PlantFile, tag: str, number: int, variable: Variable) -> Senso
     )
 
 
-def _check_estimator(file: PlantFile, dynamic: bool) -> None:
-    estimator = file.estimator
-    if dynamic and not 2 <= estimator.horizon <= MAX_WINDOW:
+def _check_window(file: PlantFile, rows: Rows) -> None:
+    if rows.size > MAX_DYNAMIC:
+        with _at("equations", rows.differential[0].name):
+            raise ValueError(
+                f"a plant with der() may have {MAX_DYNAMIC} variables and inequalities, and this"
+                f" one has {rows.size:,}. Give the part with der() a plant file of its own"
+            )
+    longest = min(MAX_WINDOW, 10 * MAX_DYNAMIC**2 // rows.size**2)
+    if not 2 <= file.estimator.horizon <= longest:
         with _at("estimator", "horizon"):
-            raise ValueError(f"must be from 2 to {MAX_WINDOW} in a plant with der()")
+            raise ValueError(f"must be from 2 to {longest} in a plant of this size with der()")
+
+
+def _check_estimator(file: PlantFile) -> None:
+    estimator = file.estimator
     samples = estimator.horizon * len(file.sensors)
     if estimator.false_alarms >= samples:
         with _at("estimator", "false_alarms"):
@@ -171,10 +186,10 @@ def _balances(rows: Rows, variables: Sequence[Variable]) -> Balances:
 
 
 def _dynamics(
-    rows: Rows, variables: Sequence[Variable], sensors: Sequence[Sensor]
+    rows: Rows, balances: Balances, variables: Sequence[Variable], sensors: Sequence[Sensor]
 ) -> Dynamics | None:
     if not rows.differential:
         return None
     from rdr_stream.plant.dynamics import compile_dynamics
 
-    return compile_dynamics(rows, variables, sensors)
+    return compile_dynamics(rows, balances, variables, sensors)

@@ -73,7 +73,7 @@ class Balances(Protocol):
     indices: Ints
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
-        """Return f(x) and the Jacobian's entries. The next call may overwrite both arrays."""
+        """Return f(x) and the Jacobian's entries. This thread's next call may overwrite both."""
         ...
 
     def symbolic(self) -> Any:

@@ -1,5 +1,6 @@
 """Expression trees to CasADi, for the plants that are nonlinear or dynamic."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,6 +33,16 @@ class BufferedFunction:
         return BufferedFunction, (self.function,)
 
 
+class _PerThread(threading.local):
+    """Gives each thread buffers of its own, so that threads may share a plant."""
+
+    def __init__(self, function: Any) -> None:
+        self.buffered = BufferedFunction(function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _PerThread, (self.buffered.function,)
+
+
 class NonlinearBalances:
     """f(x) and its exact sparse Jacobian."""
 
@@ -47,10 +58,10 @@ class NonlinearBalances:
         self.indptr = np.array(jacobian.sparsity().colind(), np.int64)
         self.indices = np.array(jacobian.sparsity().row(), np.int64)
         self._function = casadi.Function("balances", [x], [f])
-        self._both = BufferedFunction(casadi.Function("linearised", [x], [f, jacobian]))
+        self._both = _PerThread(casadi.Function("linearised", [x], [f, jacobian]))
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
-        both = self._both
+        both = self._both.buffered
         both.inputs[0][:] = x
         both.run()
         return both.outputs[0], both.outputs[1]

@@ -15,9 +15,9 @@ import numpy as np
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.estimation.dynamic.sweep import Probes
 
-_YOUNG = [(8, phase) for phase in range(8)]
+_YOUNG = [(10, phase) for phase in range(10)]
 _OLD = [(4 * gap, gap * phase + gap // 2) for gap in (4, 16, 64, 256) for phase in range(4)]
-_PERIOD, _PHASE = np.array(_YOUNG + _OLD + _OLD).T
+_PERIOD, _PHASE = np.array(2 * (_YOUNG + _OLD)).T
 STEPS = len(_YOUNG + _OLD)
 """The slots before this one are steps, and the others ramps."""
 SLOTS = len(_PERIOD)

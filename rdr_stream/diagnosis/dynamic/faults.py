@@ -15,13 +15,16 @@ from rdr_stream.arrays import Floats
 from rdr_stream.diagnosis.dynamic.bank import Bank
 from rdr_stream.diagnosis.dynamic.memory import Change, Memory
 from rdr_stream.diagnosis.dynamic.suspects import OVERWHELMING, Evidence, Readings, Suspect
+from rdr_stream.diagnosis.frozen import FrozenWatch
 from rdr_stream.diagnosis.limits import SMALLEST_BIAS, SMALLEST_LEAK
 from rdr_stream.estimation.dynamic.window import MovingWindow
 
 _PATIENCE = 4
+_REPEATS = 3.5
 _MOST_CARRIED = 8
 _LEAST_CHANCE = 0.01
-_LEAK_ODDS = -1.0
+_LEAK_ODDS, _GAIN_ODDS = -1.0, -3.0
+"""Log odds against a meter's fault, of a loss and of a gain."""
 _SETTLING = 20
 """Scans after a change, during which a case is not closed for want of evidence."""
 
@@ -44,8 +47,13 @@ class Case:
 
 
 class Cases:
-    def __init__(self, window: MovingWindow, memory: Memory, bank: Bank) -> None:
+    def __init__(
+        self, window: MovingWindow, memory: Memory, bank: Bank, frozen: FrozenWatch
+    ) -> None:
         self._window, self._memory, self._bank = window, memory, bank
+        self._frozen = frozen
+        self.stuck: dict[int, float] = {}
+        """The frozen sensors, and since when."""
         self._sensors = len(window.variables)
         self.readings = Readings(self._sensors)
         self.open: list[Case] = []
@@ -76,6 +84,10 @@ class Cases:
         if innocent:
             self._absorb([self._change(innocent[0], 1.0, carried=False)], scale)
             return []
+        for suspect in rivals:
+            if self._left_behind(suspect):
+                self.freeze(suspect.cause, scale, sizes)
+                return []
         for case in self.open:
             if own := [suspect for suspect in rivals if suspect.cause in case.ratios]:
                 self._extend(case, evidence, own, scale)
@@ -83,7 +95,7 @@ class Cases:
         for suspect in rivals:
             suspect.odds = (suspect.explained - best.explained) / 4
             if suspect.cause >= self._sensors:
-                suspect.odds += _LEAK_ODDS
+                suspect.odds += _LEAK_ODDS if suspect.size > 0 else _GAIN_ODDS
             elif not suspect.ramp:
                 self.readings.weigh(suspect, bank.age.item(suspect.slot), sizes[suspect.cause])
                 if abs(suspect.size) < sizes[suspect.cause] and suspect.odds > -1:
@@ -91,6 +103,18 @@ class Cases:
         rivals.sort(key=lambda suspect: (suspect.ramp != best.ramp, -suspect.odds))
         self._open(rivals, scale, sizes)
         return []
+
+    def _left_behind(self, suspect: Suspect) -> bool:
+        """Whether a sensor's error has grown since it began to repeat itself. A level that was
+        rising never jittered, so nothing else gives it away."""
+        window, sensor = self._window, suspect.cause
+        if not suspect.ramp or sensor >= self._sensors or window.by_exception[sensor]:
+            return False
+        since, margin = self._frozen.since(sensor), _REPEATS * window.intervals[sensor]
+        began_then = (
+            max(3 * suspect.since - 2 * window.time[-1] - margin, self.readings.first) < since
+        )
+        return bool(began_then and since < window.time[-1] - margin)
 
     def _open(self, rivals: list[Suspect], scale: Floats, sizes: Floats) -> None:
         first, window = rivals[0], self._window
@@ -104,8 +128,9 @@ class Cases:
         chances = np.exp([suspect.odds - first.odds for suspect in carried])
         changes = self._changes(carried, chances)
         self._rewind()
-        for suspect in carried:
-            self._memory.carry(suspect.cause, sizes[suspect.cause], window.pace)
+        for suspect, change in zip(carried, changes, strict=True):
+            size = abs(change.size * change.level) * math.sqrt(change.chance)
+            self._memory.carry(suspect.cause, min(size, 10 * sizes[suspect.cause]), window.pace)
         added = 2 * len(carried)
         window.nodes = np.pad(window.nodes, ((0, 0), (0, added)))
         self._absorb(
@@ -187,22 +212,39 @@ class Cases:
         self._bank.reset(self._window.nodes.shape[1])
         self.open = [other for other in self.open if other is not case]
 
-    def discount(self, sensor: int, scale: Floats, sizes: Floats) -> None:
-        """Take out of the memory what a sensor has put into it since it froze."""
+    def watch_repeats(self, found: list[int], scale: Floats, sizes: Floats) -> None:
+        """`found` are the sensors that are frozen on their own evidence."""
+        frozen = self._frozen
+        for case in self.open:
+            stuck = [
+                cause for cause in case.causes if cause < self._sensors and frozen.stuck(cause)
+            ]
+            found += [i for i in stuck if case.shown and (case.drifts or frozen.jittered(i))][:1]
+        for sensor in found:
+            if sensor not in self.stuck:
+                self.freeze(sensor, scale, sizes)
+        for sensor, since in list(self.stuck.items()):
+            if frozen.since(sensor) > since and frozen.thawed(sensor):
+                del self.stuck[sensor]
+                self._window.discard(sensor, keep=2)
+
+    def freeze(self, sensor: int, scale: Floats, sizes: Floats) -> None:
+        """Leave a sensor out, and take out of the memory what it has put in since it froze."""
+        self.stuck[sensor] = self._frozen.since(sensor)
         suspect = Evidence(self._bank, sizes).best(sensor, handicap=0.0)
         if suspect.size:
             self._absorb([self._change(suspect, 1.0, carried=False)], scale)
         for case in [case for case in self.open if sensor in case.causes]:
             self.close(case, scale)
+            # The states have followed the wrong explanation.
+            self._window.break_newest_link()
 
 
 def _narrow(case: Case, shares: Floats, doubts: Floats) -> None:
     """Drop the suspects that the data have cleared, and put a clear favourite first."""
     carried = list(case.ratios)
     favourite = carried[int(shares.argmax())]
-    if favourite not in case.causes:
-        case.causes.append(favourite)
-    if favourite != case.causes[0] and shares.max() > 0.75:
+    if favourite != case.causes[0] and (shares - 3 * doubts)[shares.argmax()] > 0.5:
         ratio = case.ratios[favourite]
         case.ratios = {cause: each / ratio for cause, each in case.ratios.items()}
         case.size, case.smallest = case.size * ratio, case.smallest * abs(ratio)

@@ -2,8 +2,9 @@
 
 Each input is a random walk. Its variance, the *unrest*, is next to nothing while the input holds
 still, so that the whole window averages it, and follows the likelihood's gradient when it does not.
-A step is one link with a variance of its own. Unmeasured inputs are followed in the same way, by
-what they do to the measured variables.
+A steady rise is learnt as a *trend*, so that the window does not lag it. A step is one link with a
+variance of its own. Unmeasured inputs are followed in the same way, by what they do to the measured
+variables.
 """
 
 import math
@@ -12,19 +13,32 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.diagnosis.dynamic.sieve import ABSURD
 from rdr_stream.estimation.dynamic.appraisal import Appraisal, probe_jumps, untethered
 from rdr_stream.estimation.dynamic.problem import Problem, blank_probes, sweep
 from rdr_stream.estimation.dynamic.window import MovingWindow
 
-# What each explanation costs, in units of chi-squared. One stray sample is an outlier; two that
-# agree are a step, unless the sensor has lately had outliers; three are a move if one can fit them.
+# What each explanation costs, in units of chi-squared. One stray sample is an outlier, two that
+# agree are a step, and three are any move that fits them. A sensor that has lately had many
+# outliers needs one sample more.
 _JUMP = 16.0
-_ONE_OUTLIER, _TWO_OUTLIERS, _TWO_OF_MANY, _EACH_OF_A_RUN = 12.0, 24.0, 15.0, 20.0
+_RUN_COSTS, _RUN_COSTS_OF_MANY, _EACH_OF_A_RUN = (
+    {1: 12.0, 2: 24.0},
+    {1: 12.0, 2: 15.0, 3: 28.0},
+    20.0,
+)
 _MANY = 0.025
 _MOST_JUMPS = 200
 _AGES = np.array([0, 1, 2, 3, 4, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160])
 """The links at which a jump is looked for, counted back from the newest."""
-_CALM, _GAIN, _LEAST_UNREST = 1.5, 0.7, 0.01
+_GAIN, _LEAST_UNREST = 0.7, 0.01
+_CALM, _WARY = 1.2, 0.7
+"""The unrest falls unless the evidence is `_CALM` times what is expected, or for an input that is
+clearly restless, `_WARY` less. Too little unrest would make outliers of good samples."""
+_SLOPE_GAIN, _CLEAR_SLOPE = 0.6, 1.6
+_MOTION, _MOTION_MEMORY = 3.0, 3.0
+_STILL = 0.1
+"""Evidence below this share of what is expected shows that a motion is over."""
 _SELDOM = 3
 """An input with fewer samples than this in a window cannot wait for a second to confirm a step."""
 
@@ -37,13 +51,20 @@ class InputFollower:
         self.input_of = np.array([place.get(v, -1) for v in window.variables.tolist()], np.int64)
         """The input that each sensor measures, or -1."""
         self._unrest = np.zeros(len(inputs))
+        self._slope, self._last = np.zeros(len(inputs)), np.full(len(inputs), math.nan)
+        self._motion = np.zeros(len(inputs))
+        """The mean square of the trend a scan. What has lately been on the move may turn."""
+        self.trend = np.zeros(len(inputs))
+        """Each input's expected change a second: its recent slope, where that is clear of noise."""
         self.restless = False
 
     def variances(self) -> Floats:
         """Return the variance of each input's change over the link that ends at each node."""
         window = self._window
         variance = window.jump.copy()
-        variance[1:] += (window.spans() / window.pace)[:, None] * self._unrest
+        variance[1:] += (window.spans() / window.pace)[:, None] * (
+            self._unrest + _MOTION * self._motion
+        )
         return variance
 
     def links(self) -> Ints:
@@ -74,7 +95,7 @@ class InputFollower:
         if not appraisal.jumps[:, 1:].size:
             return False
         cost, jumps = _greedy(appraisal.jumps)
-        runs = self._runs(stray) if stray.any() else {}
+        runs = self._runs(stray & (np.abs(problem.residual) < ABSURD)) if stray.any() else {}
         if sum(map(len, runs.values())) > 1:
             costs = {i: _run_cost(len(run), outlier_rates[i]) for i, run in runs.items()}
             cost += sum(costs.values())
@@ -107,7 +128,29 @@ class InputFollower:
                 runs[i] = own[:length].tolist()
         return runs
 
-    def adapt(self, appraisal: Appraisal) -> None:
+    def adapt(self, appraisal: Appraisal, newest: Floats) -> None:
+        self._adapt_trend(newest[self._inputs], appraisal.sigmas[self._inputs])
+        self._adapt_unrest(appraisal)
+
+    def _adapt_trend(self, values: Floats, sigmas: Floats) -> None:
+        """Smooth the estimates' changes (Holt's method), the quicker the more restless."""
+        window, change, self._last = self._window, values - self._last, values
+        if window.broken[-1]:
+            self._slope, self.trend = np.zeros((2, len(values)))
+            return
+        span = window.time[-1] - window.time[-2]
+        gain = np.maximum(
+            1 / max(self._horizon, 5), _SLOPE_GAIN / (1 + sigmas**2 / (self._unrest + 1e-200))
+        )
+        stepped = window.jump[-3:].max(axis=0) > 10 * self._unrest
+        surprise = np.where(stepped | np.isnan(change), 0.0, change - self._slope * span)
+        self._slope = self._slope + gain * surprise / max(window.pace, span)
+        noise = _CLEAR_SLOPE * gain * sigmas / window.pace
+        self.trend = self._slope * np.maximum(0.0, 1 - noise**2 / (self._slope**2 + 1e-200))
+        memory = _MOTION_MEMORY * self._horizon
+        self._motion = self._motion + ((self.trend * window.pace) ** 2 - self._motion) / memory
+
+    def _adapt_unrest(self, appraisal: Appraisal) -> None:
         """Move each unrest towards the value that makes the window likeliest (MacKay's update)."""
         data, probes = appraisal.jumps[:, 0], appraisal.jumps[:, 1:]
         if not probes.size:
@@ -116,23 +159,24 @@ class InputFollower:
         information = np.einsum("ij,ij->j", probes, probes).reshape(-1, self._count)
         expected, best = information.sum(axis=0), information.max(axis=0)
         seen = best > 1e-60
+        freedom = np.minimum((self._unrest + _MOTION * self._motion) * best, 1.0)
         with np.errstate(all="ignore"):
-            factor = np.clip(evidence / expected / _CALM, 0.05, 1e3) ** _GAIN
+            factor = np.clip(evidence / expected / (_CALM - _WARY * freedom**2), 0.05, 1e3) ** _GAIN
             unrest = np.maximum(self._unrest * factor, _LEAST_UNREST / best)
-        self._unrest = np.where(seen, unrest, self._unrest)
-        self.restless = bool((self._unrest * best > 0.6).any())
+            calmed = np.where(seen, np.minimum(evidence / expected / _STILL, 1.0), 1.0)
+        self._unrest, self._motion = np.where(seen, unrest, self._unrest), self._motion * calmed
+        self.restless = bool((freedom > 0.5).any())
 
     def state(self) -> Floats:
-        return self._unrest
+        return np.array([self._unrest, self._slope, self._last, self._motion, self.trend])
 
     def restore(self, state: Any) -> None:
-        self._unrest = state
+        self._unrest, self._slope, self._last, self._motion, self.trend = state
 
 
 def _run_cost(length: int, outlier_rate: float) -> float:
-    if length == 2:
-        return _TWO_OF_MANY if outlier_rate > _MANY else _TWO_OUTLIERS
-    return _ONE_OUTLIER if length == 1 else _EACH_OF_A_RUN * length
+    costs = _RUN_COSTS_OF_MANY if outlier_rate > _MANY else _RUN_COSTS
+    return costs.get(length, _EACH_OF_A_RUN * length)
 
 
 def _greedy(innovations: Floats) -> tuple[float, dict[int, float]]:

@@ -11,8 +11,8 @@ from rdr_stream.jit import kernel
 _BEFORE = 3
 """A stray sample passes if this many before it lay well out on the same side."""
 _OUT = 2.0
-_FURTHEST = 1e6
-"""In sigmas. A longer departure is cut to this, or it would cost the memory its digits."""
+ABSURD = 1e6
+"""In sigmas. A sample this far out is always an outlier: it would cost the memory its digits."""
 _RATE_MEMORY = 100
 
 
@@ -25,11 +25,9 @@ class Sieve:
     def outlier_rates(self) -> Floats:
         return self._records[:, _BEFORE]
 
-    def sift(
-        self, sensor: Ints, residual: Floats, sigma: Floats, value: Floats, weight: Floats
-    ) -> None:
-        """Take one scan's samples, and change their values and weights in place."""
-        _sift(sensor, residual, sigma, value, weight, self._records)
+    def sift(self, sensor: Ints, residual: Floats, weight: Floats) -> None:
+        """Take one scan's samples, and zero the weights of those held back."""
+        _sift(sensor, residual, weight, self._records)
 
     def forget(self) -> None:
         self._records[:, :_BEFORE] = 0.0
@@ -42,19 +40,15 @@ class Sieve:
 
 
 @kernel
-def _sift(
-    sensor: Ints, residual: Floats, sigma: Floats, value: Floats, weight: Floats, records: Floats
-) -> None:
+def _sift(sensor: Ints, residual: Floats, weight: Floats, records: Floats) -> None:
     for a in range(len(sensor)):
         record, r = records[sensor[a]], residual[a]
         side, least, most = 1.0 if r > 0 else -1.0, np.inf, 0.0
         for j in range(_BEFORE):
             least, most = min(least, side * record[j]), max(most, side * record[j])
-        held = abs(r) > GATE and not (least > _OUT and abs(r) < 2 * most + GATE)
+        held = abs(r) > GATE and not (least > _OUT and abs(r) < min(2 * most + GATE, ABSURD))
         if held:
             weight[a] = 0.0
-        elif abs(r) > _FURTHEST:
-            value[a] -= (r - side * _FURTHEST) * sigma[a]
         lone = held and side * record[0] < _OUT
         record[_BEFORE] += (lone - record[_BEFORE]) / _RATE_MEMORY
         for j in range(_BEFORE - 1, 0, -1):

@@ -18,6 +18,7 @@ _RIVAL, _RIVAL_SHARE = 9.0, 0.03
 _FAINTEST = 1e-12
 """Information, per scale squared, that is only rounding."""
 _READINGS, _SIDE = 64, 6
+_CHANCE_STEP = 5.0
 _STEP_SEEN, _STEP_MISSED = math.log(100), -math.log(10)
 
 
@@ -37,6 +38,11 @@ class Suspect:
         return self.slot >= STEPS
 
 
+def fault_threshold(faults: int) -> float:
+    """Return the test limit. The bank's slots overlap, and are worth about eight tests a fault."""
+    return threshold(8 * faults)
+
+
 class Evidence:
     """The bank's tests at one scan. `scale` is a change that matters, for each cause."""
 
@@ -46,7 +52,7 @@ class Evidence:
         information = np.where(information * scale**2 > _FAINTEST, information, math.inf)
         self._explained = score * score / information
         faults = np.s_[:, : bank.faults]
-        limit = threshold(8 * bank.faults)
+        limit = fault_threshold(bank.faults)
         self.most = float(self._explained[faults].max())
         self.departed = self.most > OVERWHELMING or bool(
             self.most > limit**2 and (firm * firm / information)[faults].max() > limit**2
@@ -79,6 +85,11 @@ class Readings:
         self._times = np.full(_READINGS, -math.inf)
         self._next = 0
 
+    @property
+    def first(self) -> float:
+        """The time of the oldest readings."""
+        return float(self._times[np.isfinite(self._times)].min(initial=math.inf))
+
     def take(self, time: float, sensor: Ints, value: Floats) -> None:
         at, self._next = self._next, (self._next + 1) % _READINGS
         self._times[at], self._values[:, at] = time, math.nan
@@ -91,22 +102,24 @@ class Readings:
         known = ~np.isnan(values)
         earliest = times[max(0, _READINGS - 2 * age - _SIDE)]
         times, values = times[known], values[known]
-        fits = []
-        for at in range(_SIDE // 2, len(values) - _SIDE // 2 + 1):
-            if times[at] >= earliest:
-                before, after = values[max(0, at - _SIDE) : at], values[at : at + _SIDE]
-                noise = 1.5 * sigma**2 * (1 / len(before) + 1 / len(after))
-                step = float(np.median(after) - np.median(before))
-                if abs(step - suspect.size) < abs(suspect.size) / 2 + 2 * math.sqrt(noise):
-                    # A ramp also parts the two medians, but leaves no edge between them.
-                    edge = float(values[at] - values[at - 1]) * math.copysign(1, step)
-                    if edge > abs(step) / 2:
-                        fits.append((step * step / noise / 2 - 4, edge, times.item(at)))
-        odds = max((fit[0] for fit in fits), default=-math.inf)
-        if odds > 0:
-            suspect.since = max(fit[1:] for fit in fits if fit[0] > 0.7 * odds)[1]
+        steps = [
+            (
+                *_step(values[max(0, at - _SIDE) : at], values[at : at + _SIDE], sigma),
+                times.item(at),
+            )
+            for at in range(_SIDE // 2, len(values) - _SIDE // 2 + 1)
+            if times[at] >= earliest
+        ]
+        size = suspect.size
+        fits = [
+            (step * step / variance / 2 - _CHANCE_STEP, time)
+            for step, variance, time in steps
+            if abs(step - size) < abs(size) / 2 + 2 * math.sqrt(variance)
+        ]
+        if fits and max(fits)[0] > 0:
+            odds, suspect.since = max(fits)
             suspect.odds += min(odds, _STEP_SEEN)
-        elif age + _SIDE < len(values) and abs(suspect.size) > 4 * sigma:
+        elif not fits and age + _SIDE < len(values) and abs(size) > 3 * sigma:
             suspect.odds += _STEP_MISSED
 
     def state(self) -> dict[str, Any]:
@@ -115,3 +128,16 @@ class Readings:
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
         copy_rows(state["values"], self._values, moved)
         self._times, self._next = state["times"], state["next"]
+
+
+def _step(before: Floats, after: Floats, sigma: float) -> tuple[float, float]:
+    """Return the step between two stretches and its variance. A clear slope is allowed for."""
+    ticks = [np.arange(len(part)) - (len(part) - 1) / 2 for part in (before, after)]
+    rests = np.concatenate((before - before.mean(), after - after.mean()))
+    tick, apart = np.concatenate(ticks), len(rests) / 2
+    step, share = after.mean() - before.mean(), 1 / len(before) + 1 / len(after)
+    slope = tick @ rests / (tick @ tick)
+    if slope**2 * (tick @ tick) > 4 * sigma**2:
+        step, share = step - slope * apart, share + apart**2 / (tick @ tick)
+        rests -= slope * tick
+    return float(step), share * max(sigma**2, float(rests @ rests) / (len(rests) - 2))

@@ -10,20 +10,20 @@ from rdr_stream.diagnosis.dynamic.bank import Bank
 from rdr_stream.diagnosis.dynamic.faults import Case, Cases
 from rdr_stream.diagnosis.dynamic.memory import LAG, SPAN, Memory
 from rdr_stream.diagnosis.dynamic.moves import InputFollower
-from rdr_stream.diagnosis.dynamic.sieve import Sieve
+from rdr_stream.diagnosis.dynamic.sieve import ABSURD, Sieve
 from rdr_stream.diagnosis.finding import Finding
 from rdr_stream.diagnosis.frozen import FrozenWatch
 from rdr_stream.estimation.dynamic.collocation import Collocation
 from rdr_stream.estimation.dynamic.frame import Frame
-from rdr_stream.estimation.dynamic.problem import Problem, sweep
+from rdr_stream.estimation.dynamic.problem import Problem, sweep_many
 from rdr_stream.estimation.dynamic.sweep import System
 from rdr_stream.estimation.dynamic.window import MovingWindow
 from rdr_stream.plant.model import Plant
 
 _LOOSE = 3.0
 """In sigmas: how far the memory lets a measured input move between two of its samples."""
-_CREEP = 0.02
-"""In scales: how far an offset may move in a scan."""
+_CREEP = 0.003
+"""How far an offset may move in a scan, as a share of its first size or of ten sigmas."""
 
 
 class Watch:
@@ -37,9 +37,7 @@ class Watch:
         self.sieve, self._frozen = Sieve(sensors), FrozenWatch(plant)
         self._memory = Memory(window.nodes[0])
         self.bank = Bank(sensors, len(model.leaks), len(model.inputs), model.width)
-        self._cases = Cases(window, self._memory, self.bank)
-        self._stuck: dict[int, float] = {}
-        """The frozen sensors, and since when."""
+        self._cases = Cases(window, self._memory, self.bank, self._frozen)
         self._cause_columns = np.r_[window.variables, model.leak_columns, model.inputs]
         self._scale, self._sigma = np.ones(model.width), window.sigma_at_newest()
         self._laid_out: list[int] | None = None
@@ -49,11 +47,14 @@ class Watch:
         if self._laid_out != memory.offsets:
             self._lay_out()
         self._used = live.copy()
-        self._used[list(self._stuck)] = False
+        self._used[list(self._cases.stuck)] = False
         spans, moving = np.concatenate(([0.0], window.spans())), self.follower.variances()
+        trend = np.zeros((len(spans), len(self._keep)))
+        trend[:, :inputs] = spans[:, None] * self.follower.trend
+        moved = moving + trend[:, :inputs] ** 2
         # The memory's walk. The window keeps to it on links that lie before the horizon.
         self._loose = np.zeros((len(spans), len(self._keep)))
-        self._loose[1:, :inputs] = np.sqrt(moving[1:] + spans[1:, None] * self._freedom())
+        self._loose[1:, :inputs] = np.sqrt(moved[1:] + spans[1:, None] * self._freedom())
         self._loose[window.broken, :inputs] = math.inf
         lever = np.ones(self._loose.shape)
         if memory.offsets:
@@ -68,8 +69,8 @@ class Watch:
             window.broken[held:, None], math.inf, moving[held:] ** 0.5
         )
         return Frame(
-            memory.triangles[0], memory.centres[0], self._walkers, self._keep, lever, wander,
-            self._columns, self._used, memory.scale, blur=np.sqrt(moving[1:] / 2),
+            memory.triangles[0], memory.centres[0], self._walkers, self._keep, lever, trend,
+            wander, self._columns, self._used, memory.scale, blur=np.sqrt(moved[1:] / 2),
         )  # fmt: skip
 
     def _freedom(self) -> Floats:
@@ -81,7 +82,7 @@ class Watch:
         return freedom[:-1]
 
     def _lay_out(self) -> None:
-        """List the walkers: inputs, leaks (zero, or their offset), constants, offsets and slopes."""
+        """List the walkers: inputs, leaks (zero or their offset), constants, offsets, slopes."""
         model, memory = self._model, self._memory
         carried = np.full(self.bank.faults, -1)
         carried[memory.offsets] = extra = memory.width + 2 * np.arange(len(memory.offsets))
@@ -98,22 +99,13 @@ class Watch:
         """Take the scan that has just joined the window."""
         self._sigma = self._window.sigma_at_newest()
         self.follower.believe_seldom_reports(sensors, values, self._sigma[sensors])
-        for sensor in self._frozen.take(sensors, times, values, self._sigma):
-            self._freeze(sensor)
-        for case in self._cases.open:
-            for cause in case.causes:
-                stuck = cause < self._sensors and self._frozen.stuck(cause)
-                if stuck and case.shown and (case.drifts or self._frozen.jittered(cause)):
-                    self._freeze(cause)
-                    break
-        for sensor in [sensor for sensor in self._stuck if self._frozen.thawed(sensor)]:
-            del self._stuck[sensor]
-            self._window.discard(sensor, keep=2)
-
-    def _freeze(self, sensor: int) -> None:
-        if sensor not in self._stuck:
-            self._stuck[sensor] = self._frozen.since(sensor)
-            self._cases.discount(sensor, self._scale, self._sizes())
+        found = self._frozen.take(sensors, times, values, self._sigma)
+        self._cases.watch_repeats(found, self._scale, self._sizes())
+        # An absurd sample is never believed, unless it is the estimate that has become absurd.
+        variables, levels = self._window.variables, np.abs(self._window.levels())
+        estimates = np.abs(self._window.nodes[-1, variables])
+        if (estimates - 2 * levels > ABSURD * self._scale[variables]).any():
+            self._window.break_newest_link()
 
     def _sizes(self) -> Floats:
         return np.concatenate((self._sigma, self._scale[self._cause_columns[self._sensors :]]))
@@ -128,21 +120,19 @@ class Watch:
         self._scale, behind = system.scale[: memory.width], len(system.nodes) - 1 - LAG
         if memory.head >= behind:
             return False
-        value, weight = system.value.copy(), problem.trust.copy()
+        weight = problem.trust.copy()
         for k in range(memory.head + 1, behind + 1):
             own = slice(system.start[k], system.start[k + 1])
             sensor = system.sensor[own]
-            self._cases.readings.take(self._window.time[k], sensor, value[own])
-            self.sieve.sift(
-                sensor, problem.residual[own], system.sigma[own], value[own], weight[own]
-            )
-            self.filter(system._replace(value=value), weight, k)
+            self._cases.readings.take(self._window.time[k], sensor, system.value[own])
+            self.sieve.sift(sensor, problem.residual[own], weight[own])
+            self._filter(system, weight, k)
         changed = self._cases.review(self._scale, self._sizes())
         if changed:
             self.sieve.forget()
         return changed
 
-    def filter(self, system: System, weight: Floats, k: int) -> Floats:
+    def _filter(self, system: System, weight: Floats, k: int) -> Floats:
         """Take node k into the memory and the bank, and return the innovations."""
         window, memory, n = self._window, self._memory, len(system.scale)
         span = window.pace if window.broken[k] else window.time[k] - window.time[k - 1]
@@ -159,18 +149,38 @@ class Watch:
         link = system._replace(
             nodes=system.nodes[pair], prior=prior, links=system.links[k - 1 : k], tether=tether,
             lever=system.lever[pair], wander=self._loose[pair], start=system.start[k - 1 : k + 2],
+            trend=np.zeros(self._loose[pair].shape),
         )  # fmt: skip
         sensor = system.sensor[system.start[k] : system.start[k + 1]]
         probes = self.bank.probes(window.time[k] - span, window.time[k], sensor, len(self._keep))
-        innovations, _, newest = sweep(link, weight, probes)
+        innovations, _, newest = sweep_many(link, weight, probes)
         newest *= math.sqrt(1 - lost)
         memory.add(system.nodes[k], newest[:, : n + 1])
         self.bank.take(innovations, newest[:, n + 1 :])
         return innovations
 
+    def rehearse(self, problem: Problem, scans: int) -> tuple[Floats, Floats]:
+        """Repeat a fit's newest link until the memory has settled, and then for `scans` more.
+
+        Returns the memory's triangle, and what a unit step of each fault would have added to the
+        innovations of those scans.
+        """
+        system, bank, marks = problem.system, self.bank, []
+        # A reading's own step must not count, for a true step of the input would look the same.
+        self._loose[:, : len(self._model.inputs)] *= 1e3
+        for scan in range(-3 * scans, scans):
+            if scan == 0:
+                bank.reset(len(system.scale))
+            marks.append(self._filter(system, problem.trust, len(system.nodes) - 1)[:, 1:])
+            self._memory.drop_oldest(1)
+        by_slot = np.vstack(marks[-scans:]).reshape(-1, *bank.sums.shape[1:])
+        return self._memory.triangles[0], by_slot[:, bank.age.argmax(), : bank.faults]
+
     def findings(self, errors: Floats) -> list[Finding]:
         """`errors` is each sensor's newest sample less its variable's estimate, or NaN."""
-        found = [Finding("frozen", [i], errors.item(i), since) for i, since in self._stuck.items()]
+        found = [
+            Finding("frozen", [i], errors.item(i), since) for i, since in self._cases.stuck.items()
+        ]
         leaks, sensors = self._model.leaks, self._sensors
         for case in self._cases.open:
             if case.shown:
@@ -194,7 +204,7 @@ class Watch:
             "unrest": self.follower.state(),
             "sieve": self.sieve.state(),
             "frozen": self._frozen.state(),
-            "stuck": self._stuck,
+            "stuck": self._cases.stuck,
             "memory": self._memory.state(),
             "bank": self.bank.state(),
             "readings": self._cases.readings.state(),
@@ -210,7 +220,9 @@ class Watch:
         self.sieve.restore(state["sieve"], moved)
         self._frozen.restore(state["frozen"], moved)
         self._cases.readings.restore(state["readings"], moved)
-        self._stuck = {moved[old]: since for old, since in state["stuck"].items() if old in moved}
+        self._cases.stuck = {
+            moved[old]: since for old, since in state["stuck"].items() if old in moved
+        }
         if columns is None:
             self._scale, self._cases.waited = state["scale"], state["waited"]
             self.follower.restore(state["unrest"])

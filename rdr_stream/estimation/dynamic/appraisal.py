@@ -8,6 +8,7 @@ from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.dynamic.problem import blank_probes, sweep
 from rdr_stream.estimation.dynamic.rotations import invert
 from rdr_stream.estimation.dynamic.sweep import System
+from rdr_stream.estimation.interface import NONREDUNDANT, OBSERVABLE, REDUNDANT, UNOBSERVABLE
 
 _CHECKED = 1e-9
 
@@ -50,6 +51,15 @@ def appraise(system: System, weight: Floats, driving: Bools, inputs: int, links:
         dof=dof,
         jumps=innovations[:, : 1 + jumps],
     )
+
+
+def classify(variables: Ints, used: Bools, checked: Bools, vague: Bools) -> Ints:
+    """Return each variable's class. `variables`, `used` and `checked` are by sensor."""
+    classes = np.full(len(vague), OBSERVABLE)
+    classes[variables[used]] = NONREDUNDANT
+    classes[variables[used & checked]] = REDUNDANT
+    classes[vague] = UNOBSERVABLE
+    return classes
 
 
 def untethered(system: System) -> System:

@@ -94,7 +94,7 @@ class Collocation:
 
     def _compile(self, equations: Any, links: int) -> None:
         unknowns, span = casadi.SX.sym("y", len(self.origin)), casadi.SX.sym("span")
-        every, count = np.array(unknowns.elements() + [None], object)[:-1], len(self.inner)
+        every, count = np.fromiter(unknowns.elements(), object), len(self.inner)
         earlier, later = every[count : count + self.width], every[count + self.width :]
         means = every[3 * len(self._fixed) : count]
         points = np.tile(later[: self._plain], (3, 1))
@@ -124,6 +124,10 @@ class Collocation:
         """Changes when an equation or a parameter does."""
         self._function = BufferedFunction(link.map(links))
         self._links = links
+
+    def node(self, values: Floats) -> Floats:
+        """Return a node with these variables and slacks, and no leak."""
+        return np.pad(values, (0, self.width - len(values)))
 
     def evaluate(self, inner: Floats, nodes: Floats, spans: Floats) -> list[Floats]:
         """Return each link's rows, their Jacobian's entries and the states' cubic terms.

@@ -12,7 +12,7 @@ from rdr_stream.estimation.dynamic.window import MovingWindow
 
 @dataclass(slots=True)
 class Frame:
-    """Columns past the collocation's own belong to diagnosis. See `sweep.System` for most fields."""
+    """Columns past the collocation's own are diagnosis's. See `sweep.System` for most fields."""
 
     prior: Floats
     """A triangle about `centre`."""
@@ -21,6 +21,7 @@ class Frame:
     """The inputs come first."""
     keep: Floats
     lever: Floats
+    trend: Floats
     wander: Floats
     columns: Ints
     used: Bools
@@ -28,7 +29,7 @@ class Frame:
     extra_scale: Floats
     blur: Floats | None = None
     """For each link, how far each input's mean over it may lie from the mean of its two ends.
-    With None, the links are exact."""
+    None stands for the published method, whose links are exact."""
 
 
 class Published:
@@ -43,6 +44,7 @@ class Published:
             walkers=np.column_stack((held, np.full(len(held), -1))),
             keep=np.ones(len(held)),
             lever=np.zeros((0, 0)),
+            trend=np.zeros((0, 0)),
             wander=np.zeros((0, 0)),
             columns=np.column_stack((window.variables, np.full(sensors, -1))),
             used=np.ones(sensors, bool),
@@ -52,6 +54,7 @@ class Published:
     def frame(self, live: Bools) -> Frame:
         frame, broken = self._frame, self._window.broken
         frame.wander = np.zeros((len(broken), len(frame.keep)))
+        frame.trend = np.zeros(frame.wander.shape)
         frame.wander[broken, : self._inputs] = np.inf
         frame.used = live
         return frame

@@ -10,6 +10,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.dynamic.collocation import Collocation
+from rdr_stream.estimation.dynamic.excitation import Excitation
 from rdr_stream.estimation.dynamic.frame import Frame
 from rdr_stream.estimation.dynamic.links import advance, condense, spread_scales
 from rdr_stream.estimation.dynamic.problem import Problem
@@ -27,6 +28,10 @@ _BOUND_MISSED = 1e-3
 _FINEST_SIGMA = 1e-5
 _TETHER = 100
 """In scales: the least length of a tether."""
+_SHORT_TETHER = 0.03
+"""Of that, for the states in a second try."""
+_UNKNOWN = 30
+"""In lengths of its tether: how wrong a constant may be that no data have fixed."""
 _STATE_NOISE, _CUBIC_NOISE = 1e-3, 0.02
 """What a link may be wrong by: in scales, and as a share of its polynomial's cubic term."""
 
@@ -79,28 +84,63 @@ class WindowSolver:
         for pair in plant.correlations:
             self._correlation[pair.first, pair.second] = pair.r
             self._correlation[pair.second, pair.first] = pair.r
+        self._excitation = Excitation(model) if len(model.constants) and not model.linear else None
         self.anchor = window.nodes[0, : model.width].copy()
         """The last value of each column that the data gave, or else its guess."""
+        self.sigmas = np.full(model.width, math.inf)
+        """Those of the last scan."""
 
     def solve(self, frame: Frame, plan: list[Stage]) -> Fit | str:
+        self._frame = frame
+        with np.errstate(all="ignore"):
+            fit = self._attempt(plan, cautious=False)
+            if isinstance(fit, str) and not self._model.linear:
+                # A quick state whose first samples are rejected can run off at the window's start.
+                fit = self._attempt(plan, cautious=True)
+        return fit
+
+    def linearise(self, frame: Frame) -> Problem:
+        """Return the problem about the window's trajectory, which has been fitted."""
+        self._frame, self._nodes, self._inner = frame, self._window.nodes, self._window.inner
+        with np.errstate(all="ignore"):
+            self._prepare(cautious=False)
+            return self._linearise()
+
+    def _attempt(self, plan: list[Stage], cautious: bool) -> Fit | str:
         window = self._window
+        self._nodes, self._inner = window.nodes, window.inner
         try:
-            with np.errstate(all="ignore"):
-                self._frame, self._nodes, self._inner = frame, window.nodes, window.inner
-                self._prepare()
-                problem = self._linearise()
-                for stage in plan:
-                    pooled = problem.step_one()[1] if stage.pooled else None
-                    problem, nodes, inner = self._converge(problem, stage, pooled)
-                return Fit(problem, self._newest(problem), nodes, inner)
+            self._prepare(cautious)
+            problem = self._linearise()
+            if self._excitation:
+                problem = self._converge(problem, ROUGH, None)[0]
+                before = window.excited
+                window.excited = self._excitation.judge(problem, window.broken, self._jacobians)
+                if not (before & window.excited)[1:].all():
+                    doubt = np.minimum(self.sigmas, _UNKNOWN * self.reach(self._scale))
+                    slack = self._excitation.slack(
+                        self._jacobians(problem), window.excited, doubt[self._model.constants]
+                    )
+                    self._nodes, self._inner = window.nodes, window.inner
+                    self._prepare(cautious)
+                    self._slack = slack
+                    problem = self._linearise()
+            for stage in plan:
+                pooled = problem.step_one(self._frame.blur is None)[1] if stage.pooled else None
+                problem, nodes, inner = self._converge(problem, stage, pooled)
+            return Fit(problem, self._newest(problem), nodes, inner)
         except _Failure as failure:
             return str(failure)
+
+    def _jacobians(self, problem: Problem) -> Floats:
+        _, nodes, inner = self._step(problem, 1.0)
+        return self._model.evaluate(inner, nodes, self._spans)[1]
 
     def reach(self, scale: Floats) -> Floats:
         """Return how far from its anchor a value may be thought to lie before the data say so."""
         return np.maximum(np.abs(self.anchor), _TETHER * scale[: len(self.anchor)])
 
-    def _prepare(self) -> None:
+    def _prepare(self, cautious: bool) -> None:
         """Make all of the system that does not change from one linearisation to the next."""
         model, window, frame = self._model, self._window, self._frame
         self._spans, sigma = window.spans(), window.sigma()
@@ -112,13 +152,18 @@ class WindowSolver:
         self._scale, self._link_scale, self._trust = scale, scale[model.origin], used.astype(float)
         self._sigma = np.maximum(sigma, _FINEST_SIGMA * scale[measured])
         self._start = window.node.searchsorted(np.arange(len(window.time) + 1))
-        self._tethered = self._free & (not model.linear)
-        self._tethered[measured[used]] = False
+        tethered = self._free & (not model.linear)
+        tethered[measured[used]] &= cautious
         self._tether = np.zeros((2, len(scale)))
-        if self._tethered.any():
+        if tethered.any():
+            length = self.reach(scale)
             self._tether[0, : model.width] = self.anchor
             self._tether[0, model.states] = self._nodes[1, model.states]
-            self._tether[1, : model.width] = self._tethered / self.reach(scale)
+            if cautious:
+                length[model.states] = _SHORT_TETHER * _TETHER * scale[model.states]
+            self._tether[1, : model.width] = tethered / length
+        self._loosely_tethered = tethered.any() and not cautious
+        self._slack = np.zeros((len(self._spans), len(model.names)))
         if window.broken[-1]:
             inside = _BOUND_MISSED * scale
             self._nodes = np.clip(self._nodes, self._lower + inside, self._upper - inside)
@@ -144,11 +189,13 @@ class WindowSolver:
     def _linearise(self) -> Problem:
         model, window, frame, nodes = self._model, self._window, self._frame, self._nodes
         values, entries, cubic = model.evaluate(self._inner, nodes, self._spans)
-        slack, size = np.zeros(values.shape), len(model.origin)
+        slack, size = self._slack.copy(), len(model.origin)
         if frame.blur is not None:
             slack[:, model.means] = frame.blur
             noise = _STATE_NOISE * self._scale[model.states]
             slack[:, model.ends] = noise + _CUBIC_NOISE * np.abs(cubic)
+        if self._excitation:
+            self._excitation.mute(entries, window.excited)
         links = np.zeros((len(values), size, size + 1))
         undefined, self._contradicted = condense(
             model.indptr, model.indices, values, entries, slack, self._link_scale,
@@ -160,7 +207,7 @@ class WindowSolver:
         prior[:, -1] -= prior[:, :-1] @ (nodes[0] - frame.centre)
         system = System(
             nodes, self._scale, self._lower, self._upper, prior, links, len(model.inner),
-            frame.walkers, frame.keep, frame.lever, frame.wander, self._tether,
+            frame.walkers, frame.keep, frame.lever, frame.trend, frame.wander, self._tether,
             self._start, window.sensor, window.value, window.lag, self._sigma, frame.columns,
             self._correlation,
         )  # fmt: skip
@@ -202,7 +249,8 @@ class WindowSolver:
                 self._nodes, self._inner = origin
                 _, nodes, inner = self._step(problem, share)
             self._nodes, self._inner = nodes, inner
-            self._follow_tethers(nodes[1])
+            if self._loosely_tethered:
+                self._follow_tethers(nodes[1])
             try:
                 return self._linearise()
             except _Failure:
@@ -242,5 +290,5 @@ class WindowSolver:
         spoken = (sigmas < reach / 3) | (
             np.abs(values - self.anchor) > np.maximum(reach, 3 * sigmas)
         )
-        self.anchor = np.where(spoken, values, self.anchor)
+        self.anchor, self.sigmas = np.where(spoken, values, self.anchor), sigmas
         return vague & ~spoken

@@ -36,9 +36,10 @@ class System(NamedTuple):
     """How many of a link's columns are inner values."""
 
     walkers: Ints
-    """Rows of column, other. A walker obeys now = keep * before + lever * other, within `wander`."""
+    """Rows of column, other. Within `wander`, now = keep * before + lever * other + trend."""
     keep: Floats
     lever: Floats
+    trend: Floats
     wander: Floats
     tether: Floats
     """For each column, a weak pull's aim at node 1, and one over its standard deviation."""
@@ -108,7 +109,7 @@ def _structure(s: System, p: Probes, w: Work, k: int, count: int) -> int:
         weight = 1 / max(s.wander[k, m], EXACT * s.scale[j])
         if weight > 0:
             row[j], row[n + j] = -weight * s.keep[m], weight
-            aim = s.keep[m] * s.nodes[k - 1, j] - s.nodes[k, j]
+            aim = s.keep[m] * s.nodes[k - 1, j] - s.nodes[k, j] + s.trend[k, m]
             if other >= 0:
                 row[n + other] = -weight * s.lever[k, m]
                 aim += s.lever[k, m] * s.nodes[k, other]

@@ -1,7 +1,7 @@
 """The moving window: the last scans' samples, and the trajectory that was fitted to them.
 
 Node 0 has no samples: it only carries what is known from before. Each scan adds a node at the time
-of its newest sample. Row k of `inner`, `broken` and `jump` is for the link that ends at node k.
+of its newest sample. Row k of `inner` and its like is for the link that ends at node k.
 """
 
 import math
@@ -10,34 +10,37 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints, copy_rows
+from rdr_stream.estimation.dynamic.collocation import Collocation
 from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
 _GAP = 10
-"""A silence of this many usual intervals breaks the trajectory: the inputs may have done anything."""
-_NODE_ARRAYS = ("time", "broken", "nodes", "inner", "jump")
+"""A silence of this many usual intervals breaks the trajectory: anything may have happened."""
+_NODE_ARRAYS = ("time", "broken", "nodes", "inner", "jump", "excited")
 _SAMPLE_ARRAYS = ("node", "sensor", "value", "lag", "level")
 
 _SAMPLED, _INTERVAL, _LAST, _EARLIER, _LEVEL = range(5)
 
 
 class MovingWindow:
-    def __init__(self, plant: Plant, start: Floats, inner: Ints, inputs: int) -> None:
-        """`start` is a node to begin from, and `inner` gives each inner value's column in it."""
-        self._inner, self._inputs, self._period = inner, inputs, plant.period
+    def __init__(self, plant: Plant, model: Collocation, start: Floats) -> None:
+        """`start` is a node to begin from."""
+        self._inner, self._period = model.inner, plant.period
         self._sigmas = SigmaModel(plant)
         self.variables = np.array([sensor.variable for sensor in plant.sensors], np.int64)
         self.by_exception = np.array([sensor.by_exception for sensor in plant.sensors])
         self._any_by_exception = bool(self.by_exception.any())
         self._sensors = np.full((len(plant.sensors), 5), math.nan)
-        """When each sensor last gave a sample, its usual interval, its last two values and its level."""
+        """Each sensor's last sample time, usual interval, last two values and level."""
         self.pace = plant.period or 1.0
         """The usual interval of the quickest sensor."""
         self.time, self.broken = np.full(1, -math.inf), np.ones(1, bool)
         self.nodes, self.inner = start[None].copy(), start[self._inner][None]
-        self.jump = np.zeros((1, self._inputs))
+        self.jump = np.zeros((1, len(model.inputs)))
         """The variance of each input's jump over each link, which diagnosis sets."""
+        self.excited = np.zeros((1, len(model.constants)), bool)
+        """Whether each link says anything about each constant."""
         self.node, self.sensor = np.zeros(0, np.int64), np.zeros(0, np.int64)
         self.value, self.lag = np.zeros(0), np.zeros(0)
         self.level = np.zeros(0)
@@ -84,7 +87,7 @@ class MovingWindow:
         self.pace = max(pace, self._period or 0.0) if timed else known
         if self._sigmas.relative:
             _revise(self.sensor, self.level, sensors, level)
-        lag = np.zeros(len(times)) if broken else np.minimum((time - times) / span, 1.0)
+        lag = np.minimum((time - times) / span, 1.0)
         if self._any_by_exception:
             # Silence says that the last report still holds.
             held = self.by_exception & live
@@ -93,12 +96,13 @@ class MovingWindow:
             sensors = np.r_[np.flatnonzero(held), sensors]
             values, level = np.r_[still, values], np.r_[still, level]
         node = self.nodes[-1:].copy()
-        if broken:
-            node[0, self.variables[sensors]] = values
-        rows = [time], [broken], node, node.take(self._inner, 1), np.zeros((1, self._inputs))
+        inner, jump = node.take(self._inner, 1), np.zeros(self.jump[:1].shape)
+        rows = [time], [broken], node, inner, jump, self.excited[-1:]
         samples = np.full(len(sensors), count), sensors, values, lag, level
         for name, new in zip(_NODE_ARRAYS + _SAMPLE_ARRAYS, rows + samples, strict=True):
             setattr(self, name, np.concatenate((getattr(self, name), new)))
+        if broken:
+            self.break_newest_link()
 
     def drop_oldest(self, count: int) -> None:
         """Make node `count` the new node 0."""
@@ -139,15 +143,23 @@ class MovingWindow:
     def keep_newest(self, start: Floats) -> None:
         """Drop all scans but the newest, and begin it again from `start` and its samples."""
         self.drop_oldest(len(self.time) - 2)
-        self.broken[:], self.lag[:], self.jump[:] = True, 0.0, 0.0
-        self.nodes = np.tile(start, (2, 1))
-        self.nodes[1, self.variables[self.sensor]] = self.value
-        self.inner = self.nodes.take(self._inner, axis=1)
+        self.nodes, self.inner = np.tile(start, (2, 1)), np.tile(start[self._inner], (2, 1))
+        self.broken[0] = True
+        self.break_newest_link()
+
+    def break_newest_link(self) -> None:
+        """Cut the newest node off from the past, and begin it from its samples."""
+        own = slice(self.node.searchsorted(len(self.time) - 1), None)
+        self.broken[-1], self.lag[own], self.jump[-1] = True, 0.0, 0.0
+        self.nodes[-1, self.variables[self.sensor[own]]] = self.value[own]
 
     def discard(self, sensor: int, keep: int) -> None:
         """Drop a sensor's samples, but for the newest few."""
         kept = self.sensor != sensor
         kept[np.flatnonzero(~kept)[-keep:]] = True
+        self.keep_samples(kept)
+
+    def keep_samples(self, kept: Bools) -> None:
         self._keep(slice(None), kept)
 
     def state(self) -> dict[str, Any]:
@@ -155,16 +167,18 @@ class MovingWindow:
         return arrays | {"sensors": self._sensors, "pace": self.pace}
 
     def restore(self, state: dict[str, Any], moved: dict[int, int], nodes: Floats | None) -> None:
-        """`nodes` is the trajectory in the columns of an edited plant, or None if it is the same."""
+        """`nodes` is the trajectory in the columns of an edited plant, or else None."""
         copy_rows(state["sensors"], self._sensors, moved)
         self.pace = state["pace"]
         kept = np.isin(state["sensor"], list(moved))
+        inputs, constants = self.jump.shape[1], self.excited.shape[1]
         for name in _NODE_ARRAYS + _SAMPLE_ARRAYS:
             setattr(self, name, state[name][kept] if name in _SAMPLE_ARRAYS else state[name].copy())
         self.sensor = np.array([moved[old] for old in self.sensor.tolist()], np.int64)
         if nodes is not None:
             self.nodes, self.inner = nodes, nodes.take(self._inner, axis=1)
-            self.jump = np.zeros((len(nodes), self._inputs))
+            self.jump = np.zeros((len(nodes), inputs))
+            self.excited = np.zeros((len(nodes), constants), bool)
 
 
 @kernel
