@@ -127,7 +127,7 @@ def absorb(
         for k in range(starts[i], starts[i + 1]):
             members[zones[k]] += 1
             active[zones[k]] += not out[i] and (
-                tracks[i].model != STEADY or tracks[i].restless > 0.1
+                tracks[i].model != STEADY or tracks[i].restless > _CALM
             )
     scratch = np.empty(samples.shape[1])
     motion = np.zeros(zone_count)
@@ -161,7 +161,8 @@ def absorb(
         believed = look.fresh and (look.jumps or not look.departs)
         tracks[i].lag = 0.0 if believed or setups[i].capacity == 1 else tracks[i].lag + passed_by
     plant = mood[0]
-    plant.outlier_rate += (outliers - taken * plant.outlier_rate) / max(taken, _OUTLIER_MEMORY)
+    plant.samples = min(plant.samples + taken, max(taken, _OUTLIER_MEMORY))
+    plant.outlier_rate += (outliers - taken * plant.outlier_rate) / plant.samples
     plant.outlier_rate = max(plant.outlier_rate, RAREST_OUTLIERS)
     plant.calm = 0 if moved else plant.calm + 1
 
@@ -192,7 +193,9 @@ def _follow(
     steady_fit = likelihood((look.value - track.location) / sigma, 1 + 1 / max(track.inliers, 1.0))
     if look.dropped and not look.jumps:
         return
-    trends.compete(filters, look, sigma, track.model)
+    # One step in a quiet spell is no sign that the sensor wanders.
+    if not (look.jumps and track.restless == 0):
+        trends.compete(filters, look, sigma, track.model)
     trends.update(filters, look.value, sigma, look.jumps or not look.departs, look.jumps != 0)
     if look.jumps and track.jumped:
         trends.suggest_slope(filters, look.value - track.last)

@@ -20,6 +20,8 @@ from rdr_stream.estimation.horizons import Horizons
 from rdr_stream.estimation.interface import Projector, Window
 from rdr_stream.plant.model import Plant
 
+_PRESUMED_SAMPLES = 50
+"""A new plant counts as clean, as if this many samples had shown it."""
 _MOST_DROPS = 4
 """Rounds of dropping contradicted samples. Each takes the worst of every zone."""
 
@@ -36,7 +38,7 @@ class MoveFollower:
         self.tracks["model"] = STEADY
         self._filters = np.zeros((n, FILTERS), FILTER)
         self._looks = np.zeros(n, LOOK)
-        self._mood = np.array([(2 * following.RAREST_OUTLIERS, plant.horizon)], MOOD)
+        self._mood = np.array([(following.RAREST_OUTLIERS, _PRESUMED_SAMPLES, plant.horizon)], MOOD)
         self._calm, self._settling = self._mood["calm"], plant.horizon
         self._values, self._variance = np.zeros(n), np.zeros(n)
         self.window: Window = replace(

@@ -42,5 +42,6 @@ dropped         the balances contradict it
 moves, jumps    it is part of a joint move; its horizon starts again from this sample
 """
 
-MOOD = record("outlier_rate", "calm")
-"""The whole plant: the share of samples that were outliers lately, and passes since it moved."""
+MOOD = record("outlier_rate", "samples calm")
+"""The whole plant: the share of samples that were outliers lately, how many samples that rests on,
+and the passes since it moved."""

@@ -1,0 +1,123 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.diagnosis import OUTLIERS, RAMP, Run, smn
+from rdr_sim.benchmarks import find_plant
+from rdr_stream.times import parse_time
+from tests.support.streams import TRUE, splitter
+
+
+def bias(tag, sigmas, start=50, end=None, kind="bias"):
+    return {"kind": kind, "sensor": tag, "sigmas": sigmas, "start": start, "end": end}
+
+
+def story(run):
+    return [(e.event, e.fault.kind, e.fault.suspects[0]) for r in run.results for e in r.events]
+
+
+def small_plant(**tables):
+    return splitter(variables={tag: {"guess": value} for tag, value in TRUE.items()}, **tables)
+
+
+@pytest.mark.parametrize("sigmas", [4, -20, 1000])
+def test_a_bias_starts_once_and_ends_soon_after_its_repair(sigmas):
+    run = Run.of(1, scans=160, noise=OUTLIERS, faults=[bias("F8", sigmas, end=120)])
+    assert story(run) == [("start", "bias", "F8"), ("end", "bias", "F8")]
+    during = run.results[100]
+    assert (during.status, during.sensors["F8"].state) == ("degraded", "bias")
+    assert during.faults[0].size == pytest.approx(run.truths[100].faults[0].size, rel=0.15)
+    assert parse_time(during.faults[0].since) == pytest.approx(
+        run.truths[50].time, abs=smn().horizon
+    )
+    assert all(result.status == "ok" for result in run.results[140:])
+    assert np.mean(run.errors(70) ** 2) < 0.12
+
+
+def test_several_faults_are_each_named():
+    leak = {"kind": "leak", "node": "node6", "share": 0.1, "start": 30}
+    faults = [leak, bias("F26", -8), bias("F12", 6), bias("F21", 0.3, kind="drift")]
+    last = Run.of(2, scans=130, noise=OUTLIERS, faults=faults).results[-1]
+    assert {(fault.kind, *fault.suspects) for fault in last.faults} == {
+        ("leak", "node6"), ("bias", "F26"), ("bias", "F12"), ("drift", "F21"),
+    }  # fmt: skip
+
+
+def test_a_leak_is_sized_and_no_longer_forced_into_the_flows():
+    leak = {"kind": "leak", "node": "node6", "share": 0.1, "start": 30, "end": 120}
+    run = Run.of(0, scans=150, faults=[leak])
+    assert story(run) == [("start", "leak", "node6"), ("end", "leak", "node6")]
+    assert run.results[100].faults[0].size == pytest.approx(
+        run.truths[100].faults[0].size, rel=0.15
+    )
+    assert np.mean(run.errors(60, 120) ** 2) < 0.12
+
+
+def test_a_meter_on_the_boundary_names_the_leak_that_would_look_the_same():
+    (fault,) = Run.of(0, scans=90, faults=[bias("F21", -5)]).results[-1].faults
+    assert (fault.suspects, fault.alternatives) == (["F21"], ["node7"])
+
+
+@pytest.mark.parametrize("tag", TRUE)
+def test_one_node_lists_every_meter_and_puts_first_the_one_that_shifted(tag):
+    run = Run.of(0, small_plant(), scans=100, faults=[bias(tag, 10)])
+    (fault,) = run.results[-1].faults
+    assert (fault.suspects[0], set(fault.suspects)) == (tag, set(TRUE))
+    assert fault.size == pytest.approx(10, rel=0.15)
+    assert np.abs(run.errors(70)).max() < 2
+
+
+def test_where_nothing_singles_a_meter_out_the_intervals_admit_it():
+    run = Run.of(0, small_plant(), scans=60, faults=[bias("B", 10, start=0)])
+    last = run.results[-1]
+    assert set(last.faults[0].suspects) == set(TRUE)
+    assert all(abs(e.value - TRUE[name]) < 1.96 * e.sigma for name, e in last.variables.items())
+
+
+def test_a_frozen_sensor_is_left_out_until_it_moves_again():
+    frozen = {"kind": "frozen", "sensor": "F8", "start": 50, "end": 100}
+    run = Run.of(0, scans=120, faults=[frozen], moves=[RAMP])
+    assert story(run) == [("start", "frozen", "F8"), ("end", "frozen", "F8")]
+    assert np.abs(run.errors(70, 100)[:, 7]).max() < 1
+
+
+def test_a_bias_is_found_on_a_nonlinear_plant():
+    run = Run.of(0, find_plant("hen"), scans=110, noise=OUTLIERS, faults=[bias("FA1", 6)])
+    (fault,) = run.results[-1].faults
+    assert (fault.kind, fault.suspects[0]) == ("bias", "FA1")
+    assert run.results[-1].variables["FA1"].value == pytest.approx(963.6, abs=12)
+
+
+HARMLESS = {
+    "a closed valve": {
+        "moves": [{"kind": "stop", "path": ["F17"], "start": 50, "end": 250}],
+        "sensors": {"F17": {"zero_below": 5}},
+    },
+    "coarse readings": {"sensors": {"F8": {"resolution": 10}, "F1": {"resolution": 0.1}}},
+    "slow tags on a ramp": {
+        "sensors": {f"F{i}": {"every": 5 + i} for i in (1, 3, 8, 12, 21)},
+        "moves": [RAMP],
+    },
+    "a sigma four times too small": {"noise": {"k": 4, "rate": 1, "sensors": ["F8"]}},
+    "an offset within the stated error": {"faults": [bias("F8", 0.7)]},
+    "a cycle": {"moves": [{"kind": "cycle", "share": 0.2, "every": 40}]},
+}
+
+
+@pytest.mark.parametrize("case", HARMLESS)
+def test_what_is_no_fault_raises_none(case):
+    assert story(Run.of(0, scans=300, **HARMLESS[case])) == []
+
+
+def test_a_tag_that_reports_by_exception_is_not_frozen():
+    plant = small_plant(scan={"period": "1s"}, sensors={"C": {"sigma": 1, "by_exception": True}})
+    assert story(Run.of(0, plant, scans=300, sensors={"C": {"deadband": 2, "every": 100}})) == []
+
+
+def test_without_diagnosis_nothing_is_named_or_followed():
+    plain, step = replace(smn(), diagnosis=False), {"kind": "step", "share": 0.2, "start": 30}
+    run = Run.of(0, plain, scans=90, faults=[bias("F8", 6)], moves=[step])
+    assert story(run) == []
+    assert {result.steady for result in run.results} == {None}
+    assert np.sqrt(np.mean(run.errors(30, 34) ** 2)) == pytest.approx(8, abs=0.3)

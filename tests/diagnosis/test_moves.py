@@ -1,0 +1,81 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.diagnosis import PATHS, Run, smn
+from rdr_stream import Reconciler
+from rdr_stream.plant.load import compile_plant
+from tests.support.streams import TRUE, push_all, scan, scans, splitter, values
+
+STEP = {"kind": "step", "share": 0.2, "start": 50}
+
+
+def test_on_steady_data_the_values_are_the_published_methods():
+    ours, plain = (Run.of(0, replace(smn(), diagnosis=on), scans=100) for on in (True, False))
+    assert np.median(np.abs(ours.errors(0) - plain.errors(0))) < 1e-4
+    assert all(result.steady for result in ours.results)
+
+
+def test_after_a_step_the_sigma_is_that_of_the_samples_since():
+    run = Run.of(0, scans=70, moves=[STEP])
+    sigmas = np.array([result.variables["F8"].sigma for result in run.results])
+    assert sigmas[50:60] / sigmas[49] == pytest.approx(np.sqrt(10 / np.arange(1, 11)), rel=0.05)
+    assert [run.results[k].steady for k in (49, 50, 55, 69)] == [True, False, False, True]
+
+
+def test_a_move_on_one_path_costs_the_rest_no_accuracy():
+    rest = [i for i in range(28) if f"F{i + 1}" not in PATHS[1]]
+    moved, still = (
+        np.mean([Run.of(s, scans=60, moves=moves).errors(50)[:, rest] ** 2 for s in range(10)])
+        for moves in ([STEP | {"path": PATHS[1]}], [])
+    )
+    assert moved < 1.25 * still
+
+
+def test_a_pump_that_stops_and_starts_is_followed_at_once():
+    run = Run.of(0, scans=90, moves=[{"kind": "stop", "path": ["F17"], "start": 50, "end": 70}])
+    assert np.abs(run.errors(50)).max() < 3.5
+    assert run.false_flags(50, 90) <= 1
+
+
+def test_two_meters_of_one_node_that_move_together_are_the_plant():
+    last = push_all(Reconciler(splitter()), scans(range(20)) + scan(20, A=120.0, C=60.0))[-1]
+    assert values(last) == pytest.approx({"A": 120, "B": 60, "C": 60})
+    assert last.outliers == []
+
+
+def test_two_spikes_that_do_not_balance_are_outliers():
+    last = push_all(Reconciler(splitter()), scans(range(20)) + scan(20, A=1100.0, C=640.0))[-1]
+    assert values(last) == pytest.approx(TRUE)
+    assert [outlier.tag for outlier in last.outliers] == ["A", "C"]
+
+
+def test_a_sensor_in_no_balance_rejects_four_spikes_and_follows_the_fifth():
+    plant = splitter(sensors={"D": {"sigma": 1}})
+    results = push_all(Reconciler(plant), scans(range(20), D=5.0) + scans(range(20, 25), D=25.0))
+    assert [values(result)["D"] for result in results[20:]] == pytest.approx([5, 5, 5, 5, 25])
+
+
+@pytest.mark.parametrize("stride", [0.3, 1, 4, 20])
+def test_a_node_that_wanders_is_followed_and_seldom_flagged(stride):
+    rng, sigmas = np.random.default_rng(0), {"A": 2, "B": 1, "C": 3, "D": 1.5}
+    plant = compile_plant(
+        {
+            "name": "header",
+            "sensors": {tag: {"sigma": sigma} for tag, sigma in sigmas.items()},
+            "nodes": {"header": {"in": ["A", "B"], "out": ["C", "D"]}},
+        }
+    )
+    sigma = np.array(list(sigmas.values()))
+    free = 5000 + np.cumsum(rng.normal(0, stride * sigma[:3], (1500, 3)), axis=0)
+    truth = np.c_[free, free @ [1, 1, -1]]
+    rows = rng.normal(truth, sigma).tolist()
+    readings = [
+        r for k, row in enumerate(rows) for r in scan(k, **dict(zip("ABCD", row, strict=True)))
+    ]
+    results = push_all(Reconciler(plant), readings)
+    errors = ([list(values(result).values()) for result in results] - truth) / sigma
+    assert np.sqrt(np.mean(errors**2)) < 1.1
+    assert np.mean([bool(result.outliers) for result in results]) < 0.025
+    assert not any(result.faults for result in results)
