@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.diagnosis.envelopes import find_envelopes
 from rdr_stream.diagnosis.finding import Finding
 from rdr_stream.diagnosis.frozen import FrozenWatch
 from rdr_stream.diagnosis.history import ROUNDS, History
@@ -37,7 +38,8 @@ class FaultWatch:
         self._cases: list[Case] = []
         self._waited: dict[int, int] = {}
         self._open_nodes = follower.window.open_nodes
-        self._no_leaks = np.zeros(len(plant.nodes), bool)
+        self._envelopes = find_envelopes(plant)
+        self._open_nodes[:] = self._envelopes
         self.out: Bools = np.zeros(self._n, bool)
         """The sensors under suspicion."""
         self.doubt: Floats = np.zeros(self._n)
@@ -141,7 +143,7 @@ class FaultWatch:
         ]
 
     def _candidates(self, known: list[Case], new_round: bool) -> list[Candidate]:
-        variance, open_nodes = self._history.variance, self._no_leaks
+        variance, open_nodes = self._history.variance, self._envelopes
         if known:
             variance, open_nodes = variance.copy(), open_nodes.copy()
             for case in known:
@@ -184,7 +186,7 @@ class FaultWatch:
         self._check_stuck(case)
 
     def _apply(self) -> None:
-        self.doubt[:], self._open_nodes[:] = 0.0, False
+        self.doubt[:], self._open_nodes[:] = 0.0, self._envelopes
         sigma = self._follower.sigma
         for case in self._cases:
             first = case.causes[0]

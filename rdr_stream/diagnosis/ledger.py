@@ -8,13 +8,13 @@ import numpy as np
 
 from rdr_stream.arrays import Floats
 from rdr_stream.diagnosis.finding import Finding
-from rdr_stream.diagnosis.shape import fit_onset, fit_slope, fit_step, noise
+from rdr_stream.diagnosis.shape import fit_onset, fit_shapes
 
 _MEMORY = 160
 _BETTER_SHAPE = 6.0
 """The chi-squared by which a slope must beat a step to be a drift. A drift is a bias again only
 when its slope explains next to nothing."""
-_SLOPED = 16.0
+_SLOPED, _FLAT = 16.0, 0.025
 _NEW_LEVEL = 16.0
 _REPAIRED, _MOST_A_ROUND = 12.0, 3.0
 """Log odds that the size is zero again. No one round counts for much: it may be an outlier."""
@@ -55,7 +55,7 @@ class Case:
         """
         odds = self.size * (self.size / 2 - estimate) / self.variance
         self.repair = max(0.0, self.repair + min(max(odds, -_MOST_A_ROUND), _MOST_A_ROUND))
-        self.series = np.append(self.series[1 - _MEMORY :], estimate)
+        self.series = np.concatenate((self.series[1 - _MEMORY :], [estimate]))
         # While a repair is in question, it is tested against the size as it was.
         if self.repair == 0:
             self._fit()
@@ -70,17 +70,15 @@ class Case:
         return self.repair >= _REPAIRED or faded or abs(self.size) < smallest / 2
 
     def _fit(self) -> None:
-        variance = noise(self.series, self.variance) if len(self.series) > 8 else self.variance
-        stepped, level = fit_step(self.series)
-        sloped, end = fit_slope(self.series)
-        if sloped - stepped > _BETTER_SHAPE * variance and sloped > _SLOPED * variance:
+        stepped, level, sloped, end, mean = fit_shapes(self.series, self.variance)
+        if sloped - stepped > _BETTER_SHAPE and sloped > _SLOPED:
             self.kind = "drift"
-        elif sloped < max(stepped / 2 - _BETTER_SHAPE * variance, variance * len(self.series) / 40):
+        elif sloped < max(stepped / 2 - _BETTER_SHAPE, _FLAT * len(self.series)):
             self.kind = "bias"
-        if self.kind == "drift" and sloped > stepped - _BETTER_SHAPE * variance:
+        if self.kind == "drift" and sloped > stepped - _BETTER_SHAPE:
             self.size = end
         else:
-            self.size = level if stepped > _NEW_LEVEL * variance else float(self.series.mean())
+            self.size = level if stepped > _NEW_LEVEL else mean
 
     def finding(self, sensors: int) -> Finding:
         kind = "leak" if self.causes[0] >= sensors else self.kind

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from rdr_stream.arrays import Floats, Ints
+from rdr_stream.diagnosis.envelopes import find_envelopes
 from rdr_stream.diagnosis.history import ROUNDS, WINDOWS
 from rdr_stream.estimation.interface import Solver
 from rdr_stream.plant.model import Plant
@@ -28,7 +29,7 @@ def detection_limits(plant: Plant, solver: Solver, sigma: Floats) -> tuple[Float
     The bias is infinite where the balances cannot see it. `solver` has solved once.
     """
     projector = solver.projector()
-    projector.weigh(sigma**2, np.zeros(len(plant.nodes), bool))
+    projector.weigh(sigma**2, find_envelopes(plant))
     needed = threshold(len(projector.information)) + ndtri(POWER)
     with np.errstate(divide="ignore"):
         found = needed / np.sqrt(ROUNDS * projector.information[: len(sigma)])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rdr_stream.arrays import Floats
+from rdr_stream.estimation.location import median
 from rdr_stream.jit import kernel
 
 _FEWEST_ROUNDS = 7
@@ -14,11 +15,9 @@ _MAD_OF_DIFFERENCES = 0.9539
 
 
 @kernel
-def fit_step(series: Floats) -> tuple[float, float]:
+def _fit_step(series: Floats, total: float) -> tuple[float, float]:
     """Fit two levels. Returns the squares that it explains beyond one level, and the later."""
-    n, total = len(series), 0.0
-    for value in series:
-        total += value
+    n = len(series)
     best, level, tail = 0.0, total / n, 0.0
     for k in range(n - 1, 0, -1):
         tail += series[k]
@@ -30,12 +29,10 @@ def fit_step(series: Floats) -> tuple[float, float]:
 
 
 @kernel
-def fit_slope(series: Floats) -> tuple[float, float]:
+def _fit_slope(series: Floats, total: float) -> tuple[float, float]:
     """Fit a level that turns into a line. Returns the squares that it explains beyond one level,
     and its value at the end."""
-    n, total = len(series), 0.0
-    for value in series:
-        total += value
+    n = len(series)
     best, end, tail, moment = 0.0, total / n, 0.0, 0.0
     for m in range(1, n):
         # The line is 1, 2, ..., m over the last m points, and zero before them.
@@ -59,10 +56,21 @@ def fit_onset(series: Floats) -> int:
     return start
 
 
-def noise(series: Floats, variance: float) -> float:
-    """Return the variance of one point: as expected, or more where the series scatters more."""
-    seen = float(np.median(np.abs(np.diff(series))) / _MAD_OF_DIFFERENCES) ** 2
-    return seen if seen > 2 * variance else variance
+@kernel
+def fit_shapes(series: Floats, variance: float) -> tuple[float, float, float, float, float]:
+    """Return the chi-squared of a step and its later level, that of a slope and its end, and the
+    mean. `variance` is of one point, unless the series plainly scatters more."""
+    n, total = len(series), 0.0
+    steps = np.empty(n)
+    for k in range(n):
+        total += series[k]
+        steps[k] = abs(series[k] - series[k - 1])
+    if n > 8:
+        seen = (median(steps, n, np.empty(n)) / _MAD_OF_DIFFERENCES) ** 2
+        variance = seen if seen > 2 * variance else variance
+    stepped, level = _fit_step(series, total)
+    sloped, end = _fit_slope(series, total)
+    return stepped / variance, level, sloped / variance, end, total / n
 
 
 def lasts(series: Floats, side: float) -> bool:

@@ -54,6 +54,22 @@ def test_a_leak_is_sized_and_no_longer_forced_into_the_flows():
     assert np.mean(run.errors(60, 120) ** 2) < 0.12
 
 
+def test_a_leak_inside_a_redundant_site_balance_is_named():
+    plant = splitter(
+        variables={name: {"guess": flow} for name, flow in (TRUE | {"D": 40, "E": 40}).items()},
+        sensors={"D": {"sigma": 1}, "E": {"sigma": 1}},
+        nodes={
+            "site": {"in": ["A"], "out": ["B", "E"]},
+            "pipe": {"in": ["C"], "out": ["D"]},
+            "pump": {"in": ["D"], "out": ["E"]},
+        },
+    )
+    leak = {"kind": "leak", "node": "pipe", "size": 8, "start": 30}
+    run = Run.of(0, plant, scans=90, faults=[leak])
+    assert story(run) == [("start", "leak", "pipe")]
+    assert np.abs(run.errors(60)).max() < 1.5
+
+
 def test_a_meter_on_the_boundary_names_the_leak_that_would_look_the_same():
     (fault,) = Run.of(0, scans=90, faults=[bias("F21", -5)]).results[-1].faults
     assert (fault.suspects, fault.alternatives) == (["F21"], ["node7"])
