@@ -75,7 +75,7 @@ def test_the_command_writes_the_page_and_fails_on_a_missed_key_figure(sim, monke
     figures[figures.index(clean)] = replace(clean, printed="63.84")
     monkeypatch.setattr(papers, "published_figures", lambda: figures)
     monkeypatch.setattr("rdr_sim.validation.rerun.OUR_DYNAMIC", [])
-    sim("validate --trials 20 --out here", status=1)
+    sim("validate --trials 20 --jobs 1 --out here", status=1)
     page = assert_complete(Path("here"), figures)
     assert re.search(r"\*\*6\.\d\d ± [\d.]+\*\* \(63\.84\)", page)
 

@@ -1,6 +1,6 @@
 """rdr-sim validate"""
 
-import time
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +15,9 @@ def validate(
     out: Annotated[
         Path, typer.Option(metavar="FOLDER", help="For validation.md and its folder of plots.")
     ] = Path("docs"),
+    jobs: Annotated[
+        int | None, typer.Option(min=1, max=64, help="Processes.  [default: one a core, up to 8]")
+    ] = None,
 ) -> None:
     """Run the papers' tables again, and write a page with our figures beside theirs.
 
@@ -27,11 +30,11 @@ def validate(
     from rdr_sim.validation.rerun import Rerun
 
     prepare_folder(out / "validation")
-    rerun, began = Rerun(published_figures(), trials, seed), time.process_time()
+    rerun = Rerun(published_figures(), trials, seed)
     with progress_bar(rerun.work) as advance:
-        rerun.run(advance)
+        rerun.run(advance, jobs or min(os.cpu_count() or 1, 8))
     comparisons = compare(rerun)
-    page = write_page(rerun, comparisons, time.process_time() - began)
+    page = write_page(rerun, comparisons)
     write_files(out, {"validation.md": page})
     write_files(out / "validation", draw_plots(rerun))
     key = [each for each in comparisons if each.is_key]

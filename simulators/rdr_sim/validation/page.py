@@ -21,7 +21,7 @@ from rdr_stream.estimation.losses import METHODS
 _PLOTTED = {"smn": L15, "pai-fisher": L15, "hen": LE}
 
 
-def write_page(rerun: Rerun, comparisons: Sequence[Comparison], seconds: float) -> str:
+def write_page(rerun: Rerun, comparisons: Sequence[Comparison]) -> str:
     key = [each for each in comparisons if each.is_key]
     mse, op = ([each for each in key if each.published.measure == name] for name in ("mse", "op"))
     words = {
@@ -29,7 +29,7 @@ def write_page(rerun: Rerun, comparisons: Sequence[Comparison], seconds: float) 
         "calibration": f"{CALIBRATION * rerun.trials:,}",
         "long_calibration": f"{LONG_CALIBRATION * rerun.trials:,}",
         "seed": rerun.seed,
-        "minutes": f"{seconds / 60:.0f}",
+        "minutes": f"{rerun.seconds / 60:.0f}",
         "machine": _machine(),
         "mse_limit": f"{MSE_SHARE:.0%}",
         "op_limit": OP_GAP,

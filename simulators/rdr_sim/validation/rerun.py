@@ -1,7 +1,12 @@
 """Run every case that the papers tabulate."""
 
+import copy
 import math
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from multiprocessing import get_context
+from signal import SIG_IGN, SIGINT, signal
 
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.scenario import load_scenario
@@ -16,6 +21,8 @@ UNCAPPED = Case("smn", "sim", "r", 10.0, capped=False)
 """Run beside the capped case, to show what the cap does."""
 OUR_DYNAMIC = [Case(DYNAMIC, method, "clean", None, capped=False) for method in ("sim", "som")]
 
+_Outcome = tuple[Figure, dict[Case, Row], float]
+
 
 class Rerun:
     def __init__(self, published: Sequence[Published], trials: int, seed: int) -> None:
@@ -29,6 +36,7 @@ class Rerun:
             for figure in published
             if figure.measure == "cutoff"
         }
+        self.seconds = 0.0
         self.rows: dict[Case, Row] = {}
         self.cutoffs: dict[Case, Figure] = {}
         """Our own calibration, by each method's clean case."""
@@ -36,22 +44,39 @@ class Rerun:
     @property
     def work(self) -> int:
         """Counted as `Experiment.advance` does."""
-        calibrated = {case.clean for case in self._cases if case.plant != DYNAMIC}
+        calibrated = {case.clean for case in self._cases}
         return len(self._cases) + sum(map(self._calibration, calibrated))
 
     def _calibration(self, case: Case) -> int:
+        if case.plant == DYNAMIC:
+            return 0  # Its paper flags nothing: it reports only TER.
         return CALIBRATION if case.clean in self._printed else LONG_CALIBRATION
 
-    def run(self, advance: Callable[[float], None]) -> None:
-        for name in dict.fromkeys(case.plant for case in self._cases):
-            scenario = load_scenario(name) if name == DYNAMIC else None
-            experiment = Experiment(find_plant(name), scenario, self.trials, self.seed, advance)
-            for case in (case for case in self._cases if case.plant == name):
-                if name != DYNAMIC and case.clean not in self.cutoffs:
-                    self.cutoffs[case.clean] = experiment.calibrate(
-                        case.method, self._calibration(case)
-                    )
-                # The dynamic paper flags nothing: it reports only TER.
-                ours = self.cutoffs.get(case.clean, Figure(math.inf, math.nan))
-                cutoff = self._printed.get(case.clean, ours)
-                self.rows[case] = experiment.measure(case.method, case.noise, cutoff)
+    def run(self, advance: Callable[[float], None], jobs: int = 1) -> None:
+        """Each method on each plant is a task with seeds of its own, so `jobs` moves no figure."""
+        tasks = list(dict.fromkeys(case.clean for case in self._cases))
+        with ExitStack() as stack:
+            outcomes: Iterator[_Outcome] = map(self._run_method, tasks)
+            if jobs > 1:
+                # Ctrl-C is the parent's to handle: leaving the pool ends the workers.
+                pool = get_context("spawn").Pool(jobs, signal, (SIGINT, SIG_IGN))
+                outcomes = stack.enter_context(pool).imap(copy.deepcopy(self)._run_method, tasks)
+            for clean, (cutoff, rows, seconds) in zip(tasks, outcomes, strict=True):
+                self.cutoffs[clean] = cutoff
+                self.rows |= rows
+                self.seconds += seconds
+                advance(len(rows) + self._calibration(clean))
+
+    def _run_method(self, clean: Case) -> _Outcome:
+        began = time.process_time()
+        scenario = load_scenario(DYNAMIC) if clean.plant == DYNAMIC else None
+        experiment = Experiment(find_plant(clean.plant), scenario, self.trials, self.seed)
+        length = self._calibration(clean)
+        ours = experiment.calibrate(clean.method, length) if length else Figure(math.inf, math.nan)
+        cutoff = self._printed.get(clean, ours)
+        rows = {
+            case: experiment.measure(case.method, case.noise, cutoff)
+            for case in self._cases
+            if case.clean == clean
+        }
+        return ours, rows, time.process_time() - began
