@@ -106,6 +106,11 @@ class Worker:
     def _step(self) -> None:
         if self._reloading:
             self._reload()
+        if self._session is None and time.monotonic() - self._collected_at > _COLLECT_EVERY:
+            # Dropped sessions and clients are few objects to the collector, but they hold large
+            # arrays and open sockets.
+            gc.collect()
+            self._collected_at = time.monotonic()
         assignment = self._store.shards()
         if self._session is None or assignment != self._assignment:
             self._session, self._assignment = self._begin(*assignment), assignment
@@ -153,10 +158,6 @@ class Worker:
         # A shard without plants has nothing to commit, but for the dead letters of shard 0.
         used = sorted({shard_of(name, shards) for name in ours} | ({0} & owned))
         ends = self._source.ends()
-        if time.monotonic() - self._collected_at > _COLLECT_EVERY:
-            # Dropped sessions are cycles that hold large arrays, whose size the collector ignores.
-            gc.collect()
-            self._collected_at = time.monotonic()
         stored = self._store.load(used)
         resumed = resume(ours.values(), shards, stored, ends, self._orders, self.metrics)
         if len(resumed.damage) == len(self._plants) > 0:

@@ -1,6 +1,7 @@
 """Make kafka-python's clients from the settings, and bound the waits that it leaves unbounded."""
 
 import logging
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -175,6 +176,8 @@ class Producer(KafkaProducer):
             max_block_ms=PATIENCE_MS,
             max_request_size=LARGEST_MESSAGE,
             batch_size=256 * 1024,
+            # With more under way, the halves of a batch that was too large arrive out of order.
+            max_in_flight_requests_per_connection=1,
             # Every publication ends in a flush, so lingering only makes batches fuller.
             linger_ms=100,
             # On Apache Kafka a transaction often has to wait for the last one's markers.
@@ -212,11 +215,17 @@ class Producer(KafkaProducer):
     def finish(self) -> None:
         """Wait until the broker has confirmed all that was started."""
         sent, step, self._sent, self._step = self._sent, self._step, [], None
-        if sent:
-            self.flush(PATIENCE)
-        for future, topic, key in sent:
-            if future.failed():
-                raise _explained(future.exception, topic, key)
+        deadline = time.monotonic() + 3 * PATIENCE
+        while not all(future.is_done for future, _, _ in sent):
+            if time.monotonic() > deadline:
+                raise kafka_errors.KafkaTimeoutError(f"not delivered in {3 * PATIENCE:g} s")
+            # A flush ends with this error when a batch too large for its topic has been halved.
+            with suppress(kafka_errors.UnknownError):
+                self.flush(PATIENCE)
+        errors = [_explained(future.exception, *to) for future, *to in sent if future.failed()]
+        if errors:
+            # A message that is too large takes innocent ones with it.
+            raise next((error for error in errors if isinstance(error, TooLarge)), errors[0])
         if step is not None and not step.wait(PATIENCE_MS):
             raise kafka_errors.KafkaTimeoutError(f"no answer in {PATIENCE:g} s")
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from kafka import TopicPartition
 
 from rdr_stream import Reconciler, load_plant
+from rdr_stream.times import parse_time
 from rdr_stream.transports.base import Commit, Reassigned, shard_of
 from rdr_stream.transports.kafka_group import share_out
 from rdr_stream.transports.kafka_settings import KafkaSettings
@@ -18,18 +19,18 @@ from tests.support.site import by_tag, simulated, unbroken
 
 def test_simulator_to_broker_to_daemon_equals_the_file_command(site):
     """Three plants share a topic: a linear, a nonlinear and a dynamic one."""
-    kafka, expected = site.kafka, {}
+    kafka, expected, data = site.kafka, {}, site.folder / "readings.jsonl"
+    target, sent = f"kafka://{kafka.address}/{site.readings}", kafka.reader(site.readings)
     for name, scans in {"smn": 150, "hen": 40, "cstr": 30}.items():
         site.add_benchmark(name)
-        replay, data = (
-            ["replay", name, "--scans", scans, "--k", 10, "--fast"],
-            site.folder / "r.jsonl",
+        run_program(
+            "rdr-sim", "replay", name, "--scans", scans, "--k", 10, "--fast", "--to", target
         )
-        run_program("rdr-sim", *replay, "--to", f"kafka://{kafka.address}/{site.readings}")
-        run_program("rdr-sim", *replay, "--to", data)
-        expected[name] = run_program(
-            "rdr-stream", "reconcile", site.path_of(name), data
-        ).splitlines()
+        own = [line for line in sent.poll() if json.loads(line)["plant"] == name]
+        own.sort(key=lambda line: parse_time(json.loads(line)["time"]))
+        data.write_bytes(b"\n".join(own))
+        results = run_program("rdr-stream", "reconcile", site.path_of(name), data)
+        expected[name] = results.splitlines()
         assert len(expected[name]) == scans
         assert json.loads(expected[name][-1])["status"] == "ok"
     kafka.send(site.readings, [("gateway", b"<xml/>")])
@@ -44,8 +45,7 @@ def test_simulator_to_broker_to_daemon_equals_the_file_command(site):
     (letter,) = map(json.loads, kafka.reader(site.dead_letters).poll())
     assert (letter["key"], letter["payload"]) == ("gateway", "<xml/>")
     assert [json.loads(line) for line in daemon.log.splitlines()][-1]["message"] == "Stopped."
-    sent = len(kafka.reader(site.readings).poll())
-    assert sum(kafka.group_offsets(site.group).values()) == sent
+    assert sum(kafka.group_offsets(site.group).values()) == len(sent.poll())
 
 
 def test_sighup_takes_a_good_edit_with_the_state_and_refuses_a_bad_one(site):
@@ -90,6 +90,17 @@ def test_retention_that_passes_a_stopped_daemon_is_reported(site):
         assert daemon.metric("rdr_offsets_lost_total") == 30
     assert "deleted 30 offsets" in daemon.log
     assert reader.poll() == unbroken(plant, scans[:10] + scans[20:])
+
+
+def test_results_too_large_for_their_topic_halt_only_their_plant(site):
+    small, large, topic = site.add_header("h"), site.add_benchmark("smn"), f"{site.group}.narrow"
+    site.kafka.create(topic, max_message_bytes="4000")
+    scans, reader = simulated(small, 40), site.kafka.reader(topic)
+    site.send(scans + simulated(large, 5))
+    with ForkedDaemon(site.settings, env={"RDR_OUTPUT__RESULTS": topic}) as daemon:
+        daemon.wait_for(lambda: len(reader.poll()) >= 40 and 'Plant "smn" is halted' in daemon.log)
+    assert reader.by_key() == {"h": unbroken(small, scans)}
+    assert "max.message.bytes" in daemon.log
 
 
 def test_with_no_broker_it_serves_says_why_and_stops_cleanly(site):
