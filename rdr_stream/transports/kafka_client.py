@@ -222,7 +222,9 @@ class Producer(KafkaProducer):
             # A flush ends with this error when a batch too large for its topic has been halved.
             with suppress(kafka_errors.UnknownError):
                 self.flush(PATIENCE)
-        errors = [_explained(future.exception, *to) for future, *to in sent if future.failed()]
+        errors = [
+            _explained(each.exception, topic, key) for each, topic, key in sent if each.failed()
+        ]
         if errors:
             # A message that is too large takes innocent ones with it.
             raise next((error for error in errors if isinstance(error, TooLarge)), errors[0])
