@@ -51,7 +51,9 @@ class Case:
             samples = level[:, None] + self.sigma[:, None] * errors
             closed = np.zeros(len(self.plant.nodes), bool)
             counts = np.full(n, 10)
-            self.windows.append(Window(samples, counts, self.sigma, level * 0, counts * 1.0, closed))
+            self.windows.append(
+                Window(samples, counts, self.sigma, level * 0, counts * 1.0, closed)
+            )
         self.solver = SteadySolver(self.plant)
 
     def answers(self) -> Floats:
@@ -114,7 +116,9 @@ def _slsqp(case: Case, samples: int, tolerance: float) -> Minimiser:
     """For a linear plant with a sensor on each variable, in their order."""
     z = casadi.SX.sym("z", len(case.truth))
     rows = case.balances(z)
-    offset, matrix = (m.full() for m in casadi.Function("f", [z], [rows, casadi.jacobian(rows, z)])(0))
+    offset, matrix = (
+        m.full() for m in casadi.Function("f", [z], [rows, casadi.jacobian(rows, z)])(0)
+    )
     balances = {"type": "eq", "fun": lambda z: matrix @ z + offset[:, 0], "jac": lambda z: matrix}
 
     def huber(z: Floats, data: Floats) -> tuple[float, Floats]:
@@ -153,7 +157,9 @@ def _compare(name: str, method: str, at_least: float) -> Figure:
     peers = [_tuned(case, build, warm) for build in builds.values() for warm in (True, False)]
     ours, *theirs = (t / _WINDOWS for t in best_times(partial(case.ours, repeats), *peers))
     times = dict(zip(builds, np.reshape(theirs, (-1, 2)).min(axis=1), strict=True))
-    detail = ", ".join(f"{who} {t * 1e6:,.0f} us" for who, t in ({"ours": ours / repeats} | times).items())
+    detail = ", ".join(
+        f"{who} {t * 1e6:,.0f} us" for who, t in ({"ours": ours / repeats} | times).items()
+    )
     against = " and ".join(builds) if len(builds) == 1 else "the quicker of IPOPT and SLSQP"
     speed = min(theirs) * repeats / ours
     return Figure(f"{name}, {method}, against {against}", speed, at_least=at_least, detail=detail)

@@ -60,7 +60,8 @@ class _Kernel(CPUDispatcher):
     @cached_property
     def _numba_type_(self) -> Any:
         """What other kernels see of this one."""
-        callee, parts = self, {}
+        callee = self
+        parts: dict[Any, Any] = {}
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             part = parts[signature.args]

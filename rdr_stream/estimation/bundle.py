@@ -7,7 +7,7 @@ table, and a kernel is passed the table's address alone. Python and kernels see 
 A kernel may write into a bundle's arrays, but must not return them: it does not own them.
 """
 
-from typing import Any, ClassVar, get_type_hints
+from typing import Any, ClassVar, NoReturn, get_type_hints
 
 import numpy as np
 from numba import types
@@ -49,7 +49,7 @@ class Bundle:
         if name in self._slots:
             slot, hint = self._slots[name]
             if hint in _DTYPES:
-                value = np.require(value, _DTYPES[hint], "CW")
+                value = np.require(value, _DTYPES[hint], ["C", "W"])
                 entry = value.ctypes.data, value.size
             else:
                 entry = value._address, 0
@@ -61,13 +61,8 @@ class Bundle:
         for name in names.split():
             setattr(self, name, np.zeros(length, _DTYPES[self._slots[name][1]]))
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A copy has arrays of its own, so it must not inherit the addresses.
-        return {k: v for k, v in vars(self).items() if k not in ("_table", "_address")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
-            setattr(self, name, value)
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a copy would keep the original's addresses: use state() and restore()")
 
 
 def _numba_type(hint: Any) -> Any:

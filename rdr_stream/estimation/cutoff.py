@@ -39,6 +39,8 @@ def derive_cutoff(plant: Plant) -> float:
 
 def _leverages(plant: Plant) -> Floats:
     """Return the share of each sensor's error that stays in its estimate, at the guesses."""
+    if plant.dynamics:  # As for an input, which its own samples in the window decide.
+        return np.ones(len(plant.sensors))
     levels = starting_point(plant)[[sensor.variable for sensor in plant.sensors]]
     variance = SigmaModel(plant).at(levels) ** 2
     projector = SteadySolver(plant).projector()

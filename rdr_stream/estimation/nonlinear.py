@@ -23,6 +23,7 @@ from rdr_stream.estimation.layout import Linearisation, linearise
 from rdr_stream.estimation.losses import loss_at
 from rdr_stream.estimation.pattern import noise
 from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
+from rdr_stream.estimation.standstill import Testable
 from rdr_stream.estimation.starts import Starts
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
@@ -75,6 +76,7 @@ class NonlinearSolver:
         self._held: dict[int, float] = {}
         self._allowed = 0.0
         self.restore({})
+        self.testable = Testable(plant, solution, self._starts.curved)
 
     def solve(self, stages: list[Stage]) -> str | None:
         """Solve for the descent's horizons. Return the reason if that fails."""
@@ -199,7 +201,7 @@ class NonlinearSolver:
         it.x[:] = start
         for _ in range(_CAREFUL):
             if not left_out.all():
-                self._close_all_but(left_out, tethered=left_out.any())
+                self._close_all_but(left_out, tethered=bool(left_out.any()))
             if self._linearise(it.line, it.x):
                 return True
             left_out = np.zeros_like(left_out)
@@ -234,7 +236,8 @@ class NonlinearSolver:
             if not size > _CONVERGED:
                 return _unclosed_row(it, CONTRADICTED) < 0
             # Steps shrink by a steady ratio, which tells when the next would be too short to take.
-            if size * size < _CONVERGED * before < math.inf and _unclosed_row(it, _CLOSED) < 0:
+            ending = not careful and size * size < _CONVERGED * before < math.inf
+            if ending and _unclosed_row(it, _CLOSED) < 0:
                 return True
             if not descent.run(it.line, it.line.point, stage, refining or iteration > 0):
                 return False

@@ -22,6 +22,7 @@ from rdr_stream.estimation.losses import HUBER_C, LOSSES, Loss
 from rdr_stream.estimation.nonlinear import NonlinearSolver
 from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
 from rdr_stream.estimation.projector import LeastSquares, score
+from rdr_stream.estimation.standstill import refresh
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
@@ -107,6 +108,7 @@ class SteadySolver:
             statistic = self._assess()[0]
             if _adopt(classical) and not failure:
                 statistic = self._revive(self._nonlinear)
+            refresh(self._nonlinear.testable)
         else:
             if outcome == _UNWEIGHED:
                 statistic, outcome = self._assess()
@@ -116,7 +118,7 @@ class SteadySolver:
         return Solution(self._values, classical.sigmas, classical.classes, statistic, dof, failure)
 
     def projector(self) -> LeastSquares:
-        return LeastSquares(self._line)
+        return LeastSquares(self._nonlinear.testable.line if self._nonlinear else self._line)
 
     def state(self) -> dict[str, Any]:
         return self._nonlinear.state() if self._nonlinear else {}
@@ -124,6 +126,7 @@ class SteadySolver:
     def restore(self, state: dict[str, Any]) -> None:
         if self._nonlinear:
             self._nonlinear.restore(state)
+            refresh(self._nonlinear.testable)
 
     def _revive(self, nonlinear: NonlinearSolver) -> float:
         def is_free(variable: int) -> bool:
@@ -235,17 +238,23 @@ def _finish(c: _Classical) -> tuple[float, int]:
 def _adopt(c: _Classical) -> bool:
     """Take the nonlinear solution for x. Return whether any variable has collapsed.
 
-    Such a one is unmeasured, and is zero whatever the sensors read.
+    Such a one is unmeasured, and the linearised balances hold it at zero whatever the sensors read.
+    They do that to stopped flows, which in truth are known no better than their meters know them.
     """
-    spread, found = c.squares.factor.spread, False
+    spread, found, widest = c.squares.factor.spread, False, 0.0
     copy(c.squares.line.point, c.x)
+    for s in range(len(c.variance)):
+        v, own = c.squares.layout.variable[s], math.sqrt(c.variance[s])
+        if c.x[v] == 0 and c.sigmas[v] < 1e-4 * own < math.inf:
+            c.sigmas[v], widest = own, max(widest, own)
     for v in range(len(c.classes)):
         c.collapsed[v] = False
         if c.classes[v] == OBSERVABLE:
             if abs(c.x[v]) < 1e-9 * c.sigmas[v] and c.squares.layout.lower[v] <= 0:
                 c.x[v] = min(0.0, c.squares.layout.upper[v])  # What rounding left of zero.
             c.collapsed[v] = c.x[v] ** 2 + c.sigmas[v] ** 2 < 1e-10 * spread[v]
-            found |= c.collapsed[v]
+            if c.collapsed[v]:
+                c.sigmas[v], found = max(c.sigmas[v], widest), True
     return found
 
 

@@ -78,7 +78,9 @@ def flotation():
 
     sensors = {"F1": 6.0} | {f"{metal}{i}": "4%" for metal in "cz" for i in range(1, 9)}
     equations = _carried(nodes, "c") | _carried(nodes, "z")
-    return Process(state, sensors, equations, nodes, {"F": _POSITIVE, "c": _FRACTION, "z": _FRACTION})
+    return Process(
+        state, sensors, equations, nodes, {"F": _POSITIVE, "c": _FRACTION, "z": _FRACTION}
+    )
 
 
 def columns():
@@ -92,7 +94,9 @@ def columns():
         values = {}
         for i, stream in enumerate([feed, top, feed - top, middle, feed - top - middle], 1):
             values[f"F{i}"] = stream.sum() * load
-            values |= {f"{c}{i}": part / stream.sum() for c, part in zip("abc", stream, strict=True)}
+            values |= {
+                f"{c}{i}": part / stream.sum() for c, part in zip("abc", stream, strict=True)
+            }
         return values
 
     sensors = {"F1": 1.5, "F2": 0.5, "F4": 0.8, "F5": 0.5}
@@ -185,7 +189,9 @@ def ring_main():
         return values
 
     sensors = {"F1": 0.1, "D2": 0.08} | {f"P{i}": 800.0 for i in (0, 2, 3)}
-    equations = {f"pipe{f}": f"P{a} - P{b} = {k} * {f} * abs({f})" for f, (a, b, k) in pipes.items()}
+    equations = {
+        f"pipe{f}": f"P{a} - P{b} = {k} * {f} * abs({f})" for f, (a, b, k) in pipes.items()
+    }
     nodes = {"one": ("F1", "F2 F3"), "two": ("F2", "F4 D2"), "three": ("F3 F4", "D3")}
     return Process(state, sensors, equations, nodes, {})
 

@@ -179,11 +179,24 @@ class Ipopt:
 
     def solve(self, window, start):
         """Return None where IPOPT fails."""
-        balances, z = self.plant.balances, start / self.unit
-        for solver, every_sample in self.solvers:
+        x, measured = start, [sensor.variable for sensor in self.plant.sensors]
+        for number, (solver, every_sample) in enumerate(self.solvers):
             data = window.samples.T.ravel() if every_sample else window.location
-            bounds = {"lbx": balances.lower / self.unit, "ubx": balances.upper / self.unit}
-            z = solver(x0=z, p=np.r_[data, window.sigma, window.weight], lbg=0, ubg=0, **bounds)["x"]
-            if not solver.stats()["success"]:
-                return None
-        return z.full().ravel() * self.unit
+            # Where a loss levels off, IPOPT would stride out of its valley. It goes a sigma a time.
+            reach = np.full(len(x), np.inf)
+            reach[measured] = window.sigma if number else np.inf
+            for _ in range(50):
+                found = solver(
+                    x0=x / self.unit,
+                    p=np.r_[data, window.sigma, window.weight],
+                    lbx=np.maximum(self.plant.balances.lower, x - reach) / self.unit,
+                    ubx=np.minimum(self.plant.balances.upper, x + reach) / self.unit,
+                    lbg=0,
+                    ubg=0,
+                )
+                if not solver.stats()["success"]:
+                    return None
+                before, x = x, found["x"].full().ravel() * self.unit
+                if (np.abs(x - before) < 0.9 * reach).all():
+                    break
+        return x

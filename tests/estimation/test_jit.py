@@ -1,0 +1,81 @@
+"""What `kernel` and `Bundle` change in numba must change no result, and free no array."""
+
+import copy
+import importlib
+import sys
+
+import numpy as np
+import pytest
+
+from rdr_stream import jit
+from rdr_stream.arrays import Floats
+from rdr_stream.estimation.bundle import Bundle
+from rdr_stream.jit import kernel
+
+
+class Pair(Bundle):
+    left: Floats
+    right: Floats
+
+
+@kernel
+def _tail(values, skip=1):
+    if skip > len(values):
+        raise ValueError("too short")
+    return values[skip:]
+
+
+@kernel
+def _first(values):
+    rest = values[0:]
+    return rest[0]
+
+
+@kernel
+def _pass_around(values, skip):
+    return _tail(_tail(values), skip=skip), _first(values)
+
+
+@kernel
+def _copy_across(pair):
+    pair.right[0] = _first(pair.left) + len(pair.left)
+
+
+def test_calls_between_kernels_keep_defaults_keywords_errors_and_references():
+    values = np.arange(5.0)
+    references = sys.getrefcount(values)
+    for _ in range(3):
+        tail, first = _pass_around(values, 2)
+        assert (tail.tolist(), first) == ([3, 4], 0)
+    del tail
+    assert sys.getrefcount(values) == references
+    with pytest.raises(ValueError, match="too short"):
+        _pass_around(values, 9)
+
+
+def test_a_kernel_sees_the_array_that_a_bundle_holds_now():
+    pair = Pair()
+    pair.allocate(1, "left right")
+    pair.left = np.array([10.0, 20.0])
+    _copy_across(pair)
+    assert pair.right[0] == 12
+    with pytest.raises(TypeError, match="addresses"):
+        copy.deepcopy(pair)
+
+
+def test_cached_code_is_reused_until_a_kernel_that_it_calls_is_edited(tmp_path, monkeypatch):
+    header = "from rdr_stream.jit import kernel\n{}\n@kernel\ndef {}():\n    return {}\n"
+    (tmp_path / "caller.py").write_text(
+        header.format("from callee import inner", "outer", "inner()")
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    seen = []
+    for answer in (1, None, 22):
+        if answer:
+            (tmp_path / "callee.py").write_text(header.format("", "inner", answer))
+        importlib.invalidate_caches()
+        jit._imported_digest.cache_clear()  # As in a new process.
+        outer = importlib.import_module("caller").outer
+        seen.append((outer(), bool(outer.stats.cache_hits)))
+        del sys.modules["caller"], sys.modules["callee"]
+    assert seen == [(1, False), (1, True), (22, False)]
