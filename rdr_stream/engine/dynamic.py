@@ -15,6 +15,7 @@ from rdr_stream.estimation.dynamic.appraisal import Appraisal, appraise, classif
 from rdr_stream.estimation.dynamic.collocation import Collocation
 from rdr_stream.estimation.dynamic.frame import Published
 from rdr_stream.estimation.dynamic.solver import ROUGH, Fit, WindowSolver, stages
+from rdr_stream.estimation.dynamic.sweep import System
 from rdr_stream.estimation.dynamic.window import MovingWindow
 from rdr_stream.estimation.interface import (
     UNOBSERVABLE,
@@ -27,6 +28,7 @@ from rdr_stream.plant.model import Plant
 _REFITS = 3
 _FAILURES = 2
 """Failed scans in a row after which the window is blamed, and not the scans."""
+_AT_BOUND = 0.01
 _NO_LINKS = np.zeros(0, np.int64)
 
 
@@ -34,7 +36,7 @@ class DynamicEstimator:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._scans = max(plant.horizon, LAG + 1) if plant.diagnosis else plant.horizon
-        self._model = model = Collocation(plant, self._scans)
+        self._model = model = Collocation(plant, self._scans + 1)
         self._start = model.node(starting_point(plant))
         self._window = window = MovingWindow(plant, model, self._start)
         self._solver = WindowSolver(plant, model, window)
@@ -55,12 +57,13 @@ class DynamicEstimator:
                 watch.drop_oldest()
             else:
                 window.forget_oldest(self._driving & scan.live)
-        window.append(scan.sensors, scan.times, scan.values, scan.live, scan.time)
+        if window.append(scan.sensors, scan.times, scan.values, scan.live, scan.time):
+            self._unbroken = 0
         if watch:
             watch.enter(scan.sensors, scan.times, scan.values)
         outcome = self._fit(scan.live)
         if isinstance(outcome, str) and self._failures + 1 >= _FAILURES:
-            self._restart()
+            self._restart(len(scan.values))
             outcome = self._fit(scan.live)
         if isinstance(outcome, str):
             return self._fail(scan, outcome)
@@ -78,31 +81,38 @@ class DynamicEstimator:
         return fit, self._appraise(fit, self._robust)
 
     def _fit_with_diagnosis(self, watch: Watch, live: Bools) -> tuple[Fit, Appraisal] | str:
+        """Fit, and fit again whenever an input turns out to have jumped or a fault has changed."""
         # Diagnosis needs a fit that no single sample can spoil, whatever the method to publish.
-        plan, refits, remembered = self._stages if self._robust else [ROUGH], 0, False
-        while True:
+        plan, remembered = self._stages if self._robust else [ROUGH], False
+        for attempt in range(_REFITS + 1):
             fit = self._solver.solve(watch.frame(live), plan)
             if isinstance(fit, str):
                 return fit
             self._window.nodes, self._window.inner = fit.nodes, fit.inner
-            appraisal, rates = self._appraise(fit, True), watch.sieve.outlier_rates
+            appraisal = self._appraise(fit, True)
             if remembered:
                 break
-            stray = self._stray(fit) & (fit.problem.trust > 0)
-            refits += 1
-            if refits < _REFITS and watch.follower.find_jumps(fit.problem, appraisal, stray, rates):
+            if attempt < _REFITS - 1 and self._find_jumps(watch, live, fit, appraisal):
                 continue
             remembered = True
-            changed = watch.remember(fit.problem)
-            if not changed:
+            if not watch.remember(fit.problem):
                 break
+        assert isinstance(fit, Fit)
         watch.follower.adapt(appraisal, fit.values)
-        if not self._robust:
-            squares = self._solver.solve(watch.frame(live), self._stages)
-            if isinstance(squares, str):
-                return squares
-            return squares, self._appraise(squares, False)
-        return fit, appraisal
+        if self._robust:
+            return fit, appraisal
+        fit = self._solver.solve(watch.frame(live), self._stages)
+        return fit if isinstance(fit, str) else (fit, self._appraise(fit, False))
+
+    def _find_jumps(self, watch: Watch, live: Bools, fit: Fit, appraisal: Appraisal) -> bool:
+        def blurred(blur: Floats) -> System:
+            frame = watch.frame(live)
+            assert frame.blur is not None
+            frame.blur = np.hypot(frame.blur, blur)
+            return self._solver.reframe(frame).system
+
+        stray, rates = self._stray(fit) & (fit.problem.trust > 0), watch.sieve.outlier_rates
+        return watch.follower.find_jumps(fit.problem, appraisal, stray, rates, blurred)
 
     def _stray(self, fit: Fit) -> Bools:
         # The user's cutoff decides what is flagged, and changes no value.
@@ -110,16 +120,22 @@ class DynamicEstimator:
 
     def _appraise(self, fit: Fit, sieved: bool) -> Appraisal:
         problem = fit.problem
-        weight = problem.trust * ~self._stray(fit) if sieved else problem.trust
+        system, stray, weight = problem.system, self._stray(fit), problem.trust
+        if sieved and stray.any():
+            # A sensor that reads past a bound throughout still measures its variable.
+            room = np.minimum(fit.values - system.lower, system.upper - fit.values) / system.scale
+            lost = np.bincount(system.sensor, ~stray, len(self._driving)) == 0
+            lost &= room[self._window.variables] < _AT_BOUND
+            weight = weight * (~stray | lost[system.sensor])
         links = self._watch.follower.links() if self._watch else _NO_LINKS
         return appraise(problem.system, weight, self._driving, len(self._model.inputs), links)
 
-    def _restart(self) -> None:
+    def _restart(self, samples: int) -> None:
         """Keep only the newest scan, and start from its samples and the guesses."""
         start = self._start.copy()
         constants = self._model.constants
         start[constants] = self._solver.anchor[constants]
-        self._window.keep_newest(start)
+        self._window.keep_newest(start, samples)
         if self._watch:
             self._watch.restart(start)
 

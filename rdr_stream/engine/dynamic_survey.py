@@ -62,8 +62,10 @@ def survey_dynamic(plant: Plant) -> Survey:
     prior, marks = watch.rehearse(problem, ROUNDS)
     system = problem.system._replace(prior=prior)
     found = appraise(system, problem.trust, driving, len(model.inputs), np.zeros(0, np.int64))
-    vague = found.sigmas[:count] > 1e3 * solver.reach(system.scale)[:count]
-    vague[model.states] |= found.sigmas[model.states] > solver.reach(system.scale)[model.states]
+    # A state must be known to within its own size. A constant need only be known in the end.
+    limit = 1e3 * solver.reach(system.scale)
+    limit[model.states] /= 1e3
+    vague = (found.sigmas > limit)[:count]
 
     marks *= np.r_[sigma, system.scale[model.leak_columns]]
     squares = (marks**2).sum(axis=0)

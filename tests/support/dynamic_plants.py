@@ -32,6 +32,10 @@ class Run(NamedTuple):
     def rms(self, name: str, first: int = 0, end: int | None = None) -> float:
         return math.sqrt(np.mean(self.errors(name)[first:end] ** 2))
 
+    def coverage(self, name: str, first: int = 0) -> float:
+        """Return the share of the 95% intervals that hold the truth."""
+        return float(np.mean((np.abs(self.errors(name)) <= 1.96 * self.sigmas(name))[first:]))
+
     def faulty(self) -> list[int]:
         return [result.seq for result in self.results if result.faults]
 
@@ -120,6 +124,21 @@ def offset(tag: str, size: float, start: int, end: float = math.inf, slope: floa
     return spoil
 
 
+def frozen(tag: str, start: int, end: int) -> Spoil:
+    last = [math.nan]
+
+    def spoil(scan: int, name: str, value: float) -> float:
+        if name == tag and not start <= scan < end:
+            last[0] = value
+        return last[0] if name == tag else value
+
+    return spoil
+
+
+def silent(tag: str, start: int, end: float = math.inf) -> Spoil:
+    return lambda scan, name, value: None if name == tag and start <= scan < end else value
+
+
 def sensors(**sigmas: float | str) -> dict[str, Any]:
     return {tag: {"sigma": sigma} for tag, sigma in sigmas.items()}
 
@@ -127,6 +146,10 @@ def sensors(**sigmas: float | str) -> dict[str, Any]:
 def fill_and_drain(time: float) -> Values:
     """The inflow is above the outflow for 60 s, then below it for 60 s."""
     return {"Fin": 12.0 if time % 120 < 60 else 8.0, "Fout": 10.0}
+
+
+def still(_time: float) -> Values:
+    return {"Fin": 10.0, "Fout": 10.0}
 
 
 def waves(time: float) -> Values:

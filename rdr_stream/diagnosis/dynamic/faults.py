@@ -22,7 +22,8 @@ from rdr_stream.estimation.dynamic.window import MovingWindow
 _PATIENCE = 4
 _REPEATS = 3.5
 _MOST_CARRIED = 8
-_LEAST_CHANCE = 0.01
+_LEAST_CHANCE, _TIED = 0.01, 7.5
+"""A suspect is named if it has this chance, or is within this chi-squared of the best."""
 _LEAK_ODDS, _GAIN_ODDS = -1.0, -3.0
 """Log odds against a meter's fault, of a loss and of a gain."""
 _SETTLING = 20
@@ -70,10 +71,21 @@ class Cases:
             rivals = evidence.rivals()
             if len(rivals) == 1 or self.waited > _PATIENCE or evidence.most > OVERWHELMING:
                 changed = self._explain(evidence, rivals, scale, sizes)
+        elif repaired := self._repaired(evidence):
+            case, step = repaired
+            self._absorb([self._change(step, 1.0)], scale)
+            self.close(case, scale)
+            changed = []
         over = self._measure(scale, changed) if self.open else []
         for case in over:
             self.close(case, scale)
         return bool(over) or changed is not None
+
+    def _repaired(self, evidence: Evidence) -> tuple[Case, Suspect] | None:
+        for case in self.open:
+            if case.shown and (step := evidence.repair(case.causes[0], case.size)):
+                return case, step
+        return None
 
     def _explain(
         self, evidence: Evidence, rivals: list[Suspect], scale: Floats, sizes: Floats
@@ -101,6 +113,8 @@ class Cases:
                 if abs(suspect.size) < sizes[suspect.cause] and suspect.odds > -1:
                     suspect.odds = math.log(100)  # No fault is needed to explain it.
         rivals.sort(key=lambda suspect: (suspect.ramp != best.ramp, -suspect.odds))
+        odds, tied = rivals[0].odds + math.log(_LEAST_CHANCE), best.explained - _TIED
+        rivals = [suspect for suspect in rivals if suspect.odds > odds or suspect.explained > tied]
         self._open(rivals, scale, sizes)
         return []
 

@@ -8,6 +8,7 @@ variables.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.dynamic.sieve import ABSURD
 from rdr_stream.estimation.dynamic.appraisal import Appraisal, probe_jumps, untethered
 from rdr_stream.estimation.dynamic.problem import Problem, blank_probes, sweep
+from rdr_stream.estimation.dynamic.sweep import System
 from rdr_stream.estimation.dynamic.window import MovingWindow
 
 # What each explanation costs, in units of chi-squared. One stray sample is an outlier, two that
@@ -62,9 +64,8 @@ class InputFollower:
         """Return the variance of each input's change over the link that ends at each node."""
         window = self._window
         variance = window.jump.copy()
-        variance[1:] += (window.spans() / window.pace)[:, None] * (
-            self._unrest + _MOTION * self._motion
-        )
+        steps = (window.spans() / window.pace)[:, None]
+        variance[1:] += steps * (self._unrest + np.maximum(steps, 1) * _MOTION * self._motion)
         return variance
 
     def links(self) -> Ints:
@@ -85,11 +86,13 @@ class InputFollower:
                 window.jump[-1, i] = change**2
 
     def find_jumps(
-        self, problem: Problem, appraisal: Appraisal, stray: Bools, outlier_rates: Floats
-    ) -> bool:
+        self, problem: Problem, appraisal: Appraisal, stray: Bools, outlier_rates: Floats,
+        blurred: Callable[[Floats], System],
+    ) -> bool:  # fmt: skip
         """Free the links at which inputs have jumped, and return whether there were any.
 
         `stray` tells the samples that the fit rejected, and that `appraisal` has left out.
+        `blurred` linearises the fit again, with more doubt about the inputs' means over the links.
         """
         links = self.links()
         if not appraisal.jumps[:, 1:].size:
@@ -101,12 +104,13 @@ class InputFollower:
             cost += sum(costs.values())
             longer = [i for i, run in runs.items() if len(run) > 1]
             plans = {tuple(runs), tuple(longer), *((i,) for i in longer[:4])} - {()}
+            system = untethered(blurred(self._blur(problem, runs)))
             for admitted in sorted(plans):
                 weight = problem.trust * ~stray
                 weight[[a for i in admitted for a in runs[i]]] = 1.0
-                probes = blank_probes(problem.system, self._count * len(links))
+                probes = blank_probes(system, self._count * len(links))
                 probe_jumps(probes.walkers, self._count, links)
-                rival, found = _greedy(sweep(untethered(problem.system), weight, probes)[0])
+                rival, found = _greedy(sweep(system, weight, probes)[0])
                 rival += sum(each for i, each in costs.items() if i not in admitted)
                 if found and rival < cost:
                     cost, jumps = rival, found
@@ -117,6 +121,15 @@ class InputFollower:
             recent = np.sort(self._window.jump[-4:], axis=0)
             self._unrest = np.maximum(self._unrest, recent[-2])
         return bool(jumps)
+
+    def _blur(self, problem: Problem, runs: dict[int, list[int]]) -> Floats:
+        """If stray samples of an input are right, it moved at some time within their links."""
+        blur = np.zeros(self._window.jump.shape)
+        for sensor, run in runs.items():
+            if self.input_of[sensor] >= 0:
+                gaps = np.append(problem.residual[run] * problem.system.sigma[run], 0.0)
+                blur[self._window.node[run], self.input_of[sensor]] = np.abs(np.diff(gaps))
+        return blur[1:] / math.sqrt(2)
 
     def _runs(self, stray: Bools) -> dict[int, list[int]]:
         """Return each sensor's newest samples, as far back as all of them are stray."""

@@ -15,6 +15,8 @@ OVERWHELMING = 1000.0
 _BETTER_SHAPE = 6.0
 _RIVAL, _RIVAL_SHARE = 9.0, 0.03
 """A cause is a rival if it explains all but this much chi-squared, and this share of it."""
+_REPAIRED, _FIRM_REPAIR = 8.0, 3.5
+"""The log odds of a repair, and its test with each innovation clipped."""
 _FAINTEST = 1e-12
 """Information, per scale squared, that is only rounding."""
 _READINGS, _SIDE = 64, 6
@@ -62,10 +64,24 @@ class Evidence:
         """Return the onset and shape with which a cause explains most."""
         explained = self._explained[:, cause].copy()
         explained[STEPS:] -= handicap
-        slot, bank = int(explained.argmax()), self._bank
-        score, _, information = bank.sums[:, slot, cause].tolist()
+        slot = int(explained.argmax())
+        return self._suspect(cause, slot, explained.item(slot))
+
+    def _suspect(self, cause: int, slot: int, explained: float) -> Suspect:
+        score, _, information = self._bank.sums[:, slot, cause].tolist()
         size = score / information if self._explained[slot, cause] > 0 else 0.0
-        return Suspect(cause, slot, explained.item(slot), size, information, bank.onset.item(slot))
+        return Suspect(cause, slot, explained, size, information, self._bank.onset.item(slot))
+
+    def repair(self, cause: int, size: float) -> Suspect | None:
+        """Return the step that has undone an offset of this size, if there has been one.
+
+        Its size is known, so it needs less evidence than a new fault. A level's repair shows for
+        a few scans only, and would otherwise be missed for good.
+        """
+        score, firm, information = self._bank.sums[:, :STEPS, cause]
+        odds = -size * score - size * size * information / 2
+        odds[-math.copysign(1, size) * firm <= _FIRM_REPAIR * np.sqrt(information)] = 0.0
+        return self._suspect(cause, int(odds.argmax()), 0.0) if odds.max() > _REPAIRED else None
 
     def rivals(self) -> list[Suspect]:
         by_cause = self._explained.max(axis=0)

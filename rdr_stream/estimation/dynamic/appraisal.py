@@ -40,6 +40,9 @@ def appraise(system: System, weight: Floats, driving: Bools, inputs: int, links:
     newest[sensor] = used
     probed = driving[sensor] | (newest[sensor] == used)
     probes.samples[used, jumps + sensor] = system.sigma[newest[sensor]] * probed
+    # The offset begins with the window, so that what is remembered of an input does not check it.
+    walker, own = np.nonzero(system.walkers[:, :1] == system.columns[:, 0])
+    probes.walkers[1, walker, jumps + own] = system.sigma[newest[own]] if len(used) else 0.0
     innovations, dof, triangle = sweep(untethered(system), weight, probes)
     squares = np.einsum("ij,ij->j", innovations, innovations)
     root = invert(triangle, system.scale)

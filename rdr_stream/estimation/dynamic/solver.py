@@ -106,6 +106,11 @@ class WindowSolver:
             self._prepare(cautious=False)
             return self._linearise()
 
+    def reframe(self, frame: Frame) -> Problem:
+        """Return the last solve's last linearisation, under another frame of the same shape."""
+        self._frame = frame
+        return self._linearise()
+
     def _attempt(self, plan: list[Stage], cautious: bool) -> Fit | str:
         window = self._window
         self._nodes, self._inner = window.nodes, window.inner

@@ -75,34 +75,49 @@ class MovingWindow:
         relative = model.share[sensor] * np.abs(self.level - model.offset[sensor])
         return np.maximum(model.floor[sensor], relative)
 
-    def append(self, sensors: Ints, times: Floats, values: Floats, live: Bools, at: float) -> None:
-        """Add a scan. Its samples come last, in their order. `at` is its time if it has none."""
-        before, count = self.time.item(-1), len(self.time)
+    def append(self, sensors: Ints, times: Floats, values: Floats, live: Bools, at: float) -> bool:
+        """Add a scan, whose samples then come last, and return whether the trajectory starts anew.
+
+        `at` is the scan's time if it has no sample.
+        """
+        before, known, level = self.time.item(-1), self.pace, np.empty(len(values))
         time = max(times.item(-1) if len(times) else at, before + 1e-6)
-        span, known = time - before, self.pace
-        level = np.empty(len(values))
         pace = _note(sensors, times, values, live, self.by_exception, self._sensors, level)
         timed = pace < math.inf
-        broken = count == 1 or (timed and span > _GAP * max(known, pace))
+        broken = len(self.time) == 1 or (timed and time - before > _GAP * max(known, pace))
         self.pace = max(pace, self._period or 0.0) if timed else known
         if self._sigmas.relative:
             _revise(self.sensor, self.level, sensors, level)
-        lag = np.minimum((time - times) / span, 1.0)
         if self._any_by_exception:
             # Silence says that the last report still holds.
             held = self.by_exception & live
             held[sensors] = False
-            still, lag = self.newest[held], np.r_[np.zeros(held.sum()), lag]
-            sensors = np.r_[np.flatnonzero(held), sensors]
+            still, first = self.newest[held], times[0] if broken and len(times) else time
+            sensors, times = (
+                np.r_[np.flatnonzero(held), sensors],
+                np.r_[[first] * len(still), times],
+            )
             values, level = np.r_[still, values], np.r_[still, level]
-        node = self.nodes[-1:].copy()
-        inner, jump = node.take(self._inner, 1), np.zeros(self.jump[:1].shape)
-        rows = [time], [broken], node, inner, jump, self.excited[-1:]
-        samples = np.full(len(sensors), count), sensors, values, lag, level
+        if broken:
+            # The trajectory starts at the first samples, and the later ones get a link to lie on.
+            first = max(times[0], before + 1e-6) if len(times) else time
+            early = times.searchsorted(first, "right")
+            self._add(first, sensors[:early], times[:early], values[:early], level[:early])
+            self.break_newest_link()
+            sensors, times, values, level = (a[early:] for a in (sensors, times, values, level))
+        if len(times) or not broken:
+            self._add(time, sensors, times, values, level)
+        return broken
+
+    def _add(
+        self, time: float, sensors: Ints, times: Floats, values: Floats, level: Floats
+    ) -> None:
+        lag = np.minimum((time - times) / (time - self.time.item(-1)), 1.0)
+        node, jump = self.nodes[-1:], np.zeros(self.jump[:1].shape)
+        rows = [time], [False], node, node.take(self._inner, 1), jump, self.excited[-1:]
+        samples = np.full(len(sensors), len(self.time)), sensors, values, lag, level
         for name, new in zip(_NODE_ARRAYS + _SAMPLE_ARRAYS, rows + samples, strict=True):
             setattr(self, name, np.concatenate((getattr(self, name), new)))
-        if broken:
-            self.break_newest_link()
 
     def drop_oldest(self, count: int) -> None:
         """Make node `count` the new node 0."""
@@ -140,8 +155,9 @@ class MovingWindow:
             self.lag[own] = 0.0
         self.broken[:2] = True
 
-    def keep_newest(self, start: Floats) -> None:
-        """Drop all scans but the newest, and begin it again from `start` and its samples."""
+    def keep_newest(self, start: Floats, samples: int) -> None:
+        """Drop all but the newest scan, which has so many samples, and begin it from `start`."""
+        self.node[len(self.node) - samples :] = len(self.time) - 1
         self.drop_oldest(len(self.time) - 2)
         self.nodes, self.inner = np.tile(start, (2, 1)), np.tile(start[self._inner], (2, 1))
         self.broken[0] = True

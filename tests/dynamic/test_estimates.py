@@ -1,0 +1,297 @@
+"""Values, sigmas and classes on dynamic plants, against closed forms and integrated truths."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from rdr_stream import Reading, Reconciler
+from tests.support.dynamic_plants import (
+    GRAVITY,
+    HEADER,
+    HEATER,
+    LEVEL,
+    START,
+    TANK,
+    Rig,
+    fill_and_drain,
+    offset,
+    push_all,
+    sensors,
+    silent,
+    still,
+    train,
+    waves,
+)
+
+OFF = {"enabled": False}
+CLASSICAL = TANK.but(diagnosis=OFF, estimator={"method": "ls", "horizon": 6}, inputs=still)
+TIMES = [0, 1, 1.5, 4, 4.2, 6, 9, 9.5]
+
+
+def classes(result):
+    return {name: estimate.class_ for name, estimate in result.variables.items()}
+
+
+def tank_regression(readings, r=0.0):
+    """Whiten the last six scans as a regression on the newest V, Fin and Fout."""
+    kept = [reading for reading in readings if reading.time >= START + TIMES[-6]]
+    rows = {"V": lambda t: [1, t, -t], "Fin": lambda t: [0, 1, 0], "Fout": lambda t: [0, 0, 1]}
+    design = np.array([rows[tag](time - START - TIMES[-1]) for tag, time, *_ in map(_fields, kept)])
+    sigma = np.array([0.5 if reading.tag == "V" else 0.2 for reading in kept])
+    linked = [[a.time == b.time and {a.tag, b.tag} == {"Fin", "Fout"} for a in kept] for b in kept]
+    root = np.linalg.cholesky((np.eye(len(kept)) + r * np.array(linked)) * np.outer(sigma, sigma))
+    return np.linalg.solve(root, design), np.linalg.solve(root, [each.value for each in kept])
+
+
+def _fields(reading):
+    return reading.tag, reading.time
+
+
+@pytest.mark.parametrize("r", [0.0, 0.6])
+def test_least_squares_on_uneven_times_with_missing_samples_is_the_regression(r):
+    rig = CLASSICAL.but(correlations=[{"sensors": ["Fin", "Fout"], "r": r}])
+    readings, _ = rig.readings(
+        TIMES, spoil=lambda k, tag, y: None if (k, tag) in {(4, "V"), (6, "Fin")} else y
+    )
+    result = push_all(Reconciler(rig.plant()), readings)[-1]
+    design, data = tank_regression(readings, r)
+    values, (squares,), *_ = np.linalg.lstsq(design, data, rcond=None)
+    found = list(result.variables.values())
+    assert [each.value for each in found] == pytest.approx(values, abs=1e-6)
+    covariance = np.linalg.inv(design.T @ design)
+    assert [each.sigma for each in found] == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-5)
+    assert result.global_test.statistic == pytest.approx(squares, rel=1e-5)
+    assert result.global_test.dof == len(data) - 3
+
+
+def test_an_active_inequality_gives_the_constrained_minimum():
+    rig = CLASSICAL.but(equations={"tank": "der(V) = Fin - Fout", "cap": "Fin + Fout <= 19"})
+    readings, _ = rig.readings(TIMES)
+    found = [
+        each.value for each in push_all(Reconciler(rig.plant()), readings)[-1].variables.values()
+    ]
+    design, data = tank_regression(readings)
+    best = minimize(
+        lambda x: np.sum((design @ x - data) ** 2),
+        [500, 9, 9],
+        constraints={"type": "ineq", "fun": lambda x: 19 - x[1] - x[2]},
+        tol=1e-12,
+    )
+    assert found == pytest.approx(best.x, abs=1e-4)
+    assert found[1] + found[2] == pytest.approx(19, abs=1e-6)
+
+
+@pytest.mark.parametrize("diagnosis", [True, False])
+def test_a_meter_that_reads_below_its_bound_is_published_at_the_bound(diagnosis):
+    rig = TANK.but(
+        variables={"Fin": {"min": 0}},
+        inputs=lambda _: {"Fin": 0.0, "Fout": 1.0},
+        diagnosis={"enabled": diagnosis},
+    )
+    inflow = rig.run(15, spoil=offset("Fin", -1.5, 0)).errors("Fin")
+    assert (inflow >= 0).all() and inflow[5:].max() < 0.2
+
+
+@pytest.mark.parametrize("diagnosis", [True, False])
+def test_intervals_and_the_global_test_are_calibrated_on_a_still_tank(diagnosis):
+    run = TANK.but(inputs=still, diagnosis={"enabled": diagnosis}).run(600)
+    assert 0.92 <= np.mean([run.coverage(name, 10) for name in ("V", "Fin", "Fout")]) <= 0.985
+    assert np.mean([result.global_test.passed for result in run.results]) >= 0.92
+    assert sum(len(result.outliers) for result in run.results) <= 9  # Three are expected.
+    assert run.rms("Fin", 10) < 0.2 / math.sqrt(10)
+    assert [result.status for result in run.results[8:11]] == ["warming_up", "ok", "ok"]
+    assert run.results[-1].steady is (True if diagnosis else None)
+
+
+def test_waving_flows_are_followed_at_uneven_times():
+    times = np.cumsum(np.random.default_rng(1).exponential(1, 250) + 0.01).round(3).tolist()
+    run = TANK.but(inputs=waves, held=False).run(times)
+    assert not run.faulty()
+    assert not any(result.steady for result in run.results[20:])
+    for name, sigma in (("V", 0.5), ("Fin", 0.2), ("Fout", 0.2)):
+        assert run.rms(name, 20) < 0.9 * sigma
+        assert run.coverage(name, 20) > 0.88
+
+
+def test_flows_that_jump_at_every_scan_are_believed():
+    flows = 50 + 6 * np.random.default_rng(2).normal(size=100)
+    run = TANK.but(inputs=lambda time: {"Fin": flows[int(time)], "Fout": 50.0}).run(100)
+    assert run.rms("Fin", 10) < 0.25
+    assert sum(len(result.outliers) for result in run.results[10:]) <= 2
+    assert not run.faulty()
+
+
+@pytest.mark.parametrize("size", [5, 1e4, 1e25])
+@pytest.mark.parametrize("tag", ["V", "Fin"])
+def test_a_spike_is_flagged_and_moves_nothing(tag, size):
+    run = TANK.run(30, spoil=offset(tag, size, 20, 21))
+    assert [outlier.tag for outlier in run.results[20].outliers] == [tag]
+    assert np.abs(run.errors("V")[10:]).max() < 1
+    assert np.abs(run.errors("Fin")[10:]).max() < 0.2
+
+
+def test_a_step_is_followed_from_its_second_sample():
+    run = TANK.run(80)
+    assert np.abs(run.errors("Fin")[61:]).max() < 0.4
+    assert sum(len(result.outliers) for result in run.results[55:]) <= 2
+
+
+def test_an_unmeasured_outflow_is_read_from_the_level():
+    run = TANK.but(
+        sensors=sensors(V=0.5, Fin=0.2),
+        variables={"Fout": {}},
+        inputs=lambda time: {"Fin": 10.0, "Fout": 12.0 if time < 40 else 8.0},
+    ).run(80)
+    assert classes(run.results[0])["Fout"] == "unobservable"
+    assert classes(run.results[-1]) == {
+        "Fout": "observable",
+        "V": "redundant",
+        "Fin": "nonredundant",
+    }
+    assert max(run.rms("Fout", 10, 40), run.rms("Fout", 48)) < 0.25
+
+
+def test_a_volume_that_nothing_measures_is_null():
+    run = TANK.but(sensors=sensors(Fin=0.2, Fout=0.2), variables={"V": {"guess": 500}}).run(30)
+    assert all(result.variables["V"].value is None for result in run.results)
+    assert run.rms("Fin", 10) < 0.12
+
+
+def test_a_silent_level_is_carried_on_by_the_flows_with_a_growing_sigma():
+    run = TANK.but(scan={"stale_after": "5s"}).run(110, spoil=silent("V", 30, 100))
+    assert classes(run.results[90])["V"] == "observable"
+    assert run.results[90].status == "degraded"
+    # The two meters' errors add up as a random walk.
+    assert run.sigmas("V")[55] == pytest.approx(math.sqrt(26 * 0.08 + 0.1), rel=0.2)
+    assert (np.abs(run.errors("V")) < 3.5 * run.sigmas("V"))[61:].all()
+    assert not run.faulty()
+
+
+@pytest.mark.parametrize("guess", [{}, {"guess": 20}, {"guess": 2000}])
+def test_a_tanks_area_is_learnt_whatever_the_guess(guess):
+    run = LEVEL.but(variables={"area": {"constant": True} | guess}).run(55)
+    assert abs(run.errors("area")[-1]) < 3 * run.sigmas("area")[-1] < 0.1 * 35
+    assert not run.faulty()
+
+
+def test_a_still_tank_says_nothing_about_its_area():
+    run = LEVEL.but(inputs=lambda time: still(time) if time < 120 else fill_and_drain(time)).run(
+        160
+    )
+    assert np.isnan(run.errors("area")[:120]).all()
+    assert abs(run.errors("area")[-1]) < 3 * run.sigmas("area")[-1] < 0.15 * 35
+
+
+def test_unmeasured_level_flow_and_valve_size_of_gravity_tanks():
+    run = GRAVITY.run(140)
+    assert run.rms("h1", 110) < 0.03
+    assert abs(run.errors("cv")[-1]) < 0.01
+    values = {name: each.value for name, each in run.results[-1].variables.items()}
+    assert values["Fout"] == pytest.approx(values["cv"] * math.sqrt(values["h2"]), rel=1e-8)
+    assert not run.faulty()
+
+
+def test_tanks_may_run_dry_and_fill_again():
+    run = GRAVITY.but(inputs=lambda time: {"Fin": 3.0 * (not 20 <= time < 80)}).run(110)
+    assert not any(result.status == "failed" or result.faults for result in run.results)
+    assert min(result.variables["h2"].value for result in run.results) >= 0
+    assert run.rms("h2", 10) < 0.02
+
+
+def test_a_stiff_plant_in_si_units():
+    run = HEATER.run(130)
+    assert run.rms("T", 20) < 0.05
+    assert run.rms("Tw", 104) < 0.15
+    assert not run.faulty()
+
+
+def test_a_stable_state_that_nothing_measures_becomes_known():
+    table = {
+        "variables": {"T": {}},
+        "sensors": sensors(u=0.1),
+        "equations": {"lag": "5 * der(T) = u - T"},
+    }
+    run = Rig(table, {"T": 300.0}, lambda T, u: ([(u - T) / 5], {}), lambda _: {"u": 350.0}).run(90)
+    assert np.isnan(run.errors("T")[:5]).all()
+    assert abs(run.errors("T")[-1]) < 0.1
+
+
+def test_dependent_balances_change_nothing():
+    tanks = train(2)
+    overall = tanks.but(equations=tanks.table["equations"] | {"all": "der(V0 + V1) = F0 - F2"})
+    plain, both = (rig.but(diagnosis=OFF).run(15) for rig in (tanks, overall))
+    assert both.errors("F1") == pytest.approx(plain.errors("F1"), abs=1e-6)
+    assert both.results[-1].global_test.dof == plain.results[-1].global_test.dof
+
+
+def test_a_named_rate_and_a_node_are_closed_at_the_scan():
+    rig = HEADER.but(
+        variables={"v": {}}, equations={"tank": "der(V) = Fin - Fout", "rate": "v = der(V)"}
+    )
+    values = {name: each.value for name, each in rig.run(15).results[-1].variables.items()}
+    assert values["v"] == pytest.approx(values["Fin"] - values["Fout"], abs=1e-8)
+    assert values["Fin"] == pytest.approx(values["a"] + values["b"], rel=1e-9)
+
+
+@pytest.mark.parametrize("scan", [{}, {"period": "5s"}])
+@pytest.mark.parametrize("diagnosis", [True, False])
+def test_each_sample_counts_at_its_own_time(scan, diagnosis):
+    readings = [
+        Reading(tag, START + k + late, value + 2 * (k + late) * (tag == "V"))
+        for k in range(60)
+        for tag, late, value in (("V", 0, 500.0), ("Fin", 0.003, 12.0), ("Fout", 0.4, 10.0))
+    ]
+    plant = TANK.but(scan=scan, diagnosis={"enabled": diagnosis}).plant()
+    results = push_all(Reconciler(plant), readings)
+    assert results[-1].variables["V"].value == pytest.approx(500 + 2 * 59.4, abs=0.01)
+    assert not any(result.outliers or result.faults for result in results)
+
+
+def test_a_flow_that_reports_by_exception_is_believed_at_once():
+    rig = TANK.but(sensors=sensors(V=0.5, Fout=0.2) | {"Fin": {"sigma": 0.2, "by_exception": True}})
+    run = rig.run(90, spoil=lambda k, tag, y: None if tag == "Fin" and k % 60 else y)
+    assert np.abs(run.errors("Fin")).max() < 0.6
+    assert not run.faulty()
+
+
+def test_after_a_long_gap_the_plant_starts_afresh_and_keeps_its_constants():
+    readings, _ = LEVEL.readings(40)
+    year = [Reading(each.tag, each.time + 3e7, each.value) for each in readings]
+    results = push_all(Reconciler(LEVEL.plant()), readings + year)
+    assert [result.status for result in results[39:41]] == ["ok", "warming_up"]
+    assert results[40].variables["area"].value == pytest.approx(35, rel=0.1)
+    assert not any(result.faults for result in results)
+
+
+def test_a_pump_may_stop_under_relative_sigmas():
+    rig = TANK.but(
+        sensors=sensors(V=0.5, Fin="2%", Fout="2%"),
+        inputs=lambda time: {"Fin": 20.0 * (not 20 <= time < 50), "Fout": 10.0},
+    )
+    run = rig.run(75)
+    assert np.abs(run.errors("Fin")[22:50]).max() < 0.01
+    assert run.rms("Fin", 52) < 0.3
+    assert not run.faulty()
+
+
+@pytest.mark.parametrize("diagnosis", [True, False])
+def test_a_scan_without_a_solution_fails_with_its_reason_and_the_next_recovers(diagnosis):
+    rig = GRAVITY.but(
+        variables={"h1": {}, "h2": {}, "F12": {}, "cv": {"constant": True, "guess": 1}},
+        diagnosis={"enabled": diagnosis},
+    )
+    run = rig.run(25, spoil=offset("h2", -10, 0, 3))
+    assert [result.status for result in run.results[:4]] == ["failed"] * 3 + ["warming_up"]
+    assert run.results[0].reason == 'equation "valve" has no value at these readings'
+    assert run.rms("h2", 15) < 0.03
+
+
+def test_contradictions_are_named():
+    equations = {"tank": "der(V) = Fin - Fout", "one": "Fin = Fout", "two": "Fin = Fout + 1"}
+    reasons = {result.reason for result in TANK.but(equations=equations).run(3).results}
+    assert reasons == {'balance "two" contradicts the other balances'}
+    bounds = {"Fin": {"min": 20}, "Fout": {"max": 5}, "V": {"min": 499, "max": 501}}
+    reason = TANK.but(variables=bounds).run(2).results[1].reason
+    assert reason.startswith("the balances contradict the bounds of")
