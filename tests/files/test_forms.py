@@ -81,6 +81,12 @@ TABLES = {
     "sep line": "sep=;\n" + text(wide(), ";"),
     "bars": text(long(), "|"),
     "all quoted": text([f'"{cell}"' for cell in row] for row in wide()),
+    "each row in one cell": text(
+        ['"' + ",".join(map(str, row)) + '"'] for row in wide(number=lambda v: f'""{comma(v)}""')
+    ),
+    "each row in one cell, semicolons": text(
+        ['"' + ";".join(map(str, row)) + '"'] for row in long()
+    ),
     "padded": text(wide(), " , ", " \n"),
     "decimal comma": text(wide(number=comma), ";"),
     "quoted decimal comma": text(wide(number=lambda value: f'"{comma(value)}"')),
@@ -120,6 +126,7 @@ TABLES = {
     "unix us": text(wide(lambda time: int(time.timestamp()) * 10**6)),
     "unix ns": text(wide(lambda time: int(time.timestamp()) * 10**9)),
     "serial": text(wide(serial)),
+    "serial, headed as days": text([["time (days)", *TAGS], *wide(serial)[1:]]),
     "serial, rounded": text(wide(lambda time: comma(f"{serial(time):.5f}"), comma), ";"),
     "offset": text(wide(lambda time: time.astimezone(timezone(timedelta(hours=5.5))))),
     "seven decimals": stamped("%Y-%m-%dT%H:%M:%S.0000000Z"),
@@ -236,9 +243,19 @@ def test_two_sheets_of_readings_need_a_choice(tmp_path):
     assert read(tmp_path, content, PLANT, sheet="Sheet1")[0] == READINGS
 
 
-def test_an_elapsed_time_is_read_in_its_headers_unit(tmp_path):
-    readings, _ = read(tmp_path, "time (min),flow_out\n0,1\n1.5,2\n", PLANT)
-    assert [time for time, *_ in readings] == [0, 90]
+@pytest.mark.parametrize(
+    ("heading", "unit", "seconds"),
+    [
+        ("time", "seconds", 1.5),
+        ("time (min)", "minutes", 90),
+        ("Time [Hour]", "hours", 5400),
+        ("time_days", "days", 129_600),
+    ],
+)
+def test_an_elapsed_time_is_read_in_its_headers_unit(tmp_path, heading, unit, seconds):
+    readings, tally = read(tmp_path, f"{heading},flow_out\n0,1\n1.5,2\n", PLANT)
+    assert [time for time, *_ in readings] == [0, seconds]
+    assert any(f"counted in {unit}" in note for note in tally.notes)
 
 
 def test_fractions_of_a_second_are_kept(tmp_path):

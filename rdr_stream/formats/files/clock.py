@@ -33,7 +33,14 @@ from rdr_stream.times import LATEST, unix_seconds
 TimeCells = Callable[[], Iterator[tuple[int, Hashable, Cell]]]
 """Goes through the table again: each time cell with its row and the series that it belongs to."""
 
-_UNIT_SECONDS = {"ms": 0.001, "min": 60, "minutes": 60, "h": 3600, "hr": 3600, "hours": 3600}
+_SECONDS, _DAYS = ("seconds", 1.0), ("days", 86_400.0)
+_UNITS = {
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), ("milliseconds", 0.001)),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), ("minutes", 60.0)),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), ("hours", 3600.0)),
+    **dict.fromkeys(("d", "day", "days"), _DAYS),
+}
+"""Of an elapsed time, by its header's spelling: the name, and the length in seconds."""
 _UNREADABLE = "times that cannot be read"
 _UNDATED = datetime(2000, 1, 1)
 
@@ -65,7 +72,7 @@ class Clock:
         self._format = options.time_format
         self._order = self._format if self._format in ORDERS else None
         self._zone = given_zone(options.timezone) if options.timezone else find_zone(hint)
-        self._unit = _UNIT_SECONDS.get(hint.lower(), 1)
+        self._unit = _UNITS.get(hint.lower(), _SECONDS)
         self._cells = cells
         self._tally = tally
         self._last: tuple[Cell, float] = (object(), 0.0)
@@ -154,14 +161,15 @@ class Clock:
         head = list(islice(self._numbers(), 200))
         if sum(compact_moment(number) is not None for number in head) > 0.9 * len(head):
             return lambda number: compact_moment(number) or -1.0
-        if self._unit == 1 and are_serials(self._numbers()):
+        if self._unit in (_SECONDS, _DAYS) and are_serials(self._numbers()):
             self._tally.note("times were read as a spreadsheet's days (see --time-format)")
             return serial_moment
         if 2 * sum(number < 1e8 for number in head) > len(head):
             zero = self.seconds(self._start, 0, None) if self._start else 0.0
             start = quoted(self._start) if self._start else "the start of 1970"
-            self._tally.note(f"times are small numbers, and were counted from {start}")
-            return lambda number: zero + number * self._unit
+            unit, length = self._unit
+            self._tally.note(f"times are small numbers, and were counted in {unit} from {start}")
+            return lambda number: zero + number * length
         if epoch := other_epoch(head):
             self._tally.note(f"times were read as {epoch.name}, in UTC (see --time-format)")
             return epoch.seconds

@@ -25,6 +25,7 @@ _DAY_AND_CLOCK = re.compile(
     r"(?<![^ ])(date +time|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} +\d\d?:[\d:.,]+(?: [AP]M)?)(?!\S)",
     re.IGNORECASE,
 )
+_ONE_CELL = re.compile(r'"((?:[^"]++|"")*+)"\s*')
 _PARQUET_CELLS = 100_000
 
 
@@ -43,21 +44,30 @@ def text_of(cell: Cell) -> str:
 
 def text_sheets(source: Source, tally: Tally) -> list[Sheet]:
     """Return the file split at each delimiter that it may have, the likeliest first."""
-    head = list(islice(source.lines(), 200))
+    lines = source.lines
+    head = list(islice(lines(), 200))
+    # A spreadsheet that took each row for one cell saves it in quotes, delimiters and all.
+    if not any(_evenness(head, delimiter) for delimiter in "\t;,|"):
+        head, lines = list(map(_unquoted, head)), lambda: map(_unquoted, source.lines())
     hint = re.fullmatch(r'"?sep=(.)"? *\n', head[0], re.IGNORECASE) if head else None
     evenness = {delimiter: _evenness(head, delimiter) for delimiter in "\t;,|"}
     likely = sorted(filter(evenness.get, evenness), key=lambda d: -evenness[d])
     # With spaces between the columns, a comma can only be a decimal one.
-    if likely in ([], [","]) and not re.search(r"\D,|,\D", "".join(head[-3:])):
+    if not likely or (likely == [","] and not re.search(r"\D,|,\D", "".join(head[-3:]))):
         likely.append(" ")
     return [
         Sheet(
             f"text with {_DELIMITERS.get(delimiter, quoted(delimiter))}",
-            partial(_text_rows, source, delimiter, tally),
+            partial(_text_rows, lines, delimiter, tally),
             delimiter,
         )
         for delimiter in ([hint[1]] if hint and hint[1] in ":^~" else likely)
     ]
+
+
+def _unquoted(line: str) -> str:
+    match = _ONE_CELL.fullmatch(line)
+    return match[1].replace('""', '"') + "\n" if match else line
 
 
 def _evenness(lines: list[str], delimiter: str) -> int:
@@ -66,8 +76,8 @@ def _evenness(lines: list[str], delimiter: str) -> int:
     return max((count for width, count in widths.items() if width), default=0)
 
 
-def _text_rows(source: Source, delimiter: str, tally: Tally) -> Iterator[Row]:
-    lines = source.lines()
+def _text_rows(text: Callable[[], Iterator[str]], delimiter: str, tally: Tally) -> Iterator[Row]:
+    lines = text()
     if delimiter == " ":
         lines = (_DAY_AND_CLOCK.sub(r'"\1"', line).strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
