@@ -80,7 +80,8 @@ class Digest:
         self.statuses[result.status] += 1
         if result.status == "failed" and self.first_failure is None:
             self.first_failure = result.reason
-        if result.global_test:
+        # Without redundancy the test passes whatever the readings are.
+        if result.global_test and result.global_test.dof:
             self.global_tests[result.global_test.passed] += 1
         for outlier in result.outliers:
             self.outliers[outlier.tag] += 1

@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from rdr_stream.engine.result import Fault, Outlier
+from rdr_stream.engine.result import Fault, GlobalTest, Outlier
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time
 from rdr_stream.web.buckets import Buckets
@@ -51,6 +51,13 @@ def test_a_node_s_imbalance_before_and_after():
     assert balance["trend"]["sensors"][0]["measured"] == [3.0, -4.0, 0.0]
     assert balance["before"] == pytest.approx(math.sqrt(25 / 3))
     assert (balance["mean"], balance["after"], balance["scale"]) == (-1 / 3, 0.0, 100.0)
+
+
+def test_a_global_test_without_redundancy_does_not_count_as_passed():
+    plant = header()
+    tests = [GlobalTest(0, 0, 0, True), GlobalTest(1, 1, 3.84, True), GlobalTest(9, 1, 3.84, False)]
+    results = [made_result(plant, n, global_test=test) for n, test in enumerate(tests)]
+    assert findings_of(plant, results)["global_tests"] == {"passed": 1, "run": 2}
 
 
 def test_nonlinear_imbalance_leaves_out_inequalities_and_unknown_values():
