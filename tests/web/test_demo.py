@@ -101,8 +101,9 @@ def test_the_simulator_and_the_daemon_never_share_a_plant_s_buffers(monkeypatch)
     evaluate, users = balances.evaluate, defaultdict(list)
 
     def watched(self, x):
-        users[self].append(threading.get_ident())
-        return evaluate(self, x)
+        residuals, entries = evaluate(self, x)
+        users[id(residuals)].append(threading.get_ident())
+        return residuals, entries
 
     monkeypatch.setattr(balances, "evaluate", watched)
     demo("pai-fisher", "--port", 0)

@@ -5,7 +5,6 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import replace
 
 from rdr_sim.demo.script import Script
 from rdr_sim.scoring import Scorer
@@ -15,7 +14,6 @@ from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.daemon.worker import Worker
 from rdr_stream.engine.result import Result
 from rdr_stream.formats.messages.encoders import encode_readings
-from rdr_stream.plant.model import Plant
 from rdr_stream.transports.memory import MemoryBus
 from rdr_stream.web.api import MOST_BEHIND
 
@@ -27,9 +25,7 @@ _PATIENCE = 300.0
 class Run:
     """The daemon on one thread, and the simulator on the caller's."""
 
-    def __init__(self, script: Script, twin: Plant, port: int) -> None:
-        """`twin` is the plant file loaded again: balances reuse their buffers, so each thread
-        needs its own."""
+    def __init__(self, script: Script, port: int) -> None:
         self._script = script
         self._bus = MemoryBus()
         self._results: queue.SimpleQueue[Result | None] = queue.SimpleQueue()
@@ -38,7 +34,7 @@ class Run:
         settings = {"sources": [{"topic": "readings"}], "http": {"port": port}}
         self._worker = Worker(
             LoopSettings.model_validate(settings),
-            [replace(script.plant, balances=twin.balances, dynamics=twin.dynamics)],
+            [script.plant],
             self._bus,
             self._bus,
             on_result=self._results.put,

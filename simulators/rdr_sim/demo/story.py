@@ -11,6 +11,7 @@ from rdr_sim.demo.script import BIAS_SIGMAS, OUTLIER_RATE, OUTLIER_WIDTH, Script
 from rdr_sim.scoring import FaultScore, Score
 from rdr_sim.truth import Truth
 from rdr_stream.engine.result import Fault, Result
+from rdr_stream.formats.files.tally import counted
 from rdr_stream.plant.model import Plant, Sensor
 from rdr_stream.web.rows import Z95
 
@@ -203,7 +204,3 @@ def _rounded(number: float) -> str:
 
 def _after(scans: int) -> str:
     return f"after {counted(scans, 'scan')}" if scans else "at once"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

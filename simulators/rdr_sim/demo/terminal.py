@@ -15,10 +15,11 @@ from rich.text import Text
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.demo.run import Run
 from rdr_sim.demo.script import Script, write_script
-from rdr_sim.demo.story import Line, closing_figures, counted, tell
+from rdr_sim.demo.story import Line, closing_figures, tell
 from rdr_sim.scoring import Score
 from rdr_stream.daemon.http import PortTaken
 from rdr_stream.daemon.settings import HttpSettings
+from rdr_stream.formats.files.tally import counted
 
 _STYLES = {"simulator": "yellow", "daemon": "cyan"}
 _NOTICEABLE_WAIT = 2.0
@@ -28,11 +29,11 @@ def run_demo(name: str, keep_going: bool, port: int | None, seconds: float, seed
     # Without markup, a tag that looks like a style stays text.
     console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
     with _explaining_the_wait(console):
-        script, twin = write_script(find_plant(name), seconds, seed), find_plant(name)
+        script = write_script(find_plant(name), seconds, seed)
     with ExitStack() as stack:
         usual_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
         stack.callback(signal.signal, signal.SIGTERM, usual_handler)
-        run, url = _serve(stack, partial(Run, script, twin), port, console)
+        run, url = _serve(stack, partial(Run, script), port, console)
         with suppress(KeyboardInterrupt):
             _introduce(console, script, url, seconds)
             scans = run.scans(seconds, seed)
