@@ -1,6 +1,7 @@
 """Timestamps as messages spell them. Inside the product a time is Unix seconds, as a float."""
 
 from datetime import UTC, datetime, timedelta, tzinfo
+from numbers import Integral
 
 LATEST = 7_258_118_400.0
 """The year 2200. Until then a float holds a Unix time to the microsecond."""
@@ -23,14 +24,16 @@ def parse_time(value: object, zone: tzinfo = UTC) -> float:
     """
     moment = value
     try:
+        if type(moment).__name__ == "datetime64":  # NumPy is too heavy to import for this.
+            moment = str(moment)
         if isinstance(moment, str):
             text = moment.strip()
             is_number = text.replace(".", "", 1).isdecimal()
             moment = float(text) if is_number else datetime.fromisoformat(text.upper())
         if isinstance(moment, datetime):
             seconds = (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
-        elif isinstance(moment, int | float) and not isinstance(moment, bool):
-            seconds = unix_seconds(moment)
+        elif isinstance(moment, int | float | Integral) and not isinstance(moment, bool):
+            seconds = unix_seconds(moment if isinstance(moment, float) else int(moment))
         else:
             raise ValueError
     except (ValueError, OverflowError):

@@ -55,9 +55,9 @@ def drop_contradicted(
         if look.fresh and not look.dropped:
             look.support = look.gap * (look.gap * information[i] / 2 - score[i])
             # Fitting better than the horizon does is no support where the fit is still poor.
-            if abs(score[i]) > max(
-                _UNBALANCED * information[i] ** 0.5, abs(look.gap) * information[i] / 4
-            ):
+            allowed = max(_UNBALANCED * information[i] ** 0.5, abs(look.gap) * information[i] / 4)
+            look.unbalanced = abs(score[i]) > allowed
+            if look.unbalanced:
                 look.support = min(look.support, 0.0)
             if look.departs and not look.jumps and look.support < _CONTRADICTED:
                 misfit[i] = score[i] * score[i] / information[i]
@@ -74,6 +74,23 @@ def drop_contradicted(
             for k in range(starts[i], starts[i + 1]):
                 worst[zones[k]] = math.inf
     return any_dropped
+
+
+@kernel
+def _drop_sentinels(looks: Records) -> None:
+    """A gateway may send one number, such as -9999, for all its tags. If the balances contradict
+    one of them, the others are no better."""
+    sentinel = math.nan
+    for i in range(len(looks)):
+        look = looks[i]
+        if look.departs and (look.dropped or look.unbalanced) and look.value != 0:
+            sentinel = look.value
+    copies = 0
+    for i in range(len(looks)):
+        copies += looks[i].departs and looks[i].value == sentinel
+    for i in range(len(looks) if copies > 2 else 0):
+        if looks[i].departs and looks[i].value == sentinel:
+            looks[i].dropped = True
 
 
 @kernel
@@ -119,6 +136,7 @@ def _find_paths(looks: Records, tracks: Records, starts: Ints, zones: Ints, coun
 @kernel
 def find_moves(looks: Records, tracks: Records, starts: Ints, zones: Ints, count: int) -> None:
     """Mark the sensors that move, once `drop_contradicted` has had its say."""
+    _drop_sentinels(looks)
     _find_paths(looks, tracks, starts, zones, count)
     # In a zone of many meters none is well checked, but they do not all spike at once.
     together = np.zeros(count)

@@ -20,7 +20,7 @@ from rdr_stream.diagnosis.ledger import Case
 from rdr_stream.diagnosis.limits import SMALLEST_BIAS, SMALLEST_LEAK
 from rdr_stream.diagnosis.moves import MoveFollower
 from rdr_stream.diagnosis.search import MOST_A_ROUND, Candidate, Search
-from rdr_stream.estimation.interface import UNOBSERVABLE, Solution, Solver
+from rdr_stream.estimation.interface import REDUNDANT, UNOBSERVABLE, Solution, Solver
 from rdr_stream.plant.model import Plant
 
 _PATIENCE = 12
@@ -106,7 +106,9 @@ class FaultWatch:
     def _size_frozen(self, case: Case, solution: Solution) -> bool:
         sensor = case.causes[0]
         variable = self._plant.sensors[sensor].variable
-        known = solution.classes[variable] != UNOBSERVABLE
+        known = solution.classes[variable] == REDUNDANT or (
+            self.out[sensor] and solution.classes[variable] != UNOBSERVABLE
+        )
         error = self._follower.newest[sensor] - solution.values[variable]
         case.size = float(error) if known else math.nan
         return self._frozen.thawed(sensor)
@@ -206,7 +208,7 @@ class FaultWatch:
             "history": self._history.state(),
             "frozen": self._frozen.state(),
             "cases": [case.state() for case in self._cases],
-            "search": self._search.state(),
+            "scatter": self._search.scatter.state(),
             "waited": self._waited,
             "doubt": self.doubt,
         }
@@ -220,7 +222,7 @@ class FaultWatch:
             for k, name in enumerate(state["nodes"])
             if name in nodes
         }
-        self._search.restore(state["search"], causes)
+        self._search.scatter.restore(state["scatter"], causes)
         self._waited = {causes[old]: n for old, n in state["waited"].items() if old in causes}
         for stored in state["cases"]:
             if stored["causes"][0] in causes:

@@ -22,13 +22,17 @@ _LASTING, _LASTING_IF_FAULTY = 6, 3
 """Deviations in a row on one side that are no longer outliers."""
 _UNSETTLED, _UNSETTLED_VARIANCE = 2.0, 25.0
 """With this many recent samples sifted out, what stands in for them may hide a change."""
-_LONG_MEMORY = 64
+_LONG_MEMORY, _USUAL_MEMORY = 64, 256
 
-_SIEVE = record("centre spread sifted level baseline value hold", "streak held fresh rounds")
+_SIEVE = record(
+    "sigma centre spread sifted level baseline usual value hold", "streak held fresh rounds"
+)
 """
-centre, spread  a sensor's usual deviation, and the mean distance from that, in sigmas
+sigma           the sensor's sigma that its stored deviations go with
+centre, spread  its usual deviation, and the mean distance from that, in sigmas
 sifted          how many of its recent samples were outliers; `streak` in a row, signed by side
 level           its mean reading of late; `baseline` is that over a long time
+usual           its mean deviation over a long time, up to where the windows begin
 value           its last reading, repeated for `held` rounds; `hold` is how long it usually is
 fresh, rounds   whether it has reported in this round, and in how many it has
 """
@@ -45,10 +49,16 @@ class History:
         self._times = np.zeros(ROUNDS)
         self.rounds = 0
         self._reconciled = np.zeros(n)
+        self.usual: Floats = self._sieves["usual"]
         self.means = np.zeros((1 + len(WINDOWS), n))
         """Values that hold this round's imbalance, and then the mean one of each window."""
         self.variance = np.zeros(n)
         """Of each sensor's part in one round. A value that is held over rounds counts for less."""
+
+    @property
+    def usual_rounds(self) -> int:
+        """How many rounds `usual` rests on."""
+        return min(max(self.rounds - ROUNDS, 0), _USUAL_MEMORY)
 
     def take(
         self, time: float, sensors: Ints, live: Bools, tracks: Records, sigma: Floats,
@@ -56,7 +66,7 @@ class History:
     ) -> bool:  # fmt: skip
         """Take a reconciled scan. Returns whether it completed a round."""
         complete = _take(
-            self.rounds % ROUNDS, sensors, live, self._periodic, tracks, sigma, values,
+            self.rounds, sensors, live, self._periodic, tracks, sigma, values,
             self._variables, self._sieves, self._unsifted, self._deviations, self._reconciled,
             self.means, self.variance,
         )  # fmt: skip
@@ -81,7 +91,7 @@ class History:
     def forget(self, sensors: list[int]) -> None:
         """Drop what a repaired fault left on these sensors, or it would be found again."""
         self._deviations[:, sensors] = 0
-        for name in ("centre", "streak", "sifted"):
+        for name in ("centre", "streak", "sifted", "usual"):
             self._sieves[name][sensors] = 0
 
     def state(self) -> dict[str, Any]:
@@ -138,6 +148,19 @@ def _sift(
 
 
 @kernel
+def _rescale(sieve: Records, sigma: float, unsifted: Floats, past: Floats) -> None:
+    """A relative sigma shrinks with the load. Noise from before must not be judged by it."""
+    if sigma < sieve.sigma:
+        ratio = sigma / sieve.sigma
+        sieve.centre, sieve.usual = sieve.centre * ratio, sieve.usual * ratio
+        for k in range(len(past)):
+            past[k] *= ratio
+        for k in range(len(unsifted)):
+            unsifted[k] *= ratio
+    sieve.sigma = sigma
+
+
+@kernel
 def _held_for(sieve: Records, value: float) -> float:
     """Return how many rounds share one reading of a slow or coarse sensor."""
     if value != sieve.value:
@@ -151,7 +174,7 @@ def _held_for(sieve: Records, value: float) -> float:
 
 @kernel
 def _take(
-    row: int, sensors: Ints, live: Bools, periodic: Bools, tracks: Records, sigma: Floats,
+    rounds: int, sensors: Ints, live: Bools, periodic: Bools, tracks: Records, sigma: Floats,
     values: Floats, variables: Ints, sieves: Records, unsifted: Floats, deviations: Floats,
     reconciled: Floats, means: Floats, variance: Floats,
 ) -> bool:  # fmt: skip
@@ -163,8 +186,14 @@ def _take(
         reported += live[i] and periodic[i] and sieves[i].fresh != 0
     if 2 * reported < expected:
         return False
+    row = rounds % ROUNDS
     for i in range(len(live)):
         sieve, track = sieves[i], tracks[i]
+        if rounds >= ROUNDS:
+            memory = min(rounds - ROUNDS + 1, _USUAL_MEMORY)
+            sieve.usual += (deviations[row, i] - sieve.usual) / memory
+        if live[i] and not 0.9 * sieve.sigma < sigma[i] < sieve.sigma:
+            _rescale(sieve, sigma[i], unsifted[i], deviations[:, i])
         reconciled[i] = values[variables[i]]
         if not live[i]:
             deviations[row, i], variance[i] = 0.0, math.inf

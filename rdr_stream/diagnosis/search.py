@@ -1,13 +1,19 @@
-"""Finding the cause of a lasting imbalance: the measurement test, on means over recent rounds."""
+"""Finding the cause of a lasting imbalance: the measurement test, on means over recent rounds.
+
+A mean over many rounds finds offsets that are well within the sensors' stated errors, and every
+real plant has those. So an imbalance is a fault only if it is new, or too large for them.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints, Records, copy_rows, record, words
-from rdr_stream.diagnosis.history import ROUNDS, WINDOWS, History
+from rdr_stream.arrays import Bools, Floats
+from rdr_stream.diagnosis.history import WINDOWS, History
 from rdr_stream.diagnosis.limits import SMALLEST_BIAS, SMALLEST_LEAK, threshold
+from rdr_stream.diagnosis.scatter import GROSS, Scatter
 from rdr_stream.diagnosis.shape import lasts
 from rdr_stream.estimation.interface import Projector
 from rdr_stream.jit import kernel
@@ -16,14 +22,16 @@ MOST_A_ROUND = 4
 _RIVAL = 9.0
 """A cause is a rival while its chi-squared is within this of the best one's: odds of about 90."""
 _EXPLAINED = 3.5
-_STILL, _UNMOVED = 0.3, 1.4
-"""A reading that has shifted by less than this share of the fault's size is an unlikely culprit,
-and the test limit for it is this much higher."""
-_SCATTER_MEMORY = 200
-
-_SCATTER = record("last excess", "rounds")
-"""A cause's last test value, and by how much its variance from round to round has been above 1.
-Sigmas in a plant file are often too small, and that must not pass for a fault."""
+_WELL_CHECKED = 0.15
+"""The share of a sensor's own error that shows in its adjustment."""
+_OLD_BIAS, _OLD_BIAS_TEST, _OLD_LEAK_TEST = 3.0, 1.5, 3.0
+"""What an imbalance needs that was there from the start: a well-checked sensor's size in sigmas
+and test value, or a leak's test value."""
+_STILL = 0.3
+"""A reading that has shifted by less than this share of the fault's size has stayed put."""
+_ABSURD, _MODEST = 25.0, 10.0
+"""A leak is likelier than a bias of this many sigmas on a reading that stayed put. But a huge test
+value from the very start is more likely a meter that was dead already."""
 
 
 @dataclass(slots=True)
@@ -39,12 +47,22 @@ class Candidate:
     variance: float
 
 
+class _Lead(NamedTuple):
+    """The clearest cause of the imbalance in `values`, which are worth so many rounds."""
+
+    chi_squared: float
+    cause: int
+    rounds: float
+    values: Floats
+    new: bool
+
+
 class Search:
     def __init__(self, projector: Projector, history: History, sensors: int, nodes: int) -> None:
         self._projector, self._history, self._sensors = projector, history, sensors
         self._threshold = threshold(sensors + nodes)
         self._windows = list(zip(WINDOWS, history.means[1:], strict=True))
-        self._scatters = np.zeros(sensors + nodes, _SCATTER)
+        self.scatter = Scatter(sensors + nodes)
 
     def candidates(
         self, variance: Floats, open_nodes: Bools, sigma: Floats, new_round: bool
@@ -53,80 +71,15 @@ class Search:
         projector, found = self._projector, list[Candidate]()
         projector.weigh(variance, open_nodes)
         if new_round:
-            _scatter(projector.score(self._history.means[0]), projector.information, self._scatters)
+            self.scatter.take(projector.score(self._history.means[0]), projector.information)
         for _ in range(MOST_A_ROUND):
-            chi_squared, best, rounds, values = self._clearest()
-            if chi_squared < self._threshold**2:
+            leads = [lead for window in self._windows if (lead := self._lead(*window, sigma))]
+            if not leads:
                 break
             variance, open_nodes = variance.copy(), open_nodes.copy()
-            found += self._investigate(best, rounds, values, variance, open_nodes, sigma)
+            lead = max(leads, key=lambda lead: lead.chi_squared)
+            found += self._investigate(lead, variance, open_nodes, sigma)
         return found
-
-    def _clearest(self) -> tuple[float, int, int, Floats]:
-        projector, tests = self._projector, []
-        for rounds, values in self._windows:
-            chi_squared, best = _clearest(projector.score(values), projector.information)
-            tests.append((rounds * chi_squared, best, rounds, values))
-        return max(tests, key=lambda test: test[0])
-
-    def _investigate(
-        self, best: int, rounds: int, values: Floats, variance: Floats, open_nodes: Bools,
-        sigma: Floats,
-    ) -> list[Candidate]:  # fmt: skip
-        """Leave the cause out of the projector, and return it as a candidate if it is a fault."""
-        projector, n = self._projector, self._sensors
-        score, information = projector.score(values).copy(), projector.information.copy()
-        seen, groups = information > 0, projector.groups()
-        before = _chi_squared(score, information, rounds)
-        sizes = np.divide(score, information, np.zeros(len(score)), where=seen)
-        shifted = np.zeros(len(score))
-        np.divide(self._history.shifts(), sizes[:n], shifted[:n], where=sizes[:n] != 0)
-        alike = groups == groups[best]
-        times, past = self._history.past()
-        near = np.flatnonzero(alike | (seen & (before > before[best] - _RIVAL)))
-        past_scores = np.array([projector.score(row)[near] for row in past])
-        self.leave_out(best, variance, open_nodes)
-        projector.weigh(variance, open_nodes)
-        after = _chi_squared(projector.score(values), projector.information, rounds)
-        close = near[alike[near] | (after[near] < _EXPLAINED**2)].tolist()
-
-        def rank(i: int) -> tuple[bool, bool, float]:
-            # Sensors come first: a leak is an imbalance that no single sensor explains.
-            checked = information[i] * sigma[i] ** 2 if i < n else -1.0
-            return not 0.5 < shifted[i] < 2.5, not alike[i], -checked if alike[i] else -before[i]
-
-        first, *others = sorted(close, key=rank)
-        evident = not rank(first)[0] and all(abs(shifted[i]) < _STILL for i in others)
-        if evident:
-            others = [i for i in others if groups[i] == groups[first]]
-        elif not alike[first]:
-            first, *others = sorted([first, *others], key=lambda i: rank(i)[1:])
-        smallest = (
-            SMALLEST_BIAS * sigma[first] if first < n else SMALLEST_LEAK / information[first] ** 0.5
-        )
-        if abs(sizes[first]) < smallest or before[best] < self._limit(first, shifted[first]) ** 2:
-            return []
-        series = past_scores[:, np.searchsorted(near, first)] / information[first]
-        if not lasts(series, sizes[first]):
-            return []
-        contested = any(groups[i] != groups[first] for i in others)
-        alone = first < n and (evident or all(i >= n for i in others))
-        return [
-            Candidate([first, *others], contested, alone, times, series, 1 / information[first])
-        ]
-
-    def _limit(self, cause: int, shifted: float) -> float:
-        # Scatter beyond the stated sigmas is seldom normal, so it counts more than once.
-        inflation = 1 + max(self._scatters[cause]["excess"], 0.0)
-        limit = self._threshold * math.sqrt(inflation * min(inflation, 1.5))
-        unmoved = abs(shifted) < _STILL and self._history.rounds > 2 * ROUNDS
-        return _UNMOVED * limit if unmoved else limit
-
-    def state(self) -> Ints:
-        return words(self._scatters)
-
-    def restore(self, state: Ints, moved: dict[int, int]) -> None:
-        copy_rows(state, words(self._scatters), moved)
 
     def leave_out(self, cause: int, variance: Floats, open_nodes: Bools) -> None:
         if cause < self._sensors:
@@ -134,27 +87,116 @@ class Search:
         else:
             open_nodes[cause - self._sensors] = True
 
+    def _lead(self, rounds: int, values: Floats, sigma: Floats) -> _Lead | None:
+        projector, history = self._projector, self._history
+        score, information = projector.score(values), projector.information
+        z, cause = _clearest(score, information, sigma)
+        if z * z * rounds < self._threshold**2:
+            return None
+        score = score.copy()
+        if history.usual_rounds:
+            change, worth = values - history.usual, 1 / (1 / rounds + 1 / history.usual_rounds)
+            new_z, new = _clearest(projector.score(change), information, sigma)
+            if new_z >= self._limit(new, worth, sigma):
+                test = abs(score[new]) / math.sqrt(information[new])
+                if self._is_fault(new, test, rounds, sigma, new=True):
+                    return _Lead(new_z * new_z * worth, new, worth, change, new=True)
+        if self._is_fault(cause, z, rounds, sigma, new=False):
+            return _Lead(z * z * rounds, cause, rounds, values, new=False)
+        return None
 
-def _chi_squared(score: Floats, information: Floats, rounds: int) -> Floats:
+    def _held(self, cause: int, sigma: Floats) -> float:
+        """Return by what factor a slow sensor's repeated sample widens the variance of its test."""
+        if cause >= self._sensors:
+            return 1.0
+        extra = self._history.variance[cause] - sigma[cause] ** 2
+        return 1 / max(1 - extra * self._projector.information[cause], 1e-3)
+
+    def _limit(self, cause: int, rounds: float, sigma: Floats) -> float:
+        return self.scatter.limit(cause, rounds, self._threshold, self._held(cause, sigma))
+
+    def _is_fault(self, cause: int, test: float, rounds: int, sigma: Floats, new: bool) -> bool:
+        """`test` is the cause's size, in standard deviations of one round's estimate of it."""
+        if test < self._limit(cause, rounds, sigma):
+            return False
+        if cause >= self._sensors:
+            return test >= (SMALLEST_LEAK if new else _OLD_LEAK_TEST)
+        held = self._held(cause, sigma)
+        checked, test = (
+            self._projector.information[cause] * held * sigma[cause] ** 2,
+            test * held**0.5,
+        )
+        sigmas = test / math.sqrt(checked)
+        if new:
+            return bool(sigmas >= SMALLEST_BIAS)
+        large = checked >= _WELL_CHECKED and sigmas >= _OLD_BIAS and test >= _OLD_BIAS_TEST
+        return bool(large or test >= GROSS)
+
+    def _investigate(
+        self, lead: _Lead, variance: Floats, open_nodes: Bools, sigma: Floats
+    ) -> list[Candidate]:
+        """Leave the lead's cause out of the projector. Return it as a candidate if it lasts."""
+        projector, n, best = self._projector, self._sensors, lead.cause
+        score, information = projector.score(lead.values).copy(), projector.information.copy()
+        groups, before = projector.groups(), _chi_squared(score, information, lead.rounds)
+        alike = groups == groups[best]
+        near = np.flatnonzero(alike | ((information > 0) & (before > before[best] - _RIVAL)))
+        held = {i: self._held(i, sigma) for i in near.tolist()}
+        checked = {i: information[i] * held[i] * sigma[i] ** 2 for i in held if i < n}
+        times, past = self._history.past()
+        past_scores = np.array([projector.score(row)[near] for row in past])
+        self.leave_out(best, variance, open_nodes)
+        projector.weigh(variance, open_nodes)
+        after = _chi_squared(projector.score(lead.values), projector.information, lead.rounds)
+        close = near[alike[near] | (after[near] < _EXPLAINED**2)].tolist()
+
+        size, shifts = {i: score[i] / information[i] for i in close}, self._history.shifts()
+        shifted = {i: shifts[i] / size[i] if i < n and size[i] else 0.0 for i in close}
+        movers = [i for i in close if abs(shifted[i]) >= _STILL]
+
+        modest_or_new = lead.new or before[best] < lead.rounds * _MODEST**2
+
+        def rank(i: int) -> tuple[bool, float]:
+            # Sensors come first: a leak is an imbalance that no single sensor explains.
+            if not alike[i] or i >= n:
+                return not alike[i], 0.0 if alike[i] else -before[i]
+            absurd = modest_or_new and i not in movers and abs(size[i]) > _ABSURD * sigma[i]
+            return False, 1.0 if absurd else -checked[i]
+
+        suspects = sorted(close, key=rank)
+        evident = len(movers) == 1 and 0.5 < shifted[movers[0]] < 2.5
+        if evident:
+            suspects = movers + [
+                i for i in suspects if groups[i] == groups[movers[0]] and i != movers[0]
+            ]
+        first, *others = suspects
+        # To leave out a sensor that the others hardly check costs much, so that needs more proof.
+        weak = first < n and checked[first] < _WELL_CHECKED and first not in movers
+        series = past_scores[:, np.searchsorted(near, first)] / information[first]
+        if (weak and before[first] * held[first] < lead.rounds * GROSS**2) or not lasts(
+            series, size[first]
+        ):
+            return []
+        contested = any(groups[i] != groups[first] for i in others)
+        alone = first < n and (evident or all(i >= n for i in others))
+        return [Candidate(suspects, contested, alone, times, series, 1 / information[first])]
+
+
+def _chi_squared(score: Floats, information: Floats, rounds: float) -> Floats:
     return rounds * np.divide(score**2, information, np.zeros(len(score)), where=information > 0)
 
 
 @kernel
-def _clearest(score: Floats, information: Floats) -> tuple[float, int]:
+def _clearest(score: Floats, information: Floats, sigma: Floats) -> tuple[float, int]:
+    """Return the largest test value and its cause.
+
+    Of causes that look alike, it is a well-checked sensor if there is one, and otherwise a leak.
+    """
     largest, best = 0.0, 0
     for i in range(len(score)):
-        if information[i] > 0 and score[i] * score[i] > largest * information[i]:
-            largest, best = score[i] * score[i] / information[i], i
-    return largest, best
-
-
-@kernel
-def _scatter(score: Floats, information: Floats, scatters: Records) -> None:
-    for i in range(len(score)):
         if information[i] > 0:
-            scatter, z = scatters[i], score[i] / math.sqrt(information[i])
-            # Differences are blind to a fault, and the clip to its onset.
-            seen = min((z - scatter.last) ** 2 / 2, 6 * (1 + max(scatter.excess, 0.0)))
-            memory = min(scatter.rounds + 10, _SCATTER_MEMORY)
-            scatter.excess += (seen - 1 - scatter.excess) / memory * (scatter.rounds > 0)
-            scatter.last, scatter.rounds = z, scatter.rounds + 1
+            checked = information[i] * sigma[i] ** 2 if i < len(sigma) else _WELL_CHECKED
+            favoured = score[i] * score[i] / information[i] * (1 + 1e-6 * checked)
+            if favoured > largest:
+                largest, best = favoured, i
+    return math.sqrt(largest), best

@@ -27,7 +27,7 @@ jumped          whether its previous sample was a jump
 
 LOOK = record(
     "value gap z fit own support prior threshold motion",
-    "fresh departs dropped moves jumps",
+    "fresh departs unbalanced dropped moves jumps",
 )
 """One sensor in one pass over a scan's samples.
 
@@ -38,7 +38,8 @@ support         the log odds that the balances add: above zero where the others 
 prior           how much less evidence it needs if they do, because moves are common here
 threshold       the evidence that this sensor needs to jump
 motion          how far the estimate moved, in sigmas
-dropped         the balances contradict it
+unbalanced      the balances do not hold with it
+dropped         they would hold better with the prediction
 moves, jumps    it is part of a joint move; its horizon starts again from this sample
 """
 

@@ -76,7 +76,8 @@ def _admit(
                 gap, usual = times[k] - entry.sampled, entry.interval
                 # It grows by degrees, so that one outage is not taken for the sensor's habit.
                 entry.interval = usual + (min(gap, 4 * usual) - usual) // 4 if usual else gap
-                if gap > max(setup.stale_after, setup.intervals * entry.interval):
+                stale = gap > max(setup.stale_after, setup.intervals * entry.interval)
+                if stale or (math.isinf(entry.newest) and gap > STALE_INTERVALS * usual):
                     resumed[resuming] = sensors[k]
                     resuming += 1
             entry.sampled = times[k]

@@ -2,11 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from benchmarks.diagnosis import OUTLIERS, RAMP, Run, smn
 from rdr_sim.benchmarks import find_plant
+from rdr_stream import Reading, Reconciler
 from rdr_stream.times import parse_time
-from tests.support.streams import TRUE, splitter
+from tests.support.streams import T0, TRUE, push_all, scans, splitter
 
 
 def bias(tag, sigmas, start=50, end=None, kind="bias"):
@@ -124,6 +126,51 @@ HARMLESS = {
 @pytest.mark.parametrize("case", HARMLESS)
 def test_what_is_no_fault_raises_none(case):
     assert story(Run.of(0, scans=300, **HARMLESS[case])) == []
+
+
+@pytest.mark.parametrize(("memory", "offsets"), [(0.8, 0.0), (0.95, 0.0), (0.0, 0.7)])
+def test_errors_that_last_but_keep_within_their_sigmas_raise_no_fault(memory, offsets):
+    plant, rng = smn(), np.random.default_rng(0)
+    truth = np.array([variable.guess for variable in plant.variables])
+    sigma = np.array([sensor.sigma for sensor in plant.sensors])
+    noise = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=(500, 28)), axis=0)
+    errors = np.sqrt(1 - offsets**2) * noise + offsets * rng.normal(size=28)
+    readings = [
+        Reading(sensor.tag, T0 + k, value)
+        for k, row in enumerate((truth + sigma * errors).tolist())
+        for sensor, value in zip(plant.sensors, row, strict=True)
+    ]
+    assert not any(result.faults for result in push_all(Reconciler(plant), readings))
+
+
+def test_a_bias_is_found_on_a_slow_tag_and_one_that_was_there_from_the_start():
+    slow = Run.of(0, scans=220, sensors={"F8": {"every": 10}}, faults=[bias("F8", 6, 100)])
+    assert story(slow) == story(Run.of(0, scans=40, faults=[bias("F8", 4, 0)]))
+    assert story(slow) == [("start", "bias", "F8")]
+
+
+@pytest.mark.parametrize(
+    "move",
+    [
+        {"kind": "step", "share": -0.7, "start": 50, "end": 120},
+        {"kind": "step", "share": -1, "start": 50, "end": 120},
+        {"kind": "ramp", "share": -0.02, "start": 50, "end": 140},
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_turndown_raises_no_fault_where_sigmas_are_relative(move, seed):
+    sensors = tuple(replace(s, share=0.025, sigma=s.sigma / 50) for s in smn().sensors)
+    assert story(Run.of(seed, replace(smn(), sensors=sensors), scans=170, moves=[move])) == []
+
+
+def test_a_meter_that_reads_zero_from_the_start_is_blamed_and_not_its_node():
+    plant = splitter(
+        sensors={"A": {"sigma": "1%", "min_sigma": 0.02}, "D": {"sigma": 1}, "E": {"sigma": 1}},
+        nodes={"first": {"in": ["B"], "out": ["D"]}, "second": {"in": ["C"], "out": ["E"]}},
+    )
+    last = push_all(Reconciler(plant), scans(range(20), A=0.0, D=60.0, E=40.0))[-1]
+    assert [fault.suspects for fault in last.faults] == [["A"]]
+    assert last.variables["A"].value == pytest.approx(100)
 
 
 def test_a_tag_that_reports_by_exception_is_not_frozen():

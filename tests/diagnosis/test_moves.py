@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.diagnosis import PATHS, Run, smn
-from rdr_stream import Reconciler
+from rdr_stream import Reading, Reconciler
 from rdr_stream.plant.load import compile_plant
-from tests.support.streams import TRUE, push_all, scan, scans, splitter, values
+from tests.support.streams import T0, TRUE, push_all, scan, scans, splitter, values
 
 STEP = {"kind": "step", "share": 0.2, "start": 50}
 
@@ -49,6 +49,19 @@ def test_two_spikes_that_do_not_balance_are_outliers():
     last = push_all(Reconciler(splitter()), scans(range(20)) + scan(20, A=1100.0, C=640.0))[-1]
     assert values(last) == pytest.approx(TRUE)
     assert [outlier.tag for outlier in last.outliers] == ["A", "C"]
+
+
+def test_one_number_for_all_tags_is_no_move():
+    run = Run.of(0, scans=20)
+    rows = [truth.measured.tolist() for truth in run.truths] + [[-9999.0] * 28]
+    readings = [
+        Reading(f"F{i + 1}", T0 + k, value)
+        for k, row in enumerate(rows)
+        for i, value in enumerate(row)
+    ]
+    last = push_all(Reconciler(smn()), readings)[-1]
+    assert len(last.outliers) == 28
+    assert list(values(last).values()) == pytest.approx(run.truths[0].values, rel=0.03)
 
 
 def test_a_sensor_in_no_balance_rejects_four_spikes_and_follows_the_fifth():

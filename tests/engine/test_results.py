@@ -76,6 +76,13 @@ def test_a_bad_reading_takes_its_sensor_out_and_an_uncertain_one_is_passed_over(
     assert all(values(result) == pytest.approx(TRUE) for result in results)
 
 
+def test_a_sensor_that_was_bad_for_long_comes_back_without_its_old_samples():
+    bad = [r for k in range(12, 30) for r in [*scan(k), Reading("D", T0 + k, 0.0, "bad")]]
+    readings = scans(range(12), D=5.0) + bad + scan(30, D=25.0)
+    last = push_all(Reconciler(splitter(sensors={"D": {"sigma": 1}})), readings)[-1]
+    assert (last.variables["D"].value, last.variables["D"].sigma) == pytest.approx((25, 1))
+
+
 def test_a_held_value_does_not_shrink_the_uncertainty():
     plant = splitter(scan={"period": "1s"}, sensors={"D": {"sigma": 2, "by_exception": True}})
     readings = [Reading("D", T0, 5.0), *scans(range(30))]

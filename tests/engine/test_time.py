@@ -3,6 +3,7 @@
 import math
 import random
 
+import numpy as np
 import pytest
 
 from rdr_stream import InputError, Reading, Reconciler
@@ -160,8 +161,12 @@ def test_an_unusable_reading_is_counted_and_spoils_nothing(reading, outcome):
     assert refused(reconciler) == {outcome: 1}
 
 
-def test_a_mapping_is_a_reading_too():
-    fields = [{"tag": t, "time": "2027-01-15T08:00:00Z", "value": v} for t, v in TRUE.items()]
+@pytest.mark.parametrize(
+    "time",
+    ["2027-01-15T09:00+01:00", 1000 * T0, np.int64(T0), np.datetime64("2027-01-15T08:00", "ns")],
+)
+def test_a_mapping_is_a_reading_too(time):
+    fields = [{"tag": t, "time": time, "value": np.float32(v)} for t, v in TRUE.items()]
     assert push_all(Reconciler(splitter()), fields) == push_all(Reconciler(splitter()), scan(0))
     with pytest.raises(InputError, match="no 'time'"):
         Reconciler(splitter()).push({"tag": "A", "value": 1})
