@@ -22,6 +22,7 @@ _BUDGET = 4000  # Projections, after which a minimisation is given up.
 _CONVERGED = 1e-7  # A step, in sigmas.
 _NEWTON_CONVERGED = 3e-4  # The same for an undamped step, which errs by its square.
 _SAFE = 0.6
+_RESOLUTION = 1e-7  # No sigma counts for less than this share of its value.
 # A rejected sensor keeps this much of its weight, centred on the present estimate. That moves no
 # minimum, and keeps the factorisation's digits.
 _LEAST_WEIGHT = 1e-6
@@ -169,7 +170,9 @@ def reweigh(d: Descent, stage: Stage, damping: float, reach: float) -> tuple[boo
             value, sigma = d.x[d.layout.variable[s]], h.sigma[s]
             psi, weight, curvature = _sums(d, stage, s, value)
             stiffness = weight if damping == 1 else max(curvature, damping * weight)
-            stiffness = max(stiffness, _LEAST_WEIGHT / max(reach, 1.0))
+            # From far out, the way back must not be held to steps of a fixed length.
+            far = max(reach, 1.0) * (1 + _RESOLUTION * abs(value) / sigma)
+            stiffness = max(stiffness, _LEAST_WEIGHT / far)
             safe &= stiffness >= _SAFE * weight
             undamped &= stiffness == curvature
             d.nominal[s] = sigma * sigma / h.weight[s]
@@ -200,7 +203,7 @@ def distance(d: Descent, start: Floats, end: Floats) -> float:
     """Return the longest move of any variable, in sigmas, not counting rounding."""
     longest = 0.0
     for v in range(len(d.unit)):
-        move = abs(end[v] - start[v]) / (d.unit[v] + 1e-7 * abs(end[v]))
+        move = abs(end[v] - start[v]) / (d.unit[v] + _RESOLUTION * abs(end[v]))
         if math.isnan(move):
             return move
         longest = max(longest, move)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.descent import Descent, Horizons, Stage
+from rdr_stream.estimation.descent import LEAST_SQUARES, Descent, Horizons, Stage
 from rdr_stream.estimation.factor import DROPPED, INVERTED, PROGRESS, copy
 from rdr_stream.estimation.interface import (
     NONREDUNDANT,
@@ -29,6 +29,7 @@ from rdr_stream.plant.model import Plant
 
 # The classical answer is yet to be found; is only a start; solves the first stage.
 _UNWEIGHED, _ROUGH, _FINAL = range(3)
+_NO_STRAIN = 1e-6
 
 
 def _stage(loss: str, every_sample: bool) -> Stage:
@@ -59,6 +60,8 @@ class _Classical(Bundle):
     reach: Floats
     """How many sigmas the estimates may lie from their centres, and solve the first stage too."""
     x: Floats
+    outside: Bools
+    """Whether least squares, which knows no bounds, has passed one."""
     sigmas: Floats
     classes: Ints
     collapsed: Bools
@@ -66,7 +69,7 @@ class _Classical(Bundle):
     def __init__(self, line: Linearisation) -> None:
         self.squares, self.horizons = LeastSquares(line), Horizons(line.layout)
         self.allocate(len(line.layout.column), "centre variance")
-        self.allocate(1, "reach")
+        self.allocate(1, "reach outside")
         self.allocate(line.layout.pattern.columns, "x")
         self.allocate(line.layout.variables, "sigmas classes collapsed")
 
@@ -82,6 +85,7 @@ class SteadySolver:
         self._values = self._classical.x[: len(plant.variables)]
         self._stages = _stages(plant.method)
         self._every_sample = self._stages[-1][2]
+        self._least_squares = self._stages[0] if plant.method == "ls" else LEAST_SQUARES
         self._efficiency = sample_loss(plant.method).efficiency
         # Within this many sigmas of the classical answer, the first stage would only repeat it.
         self._quadratic = {"ls": math.inf, "sim": HUBER_C, "som": HUBER_C}.get(plant.method, -1.0)
@@ -115,6 +119,9 @@ class SteadySolver:
             if outcome == _ROUGH or len(self._stages) > 1:
                 failure = self._descend(self._stages[outcome == _FINAL :])
         dof = classical.squares.dof
+        if classical.outside[0] and not failure:
+            strain, binding = self._test_bounds()
+            statistic, dof = statistic + strain, dof + binding
         return Solution(self._values, classical.sigmas, classical.classes, statistic, dof, failure)
 
     def projector(self) -> LeastSquares:
@@ -147,6 +154,19 @@ class SteadySolver:
         classical = self._classical
         classical.squares.weigh(classical.variance, classical.horizons.open_nodes)
         return _finish(classical)
+
+    def _test_bounds(self) -> tuple[float, int]:
+        """Return what the bounds add to the global test, and to its degrees of freedom.
+
+        Readings that only a negative flow would explain contradict the plant like any others.
+        """
+        classical, descent = self._classical, self._descent
+        if descent is None or abs(_strain(classical, classical.x)) < _NO_STRAIN:
+            return 0.0, 0
+        descent.renew_budget()
+        descent.run(self._line, self._factor.x, self._least_squares)
+        strain, binding = _strain(classical, descent.x), int(np.count_nonzero(descent.box.force))
+        return (strain, binding) if binding and _NO_STRAIN < strain < math.inf else (0.0, 0)
 
     def _descend(self, stages: list[Stage]) -> str | None:
         x = self._classical.x
@@ -228,10 +248,21 @@ def _finish(c: _Classical) -> tuple[float, int]:
     for s in range(len(sigma)):
         if c.variance[s] < np.inf:
             final &= abs(c.centre[s] - x[ls.layout.variable[s]]) <= reach * sigma[s]
-    lower, upper = ls.layout.lower, ls.layout.upper
+    lower, upper, inside = ls.layout.lower, ls.layout.upper, True
     for v in range(len(x)):
-        final &= (lower[v] <= x[v]) & (x[v] <= upper[v])
-    return statistic, _FINAL if final else _ROUGH
+        inside &= (lower[v] <= x[v]) & (x[v] <= upper[v])
+    c.outside[0] = not inside
+    return statistic, _FINAL if final and inside else _ROUGH
+
+
+@kernel
+def _strain(c: _Classical, x: Floats) -> float:
+    """Return by how much the chi-squared at x, which closes the balances, exceeds the least."""
+    f, total = c.squares.factor, 0.0
+    for v in range(len(x)):
+        if f.variance[v] != 0:
+            total += (x[v] - f.x[v]) ** 2 / f.variance[v]
+    return total
 
 
 @kernel

@@ -153,6 +153,39 @@ def test_a_stopped_plant_reads_exactly_zero():
     assert found.failure is None and found.values.tolist() == [0, 0, 0]
 
 
+@pytest.mark.parametrize("method", ["ls", "sim", "som"])
+def test_the_global_test_fails_where_only_a_negative_flow_would_fit(method):
+    nodes = {"split": {"in": ["A"], "out": ["B", "C"]}}
+    plant = small({"A": 1.0, "B": 1.0}, {"C": {"min": 0.0}}, method, nodes=nodes)
+    solver = SteadySolver(plant)
+    found = solver.solve(window_of(plant, [60, 80]))
+    assert (found.statistic, found.dof) == (pytest.approx(20**2 / 2), 1)
+    found = solver.solve(window_of(plant, [80, 60]))
+    assert (found.statistic, found.dof) == (0, 0)
+
+
+def test_closed_valves_keep_the_global_test_at_its_level():
+    variables = {name: {"min": 0.0} for name in "ABCD"}
+    nodes = {"split": {"in": ["A"], "out": ["B", "C", "D"]}}
+    correlations = [{"sensors": ["A", "C"], "r": 0.5}]
+    sigmas = {"A": 1.0, "B": 1.0, "C": 0.5, "D": 2.0}
+    plant = small(sigmas, variables, nodes=nodes, correlations=correlations)
+    solver, rng, failed = SteadySolver(plant), np.random.default_rng(0), []
+    for errors in rng.normal(size=(2000, 4)):
+        errors[2] = 0.5 * errors[0] + 0.75**0.5 * errors[2]
+        found = solver.solve(window_of(plant, [50, 50, 0, 0] + errors * list(sigmas.values())))
+        failed.append(found.statistic > [3.841, 5.991, 7.815][found.dof - 1])
+    assert np.mean(failed) == pytest.approx(0.05, abs=0.015)
+
+
+@pytest.mark.parametrize("spike", [1e3, 1e9, 1e15, -1e22, 1e29])
+def test_hubers_loss_bears_a_reading_of_any_size(spike):
+    nodes = {f"N{i}": {"in": [f"F{i}"], "out": [f"F{i + 1}"]} for i in range(3)}
+    plant = small({f"F{i}": 1.0 for i in range(4)}, method="sim", nodes=nodes)
+    found = SteadySolver(plant).solve(window_of(plant, [spike, 100, 100, 100]))
+    assert found.values == pytest.approx(100 + np.sign(spike) * 1.345 / 3, abs=1e-4)
+
+
 def test_an_inequality_binds_only_when_it_is_passed():
     plant = small({"A": 1.0, "B": 1.0}, equations={"capacity": "A + B <= 10"})
     solver = SteadySolver(plant)

@@ -71,12 +71,13 @@ def test_classes_and_sigmas_as_each_sensor_drops_out(name):
         window.location[:] = window.samples.mean(axis=1)
         found, expected = solver.solve(window), classical(plant, window, truth)
         assert_near_truth(found, truth)
-        assert (found.classes.tolist(), found.dof) == (expected.classes.tolist(), expected.dof)
-        known = found.classes != UNOBSERVABLE
-        if known.all():
+        assert found.classes.tolist() == expected.classes.tolist()
+        binding = (found.values == plant.balances.lower).sum()  # A trace component may read zero.
+        assert expected.dof <= found.dof <= expected.dof + binding
+        if UNOBSERVABLE not in found.classes:
             expected = classical(plant, window, found.values)
             assert found.sigmas == pytest.approx(expected.sigmas, rel=1e-4)
-            assert found.statistic == pytest.approx(expected.statistic, abs=1e-3)
+            assert binding or found.statistic == pytest.approx(expected.statistic, abs=1e-3)
 
 
 @each_process
