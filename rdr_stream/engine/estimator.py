@@ -22,7 +22,7 @@ class Scan:
     """For each of the plant's sensors: false while it is bad, stale or yet to report. Such a
     sensor counts as unmeasured, and it has no sample in the scan."""
     resumed: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    """The sensors that are back from being stale, or long bad. Their earlier samples are too old."""
+    """The sensors that are back from being stale or long bad. Their earlier samples are too old."""
     out: int = 0
     """How many sensors are not live."""
 
