@@ -41,7 +41,8 @@ def _tank() -> Iterator[Figure]:
         run = rig.run(4000)
         faults = sum(event.event == "start" for result in run.results for event in result.events)
         detail = (
-            f"V {run.rms('V', 20) / 0.5:.2f} sigma; 95% intervals cover Fin {run.coverage('Fin', 20):.0%}, "
+            f"V {run.rms('V', 20) / 0.5:.2f} sigma; "
+            f"95% intervals cover Fin {run.coverage('Fin', 20):.0%}, "
             f"V {run.coverage('V', 20):.0%}; {faults} faults in 4,000 scans"
         )
         yield Figure(

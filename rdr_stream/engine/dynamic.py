@@ -29,6 +29,7 @@ _REFITS = 3
 _FAILURES = 2
 """Failed scans in a row after which the window is blamed, and not the scans."""
 _AT_BOUND = 0.01
+_WARY = ROUGH._replace(wary=True)
 _NO_LINKS = np.zeros(0, np.int64)
 
 
@@ -59,11 +60,13 @@ class DynamicEstimator:
                 window.forget_oldest(self._driving & scan.live)
         if window.append(scan.sensors, scan.times, scan.values, scan.live, scan.time):
             self._unbroken = 0
+        if window.has_run_off(scan.live):
+            self._restart(len(scan.values), afresh=True)
         if watch:
             watch.enter(scan.sensors, scan.times, scan.values)
         outcome = self._fit(scan.live)
         if isinstance(outcome, str) and self._failures + 1 >= _FAILURES:
-            self._restart(len(scan.values))
+            self._restart(len(scan.values), afresh=False)
             outcome = self._fit(scan.live)
         if isinstance(outcome, str):
             return self._fail(scan, outcome)
@@ -85,7 +88,8 @@ class DynamicEstimator:
         # Diagnosis needs a fit that no single sample can spoil, whatever the method to publish.
         plan, remembered = self._stages if self._robust else [ROUGH], False
         for attempt in range(_REFITS + 1):
-            fit = self._solver.solve(watch.frame(live), plan)
+            wary = attempt == 0 and plan[0] is ROUGH and not self._window.broken[1:].any()
+            fit = self._solver.solve(watch.frame(live), [_WARY, *plan[1:]] if wary else plan)
             if isinstance(fit, str):
                 return fit
             self._window.nodes, self._window.inner = fit.nodes, fit.inner
@@ -130,14 +134,16 @@ class DynamicEstimator:
         links = self._watch.follower.links() if self._watch else _NO_LINKS
         return appraise(problem.system, weight, self._driving, len(self._model.inputs), links)
 
-    def _restart(self, samples: int) -> None:
+    def _restart(self, samples: int, afresh: bool) -> None:
         """Keep only the newest scan, and start from its samples and the guesses."""
         start = self._start.copy()
         constants = self._model.constants
+        if afresh:
+            self._solver.anchor, self._solver.sigmas = start.copy(), np.full(len(start), math.inf)
         start[constants] = self._solver.anchor[constants]
         self._window.keep_newest(start, samples)
         if self._watch:
-            self._watch.restart(start)
+            self._watch.restart(start, afresh)
 
     def _fail(self, scan: Scan, reason: str) -> Estimation:
         """The scan leaves the window again, so that it cannot spoil the next."""

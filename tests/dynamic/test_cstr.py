@@ -29,7 +29,7 @@ def test_diagnosis_follows_the_feed_step_and_keeps_the_states_better():
 
 @cache
 def trajectory():
-    """The window's five scans from its first, by Runge-Kutta steps that are far finer than needed."""
+    """The window's five scans from its first, by fine Runge-Kutta steps."""
     start = casadi.MX.sym("start", 4)
     x = casadi.SX.sym("x", 4)
     burnt = 7.86e12 * casadi.exp(-140.9 / x[1]) * x[0]

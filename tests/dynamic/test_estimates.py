@@ -288,6 +288,13 @@ def test_a_scan_without_a_solution_fails_with_its_reason_and_the_next_recovers(d
     assert run.rms("h2", 15) < 0.03
 
 
+@pytest.mark.parametrize("diagnosis", [True, False])
+def test_a_start_on_absurd_readings_is_recovered_from(diagnosis):
+    run = TANK.but(diagnosis={"enabled": diagnosis}).run(45, spoil=offset("V", 1e25, 0, 25))
+    assert run.rms("V", 30) < 0.5
+    assert not run.results[-1].faults
+
+
 def test_contradictions_are_named():
     equations = {"tank": "der(V) = Fin - Fout", "one": "Fin = Fout", "two": "Fin = Fout + 1"}
     reasons = {result.reason for result in TANK.but(equations=equations).run(3).results}

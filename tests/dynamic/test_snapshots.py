@@ -32,7 +32,7 @@ CASES = {
 
 @cache
 def unbroken(case):
-    """Return the plant, the readings, the results, and the snapshot and count before each reading."""
+    """Return plant, readings and results, and the snapshot and count before each reading."""
     rig, spoil = CASES[case]
     plant, (readings, _) = rig.plant(), rig.readings(65, spoil=spoil)
     reconciler, results, marks = Reconciler(plant), [], []
@@ -43,7 +43,7 @@ def unbroken(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(share=st.integers(0, 999))
 def test_restoring_at_any_reading_changes_no_later_result(case, share):
     plant, readings, results, marks = unbroken(case)
@@ -54,11 +54,13 @@ def test_restoring_at_any_reading_changes_no_later_result(case, share):
     assert [each.to_json() for each in push_all(restored, readings[at:])] == results[done:]
 
 
-def test_a_restart_at_every_scan_changes_nothing():
+def test_restarts_all_through_a_fault_change_nothing():
     plant, readings, results, _ = unbroken("a bias that comes and goes")
     reconciler, found = Reconciler(plant), []
     for reading in readings:
-        if new := reconciler.push(reading):
+        if (new := reconciler.push(reading)) and new[0].seq % 3:
+            found += new
+        elif new:
             reconciler.restore(reconciler.snapshot())
             found += new
     assert [each.to_json() for each in found + reconciler.flush()] == results

@@ -54,7 +54,8 @@ def test_constants_and_unmeasured_states_are_classed():
 
 def test_warnings_go_to_standard_error(tmp_path, capsys):
     (tmp_path / "p.toml").write_text(
-        'name = "p"\nvariables = { b = {}, c = {} }\nsensors.a.sigma = "2%"\nequations.e = "a = b + c"'
+        'name = "p"\nvariables = { b = {}, c = {} }\n'
+        'sensors.a.sigma = "2%"\nequations.e = "a = b + c"'
     )
     assert run_command(["check", tmp_path / "p.toml"]) == 0
     shown, warned = capsys.readouterr()

@@ -1,4 +1,4 @@
-"""Plant files that load: the documented examples, units, equations, and files as people save them."""
+"""What loads: the manual's examples, units, equations, and files as people save them."""
 
 import codecs
 import copy

@@ -30,7 +30,8 @@ def message(changes):
 
 def test_an_unknown_name_suggests_the_nearest():
     assert message({"equations": {"duty": "F1 * T2 = 3"}}) == (
-        'p.toml: equations.duty: unknown name "T2"; did you mean "T1"? Declare it under [variables].'
+        'p.toml: equations.duty: unknown name "T2"; did you mean "T1"? '
+        "Declare it under [variables]."
     )
 
 
@@ -85,19 +86,34 @@ TANK = '\nequations.e = "der(T1) = F1 - F2"'
         ("variables.F1 = { min = 2, max = 1 }", "no value lies between"),
         ("parameters.F1 = 2", "parameters.F1: is also a variable"),
         ('nodes.n = { in = ["F1"], out = ["F1"] }', '"F1" stands twice'),
-        ('variables.F1.unit = "t/h"\nsensors.F1 = { sigma = 1, unit = "m3/h" }', "measure different things"),
-        ('variables.F1.unit = "t/h"\nsensors.F1 = { sigma = 1, unit = "tons/h" }', "different amounts"),
+        (
+            'variables.F1.unit = "t/h"\nsensors.F1 = { sigma = 1, unit = "m3/h" }',
+            "measure different things",
+        ),
+        (
+            'variables.F1.unit = "t/h"\nsensors.F1 = { sigma = 1, unit = "tons/h" }',
+            "different amounts",
+        ),
         ('variables.F1.unit = "t/h"\nsensors.F1 = { sigma = 1, unit = "m^9^9^9" }', "unknown unit"),
-        ('variables = { F1.unit = "t/h", F2.unit = "m3/h" }' + NODE, "nodes.n: cannot add F2 to F1"),
+        (
+            'variables = { F1.unit = "t/h", F2.unit = "m3/h" }' + NODE,
+            "nodes.n: cannot add F2 to F1",
+        ),
         ('variables = { F1.unit = "Nm3/h", F2.unit = "m3/h" }' + NODE, "measure different things"),
         ('variables = { F1.unit = "t/h", F2.unit = "kg/h" }', "Write 1000 * F1"),
         ('variables = { T1.unit = "m3", F1.unit = "m3/h" }' + TANK, "Write 3600 * der(T1)"),
         ("variables.T1.constant = true" + TANK, "is under der() but has constant = true"),
         ("estimator.horizon = 1" + TANK, "must be from 2 to 200"),
-        ('correlations = [{ sensors = ["F1", "F3"], r = 0.1 }]', 'correlations[1]: unknown tag "F3"'),
-        ('correlations = [{ sensors = ["F1", "F2", "TI-1.PV"], r = -0.9 }]', "contradict each other"),
+        (
+            'correlations = [{ sensors = ["F1", "F3"], r = 0.1 }]',
+            'correlations[1]: unknown tag "F3"',
+        ),
+        (
+            'correlations = [{ sensors = ["F1", "F2", "TI-1.PV"], r = -0.9 }]',
+            "contradict each other",
+        ),
     ],
-)  # fmt: skip
+)
 def test_bad_tables(text, words):
     assert words in message(tomllib.loads(text))
 

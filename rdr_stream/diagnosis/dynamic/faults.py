@@ -20,6 +20,8 @@ from rdr_stream.diagnosis.limits import SMALLEST_BIAS, SMALLEST_LEAK
 from rdr_stream.estimation.dynamic.window import MovingWindow
 
 _PATIENCE = 4
+_LASTING = 14.0
+"""The chi-squared that is enough where a run of stray samples has already shown a fault."""
 _REPEATS = 3.5
 _MOST_CARRIED = 8
 _LEAST_CHANCE, _TIED = 0.01, 7.5
@@ -60,14 +62,16 @@ class Cases:
         self.open: list[Case] = []
         self.waited = 0
 
-    def review(self, scale: Floats, sizes: Floats) -> bool:
+    def review(self, scale: Floats, sizes: Floats, lasting: bool) -> bool:
         """Act on the newest evidence. Returns whether that changed the memory.
 
         `scale` is a change that matters in each column, and `sizes` the same for each cause.
+        `lasting` says that a sensor has been far out for several samples.
         """
         evidence, changed = Evidence(self._bank, sizes), None
-        self.waited = self.waited + 1 if evidence.departed else 0
-        if evidence.departed:
+        departed = evidence.firm or (evidence.most > _LASTING and (lasting or self.waited > 0))
+        self.waited = self.waited + 1 if departed else 0
+        if departed:
             rivals = evidence.rivals()
             if len(rivals) == 1 or self.waited > _PATIENCE or evidence.most > OVERWHELMING:
                 changed = self._explain(evidence, rivals, scale, sizes)

@@ -14,11 +14,10 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
-from rdr_stream.diagnosis.dynamic.sieve import ABSURD
 from rdr_stream.estimation.dynamic.appraisal import Appraisal, probe_jumps, untethered
 from rdr_stream.estimation.dynamic.problem import Problem, blank_probes, sweep
 from rdr_stream.estimation.dynamic.sweep import System
-from rdr_stream.estimation.dynamic.window import MovingWindow
+from rdr_stream.estimation.dynamic.window import ABSURD, MovingWindow
 
 # What each explanation costs, in units of chi-squared. One stray sample is an outlier, two that
 # agree are a step, and three are any move that fits them. A sensor that has lately had many
@@ -167,6 +166,7 @@ class InputFollower:
         """Move each unrest towards the value that makes the window likeliest (MacKay's update)."""
         data, probes = appraisal.jumps[:, 0], appraisal.jumps[:, 1:]
         if not probes.size:
+            self.restless = False
             return
         evidence = ((data @ probes) ** 2).reshape(-1, self._count).sum(axis=0)
         information = np.einsum("ij,ij->j", probes, probes).reshape(-1, self._count)

@@ -56,9 +56,10 @@ class Evidence:
         faults = np.s_[:, : bank.faults]
         limit = fault_threshold(bank.faults)
         self.most = float(self._explained[faults].max())
-        self.departed = self.most > OVERWHELMING or bool(
+        self.firm = self.most > OVERWHELMING or bool(
             self.most > limit**2 and (firm * firm / information)[faults].max() > limit**2
         )
+        """Whether a test is past its limit, and no one or two samples put it there."""
 
     def best(self, cause: int, handicap: float = _BETTER_SHAPE) -> Suspect:
         """Return the onset and shape with which a cause explains most."""

@@ -10,7 +10,7 @@ from rdr_stream.diagnosis.dynamic.bank import Bank
 from rdr_stream.diagnosis.dynamic.faults import Case, Cases
 from rdr_stream.diagnosis.dynamic.memory import LAG, SPAN, Memory
 from rdr_stream.diagnosis.dynamic.moves import InputFollower
-from rdr_stream.diagnosis.dynamic.sieve import ABSURD, Sieve
+from rdr_stream.diagnosis.dynamic.sieve import Sieve
 from rdr_stream.diagnosis.finding import Finding
 from rdr_stream.diagnosis.frozen import FrozenWatch
 from rdr_stream.estimation.dynamic.collocation import Collocation
@@ -101,11 +101,6 @@ class Watch:
         self.follower.believe_seldom_reports(sensors, values, self._sigma[sensors])
         found = self._frozen.take(sensors, times, values, self._sigma)
         self._cases.watch_repeats(found, self._scale, self._sizes())
-        # An absurd sample is never believed, unless it is the estimate that has become absurd.
-        variables, levels = self._window.variables, np.abs(self._window.levels())
-        estimates = np.abs(self._window.nodes[-1, variables])
-        if (estimates - 2 * levels > ABSURD * self._scale[variables]).any():
-            self._window.break_newest_link()
 
     def _sizes(self) -> Floats:
         return np.concatenate((self._sigma, self._scale[self._cause_columns[self._sensors :]]))
@@ -127,7 +122,7 @@ class Watch:
             self._cases.readings.take(self._window.time[k], sensor, system.value[own])
             self.sieve.sift(sensor, problem.residual[own], weight[own])
             self._filter(system, weight, k)
-        changed = self._cases.review(self._scale, self._sizes())
+        changed = self._cases.review(self._scale, self._sizes(), self.sieve.lasting)
         if changed:
             self.sieve.forget()
         return changed
@@ -191,10 +186,13 @@ class Watch:
                 found.append(finding)
         return found
 
-    def restart(self, start: Floats) -> None:
-        """Forget the trajectory, and keep the constants and the faults."""
-        state = self.state()
-        self._reseed(state, {j: j for j in self._model.constants.tolist()}, start, None)
+    def restart(self, start: Floats, afresh: bool) -> None:
+        """Forget the trajectory. Unless `afresh`, keep the constants and the faults."""
+        constants, faults = self._model.constants.tolist(), range(self.bank.faults)
+        columns, causes = ({} if afresh else {j: j for j in kept} for kept in (constants, faults))
+        self._reseed(self.state(), columns, start, causes)
+        if afresh:
+            self.follower.restore(np.zeros(self.follower.state().shape))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -240,13 +238,12 @@ class Watch:
 
     def _reseed(
         self, state: dict[str, Any], columns: dict[int, int], start: Floats,
-        causes: dict[int, int] | None,
+        causes: dict[int, int],
     ) -> None:  # fmt: skip
         """Start the memory again from what a stored one knew of these columns and of the faults."""
         window, memory, width = self._window, self._memory, self._model.width
         old = Memory(state["scale"])
         old.restore(state["memory"])
-        causes = {c: c for c in range(self.bank.faults)} if causes is None else causes
         cases = [_renumbered(Case(**case), causes) for case in state["cases"]]
         self._cases.open = [case for case in cases if case]
         carried = {cause for case in self._cases.open for cause in case.ratios}

@@ -16,7 +16,7 @@ from rdr_stream.estimation.dynamic.links import advance, condense, spread_scales
 from rdr_stream.estimation.dynamic.problem import Problem
 from rdr_stream.estimation.dynamic.sweep import System
 from rdr_stream.estimation.dynamic.window import MovingWindow
-from rdr_stream.estimation.losses import BIWEIGHT, HUBER, LOSSES
+from rdr_stream.estimation.losses import BIWEIGHT, BIWEIGHT_C, HUBER, LOSSES
 from rdr_stream.plant.model import Plant
 
 _MAX_ITERATIONS = 60
@@ -42,6 +42,9 @@ class Stage(NamedTuple):
     """Step 1 runs on the residuals of the stage before, and the loss applies to its locations."""
     tolerance: float = 1e-3
     """The Gauss-Newton step, in scales, that needs no other after it."""
+    wary: bool = False
+    """Leave out the older samples that the trajectory had rejected. A sensor that has gone wrong
+    then cannot win the window over by its numbers."""
 
 
 ROUGH = Stage(HUBER, tolerance=0.5)
@@ -108,7 +111,7 @@ class WindowSolver:
 
     def reframe(self, frame: Frame) -> Problem:
         """Return the last solve's last linearisation, under another frame of the same shape."""
-        self._frame = frame
+        self._frame, self._trust = frame, self._used
         return self._linearise()
 
     def _attempt(self, plan: list[Stage], cautious: bool) -> Fit | str:
@@ -118,6 +121,7 @@ class WindowSolver:
             self._prepare(cautious)
             problem = self._linearise()
             if self._excitation:
+                self._trust = problem.trust = self._believed(plan[0])
                 problem = self._converge(problem, ROUGH, None)[0]
                 before = window.excited
                 window.excited = self._excitation.judge(problem, window.broken, self._jacobians)
@@ -131,11 +135,24 @@ class WindowSolver:
                     self._slack = slack
                     problem = self._linearise()
             for stage in plan:
+                problem.trust = self._believed(ROUGH)
                 pooled = problem.step_one(self._frame.blur is None)[1] if stage.pooled else None
+                self._trust = problem.trust = self._believed(stage)
                 problem, nodes, inner = self._converge(problem, stage, pooled)
+            problem.trust = self._believed(ROUGH)
             return Fit(problem, self._newest(problem), nodes, inner)
         except _Failure as failure:
             return str(failure)
+
+    def _believed(self, stage: Stage) -> Floats:
+        """Return 1 for each sample that counts in a stage, and 0 for the others."""
+        if not stage.wary:
+            return self._used
+        window, (variable, bias) = self._window, self._frame.columns[self._window.sensor].T
+        nodes, at = window.nodes, window.node
+        level = nodes[at, variable] + window.lag * (nodes[at - 1, variable] - nodes[at, variable])
+        gap = window.value - level - np.where(bias >= 0, nodes[at, bias], 0.0)
+        return self._used * ((np.abs(gap) < BIWEIGHT_C * self._sigma) | (at == len(nodes) - 1))
 
     def _jacobians(self, problem: Problem) -> Floats:
         _, nodes, inner = self._step(problem, 1.0)
@@ -155,6 +172,7 @@ class WindowSolver:
         self._lower = np.concatenate((model.lower, -np.inf * np.ones(len(frame.extra_scale))))
         self._upper = np.concatenate((model.upper, np.inf * np.ones(len(frame.extra_scale))))
         self._scale, self._link_scale, self._trust = scale, scale[model.origin], used.astype(float)
+        self._used = self._trust
         self._sigma = np.maximum(sigma, _FINEST_SIGMA * scale[measured])
         self._start = window.node.searchsorted(np.arange(len(window.time) + 1))
         tethered = self._free & (not model.linear)

@@ -15,6 +15,8 @@ from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
+ABSURD = 1e6
+"""In sigmas. A sample this far out is always an outlier: it would cost the fit its digits."""
 _GAP = 10
 """A silence of this many usual intervals breaks the trajectory: anything may have happened."""
 _NODE_ARRAYS = ("time", "broken", "nodes", "inner", "jump", "excited")
@@ -74,6 +76,16 @@ class MovingWindow:
             return model.floor[sensor]
         relative = model.share[sensor] * np.abs(self.level - model.offset[sensor])
         return np.maximum(model.floor[sensor], relative)
+
+    def has_run_off(self, live: Bools) -> bool:
+        """Whether an estimate is absurdly large beside its sensor's level, as after a start on
+        absurd readings. No sample could then bring it back."""
+        excess = np.abs(self.nodes[-1, self.variables]) - 2 * np.abs(self._sensors[:, _LEVEL])
+        if not (live & (excess > ABSURD * self._sigmas.floor)).any():
+            return False
+        sigma = self.sigma_at_newest().copy()
+        np.maximum.at(sigma, self.sensor, self.sigma())
+        return bool((live & (excess > ABSURD * sigma)).any())
 
     def append(self, sensors: Ints, times: Floats, values: Floats, live: Bools, at: float) -> bool:
         """Add a scan, whose samples then come last, and return whether the trajectory starts anew.
