@@ -40,7 +40,8 @@ def run() -> Iterator[Figure]:
             accepted = daemon.metric("rdr_readings_total", outcome="accepted")
             letters = daemon.metric("rdr_dead_letters_total")
     early, late = (statistics.median(sizes[k * PARTS // 5 :][: PARTS // 5]) for k in (1, 4))
-    detail = f"{early:.0f} to {late:.0f} MB, at most {max(sizes):.0f}; {letters:,.0f} dead letters"
+    tenths = " ".join(f"{size:.0f}" for size in sizes[PARTS // 10 - 1 :: PARTS // 10])
+    detail = f"after each tenth: {tenths} MB; {letters:,.0f} dead letters"
     yield Figure(f"Memory growth over {sent:,} messages", late - early, "MB", None, 5, detail)
     missing = PARTS * SCANS_A_PART * len(plant.sensors) - accepted
     yield Figure("Good readings not accepted", missing, "readings", at_least=0, at_most=0)

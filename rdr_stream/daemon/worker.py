@@ -31,7 +31,7 @@ _UNHEALTHY_AFTER = 300.0
 """Longer than any wait for the bus, and than a first start that compiles the solvers."""
 _FIRST_RETRY, _LONGEST_RETRY = 0.2, 5.0
 _PROBATION = 1.5
-_COLLECT_EVERY = 2.0
+_COLLECT_EVERY = 20.0
 _NAP = 0.05
 
 Reload = Callable[[], tuple[list[Plant], bool]]
@@ -106,11 +106,7 @@ class Worker:
     def _step(self) -> None:
         if self._reloading:
             self._reload()
-        if self._session is None and time.monotonic() - self._collected_at > _COLLECT_EVERY:
-            # Dropped sessions and clients are few objects to the collector, but they hold large
-            # arrays and open sockets.
-            gc.collect()
-            self._collected_at = time.monotonic()
+        self._collect_garbage()
         assignment = self._store.shards()
         if self._session is None or assignment != self._assignment:
             self._session, self._assignment = self._begin(*assignment), assignment
@@ -119,6 +115,16 @@ class Worker:
         # A bus that serves reads and refuses results fails each new session within moments.
         if not self._retry or age > _PROBATION:
             self._answered_at, self._retry = self._session.answered_at, 0.0
+
+    def _collect_garbage(self) -> None:
+        """Dropped sessions and clients, and the frames of the client's timeouts, are cycles.
+
+        They are too few objects to rouse the collector, but hold arrays, sockets and messages.
+        """
+        gap = _COLLECT_EVERY if self._session else _COLLECT_EVERY / 10
+        if time.monotonic() - self._collected_at > gap:
+            gc.collect()
+            self._collected_at = time.monotonic()
 
     @contextmanager
     def _surviving(self) -> Iterator[None]:
