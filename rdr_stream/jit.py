@@ -8,6 +8,7 @@ only those that Python calls are finished. That halves the wait of a first start
 import gc
 import hashlib
 import inspect
+import operator
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -28,6 +29,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Division by zero gives infinity, as in NumPy. There is no fastmath: results must repeat exactly.
 _OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True, "boundscheck": None}
+_COMMON = (
+    operator.getitem,
+    operator.setitem,
+    operator.eq,
+    operator.ne,
+    operator.add,
+    operator.mul,
+    len,
+)
 _VIEWING_INDEX = types.Integer, types.SliceType
 
 
@@ -94,6 +104,8 @@ class _Kernel(CPUDispatcher):
 class _Compiler(compiler.Compiler):
     def define_pipelines(self) -> list[Any]:
         state = self.state
+        for operation in _COMMON:
+            _remember_types(state.typingctx.resolve_value_type(operation))
         kind = _Part if state.flags.no_compile else _Whole
         state.library = kind(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
@@ -101,6 +113,24 @@ class _Compiler(compiler.Compiler):
         passes.add_pass_after(_Borrow, AnnotateTypes)
         passes.finalize()
         return [passes]
+
+
+def _remember_types(operation: Any) -> None:
+    """Spare numba from asking every container that it knows, at each `array[i]`, if it is meant."""
+    if "get_call_type" in vars(operation):
+        return
+    resolve, known = operation.get_call_type, {}
+
+    def get_call_type(context: Any, arguments: Any, keywords: Any) -> Any:
+        plain = (types.Array, types.Number, types.Boolean)
+        if keywords or not all(isinstance(argument, plain) for argument in arguments):
+            return resolve(context, arguments, keywords)
+        key = context, *arguments
+        if key not in known:
+            known[key] = resolve(context, arguments, keywords)
+        return known[key]
+
+    operation.get_call_type = get_call_type
 
 
 @register_pass(mutates_CFG=False, analysis_only=True)
