@@ -28,6 +28,8 @@ _SECONDS = {
 _DURATION_PART = re.compile(r"(\d+\.?\d*|\.\d+) *([a-z]+) *")
 _LONGEST = 100 * 365 * 86400.0
 
+_NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
+
 _SYNTAX_HINTS = (
     (r"[\u2018-\u201e]", 'Use straight quotes ("), not typographic ones.'),
     (r'"[^"]*\\[^"]*"', "Put text with backslashes in single quotes."),
@@ -88,7 +90,7 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: is over the limit of {MAX_BYTES >> 20} MB. Split it.")
-    text = re.sub(r"\r+\n?", "\n", _decode(raw)).rstrip("\x1a")
+    text = re.sub(r"\r+\n?", "\n", _decode(raw, path)).rstrip("\x1a")
     try:
         return _parse(text)
     except (ValueError, RecursionError) as error:
@@ -96,7 +98,7 @@ def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {cause:.200}. {_hint(text, cause)}") from None
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, path: object) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", "replace")
     if b"\0" in raw[:2]:
@@ -104,7 +106,15 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+        pass
+    # Western text has its accents one by one. Any other code page would garble the tags.
+    for number, line in enumerate(raw.splitlines(), 1):
+        if _NOT_WESTERN.search(line.partition(b"#")[0]):
+            raise InputError(
+                f"{path}: line {number}: the file is neither UTF-8 nor Windows-1252. "
+                "Save it as UTF-8."
+            )
+    return raw.decode("cp1252", "replace")
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The plant file's keys. The JSON Schema is generated from these models."""
 
 import math
+import re
 from typing import Annotated, Self
 
 from pydantic import (
@@ -23,11 +24,14 @@ MAX_HORIZON = 1000
 MAX_NAME = 500
 MAX_CORRELATED = 500
 
+_SPELLING = re.compile(r"\xa0|(?<=[^\0-\x7f])[\u200c\u200d]")
+"""A no-break space, and the joiners that Persian, Indic scripts and emoji are spelt with."""
+
 
 def _check_name(name: str) -> str:
     if not name.strip() or len(name) > MAX_NAME:
         raise ValueError(f"a name must have 1 to {MAX_NAME} characters")
-    if not name.isprintable() and not name.replace("\xa0", " ").isprintable():
+    if not name.isprintable() and not _SPELLING.sub(" ", name).isprintable():
         raise ValueError(
             "the name holds a control character or an invisible one. Type it again, in single"
             " quotes if it has a backslash"

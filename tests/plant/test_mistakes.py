@@ -148,6 +148,13 @@ def test_toml_mistakes_get_their_remedy(tmp_path, line, remedy):
         load_plant(tmp_path / "p.toml")
 
 
+@pytest.mark.parametrize("raw", ["Расход".encode("cp1251"), "é".encode() + b" \xff"])
+def test_another_code_page_is_refused_rather_than_garbled(tmp_path, raw):
+    (tmp_path / "p.toml").write_bytes(b"# " + raw + b'\nname = "' + raw + b'"\n')
+    with pytest.raises(InputError, match=r"p\.toml: line 2: .* Save it as UTF-8"):
+        load_plant(tmp_path / "p.toml")
+
+
 TOKENS = ["F1", "F2", "T1", "der(", "exp(", "max(", "(", ")", ",", "0", "1e308", "2", *"+-*/^=<'"]
 
 
