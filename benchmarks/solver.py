@@ -28,6 +28,7 @@ from rdr_stream.estimation.steady import SteadySolver
 from rdr_stream.plant.model import Plant
 
 _WINDOWS = 60
+_ROUNDS = 20
 _AGREEMENT = 1e-4
 _TOLERANCES = [10.0**-digits for digits in range(2, 15)]
 
@@ -155,10 +156,12 @@ def _compare(name: str, method: str, at_least: float) -> Figure:
     case, repeats = Case(name, method), 10
     builds = {"IPOPT": _ipopt} | ({"SLSQP": _slsqp} if case.plant.balances.linear else {})
     peers = [_tuned(case, build, warm) for build in builds.values() for warm in (True, False)]
-    ours, *theirs = (t / _WINDOWS for t in best_times(partial(case.ours, repeats), *peers))
+    # Windows are short, so each contender needs many turns to meet a quiet spell of the machine.
+    best = best_times(partial(case.ours, repeats), *peers, rounds=_ROUNDS)
+    ours, *theirs = (seconds / _WINDOWS for seconds in best)
     times = dict(zip(builds, np.reshape(theirs, (-1, 2)).min(axis=1), strict=True))
     detail = ", ".join(
-        f"{who} {t * 1e6:,.0f} us" for who, t in ({"ours": ours / repeats} | times).items()
+        f"{who} {t * 1e6:,.1f} us" for who, t in ({"ours": ours / repeats} | times).items()
     )
     against = " and ".join(builds) if len(builds) == 1 else "the quicker of IPOPT and SLSQP"
     speed = min(theirs) * repeats / ours
