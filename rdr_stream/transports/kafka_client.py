@@ -54,13 +54,18 @@ def bus_errors(doing: str) -> Iterator[None]:
         raise BusError(f"Kafka: cannot {doing}: {cause.rstrip('.')}. {remedy}".strip()) from error
 
 
+_TIMEOUTS = kafka_errors.RequestTimedOutError, kafka_errors.KafkaTimeoutError
+
+
 class _LastRefusal(logging.Handler):
     cause: Exception | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        errors = (each for each in record.args or () if isinstance(each, Exception))
-        if record.levelno == logging.WARNING:
-            self.cause = next(errors, self.cause)
+        error = next((each for each in record.args or () if isinstance(each, Exception)), None)
+        # The last try gets what is left of the time, so its timeout says less than a refusal.
+        cut_short = self.cause and isinstance(error, _TIMEOUTS)
+        if record.levelno == logging.WARNING and error and not cut_short:
+            self.cause = error
 
 
 @contextmanager

@@ -129,7 +129,8 @@ class Memory:
         self.centres[0][columns] = mean
         rows = np.zeros((len(columns), len(self.centres[0]) + 1))
         norms = np.linalg.norm(root, axis=1)
-        rows[:, columns] = np.linalg.inv(np.linalg.qr((root / norms[:, None]).T, "r").T) / norms
+        upper = np.asarray(np.linalg.qr((root / norms[:, None]).T, "r"))
+        rows[:, columns] = np.linalg.inv(upper.T) / norms
         self.triangles[0] = triangulate(rows, self._scales(scale))
 
     def state(self) -> dict[str, Any]:

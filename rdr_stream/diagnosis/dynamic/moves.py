@@ -194,7 +194,8 @@ def _run_cost(length: int, outlier_rate: float) -> float:
 
 def _greedy(innovations: Floats) -> tuple[float, dict[int, float]]:
     """Choose jumps while one is worth its cost. Returns the total cost and each jump's size."""
-    rest, chosen = innovations, []
+    rest = innovations
+    chosen: list[int] = []
     whole = np.einsum("ij,ij->j", rest, rest)[1:]
     while len(chosen) < _MOST_JUMPS and rest[:, 0] @ rest[:, 0] > _JUMP:
         information = np.einsum("ij,ij->j", rest, rest)[1:]

@@ -153,8 +153,9 @@ def _step(before: Floats, after: Floats, sigma: float) -> tuple[float, float]:
     rests = np.concatenate((before - before.mean(), after - after.mean()))
     tick, apart = np.concatenate(ticks), len(rests) / 2
     step, share = after.mean() - before.mean(), 1 / len(before) + 1 / len(after)
-    slope = tick @ rests / (tick @ tick)
-    if slope**2 * (tick @ tick) > 4 * sigma**2:
-        step, share = step - slope * apart, share + apart**2 / (tick @ tick)
+    spread = float(tick @ tick)
+    slope = float(tick @ rests) / spread
+    if slope**2 * spread > 4 * sigma**2:
+        step, share = step - slope * apart, share + apart**2 / spread
         rests -= slope * tick
     return float(step), share * max(sigma**2, float(rests @ rests) / (len(rests) - 2))

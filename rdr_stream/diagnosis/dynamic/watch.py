@@ -86,7 +86,7 @@ class Watch:
         model, memory = self._model, self._memory
         carried = np.full(self.bank.faults, -1)
         carried[memory.offsets] = extra = memory.width + 2 * np.arange(len(memory.offsets))
-        walkers = [(j, -1, 1) for j in model.inputs]
+        walkers: list[tuple[Any, Any, int]] = [(j, -1, 1) for j in model.inputs]
         walkers += [(j, carried[self._sensors + i], 0) for i, j in enumerate(model.leak_columns)]
         walkers += [(j, -1, 1) for j in model.constants]
         walkers += [walker for j in extra for walker in ((j, j + 1, 1), (j + 1, -1, 1))]

@@ -92,6 +92,8 @@ class WindowSolver:
         """The last value of each column that the data gave, or else its guess."""
         self.sigmas = np.full(model.width, math.inf)
         """Those of the last scan."""
+        self._used: Floats = np.zeros(0)
+        """1 for each sample of a sensor that is in use, else 0."""
 
     def solve(self, frame: Frame, plan: list[Stage]) -> Fit | str:
         self._frame = frame

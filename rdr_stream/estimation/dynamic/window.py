@@ -116,7 +116,8 @@ class MovingWindow:
             early = times.searchsorted(first, "right")
             self._add(first, sensors[:early], times[:early], values[:early], level[:early])
             self.break_newest_link()
-            sensors, times, values, level = (a[early:] for a in (sensors, times, values, level))
+            sensors, times = sensors[early:], times[early:]
+            values, level = values[early:], level[early:]
         if len(times) or not broken:
             self._add(time, sensors, times, values, level)
         return broken
@@ -126,7 +127,8 @@ class MovingWindow:
     ) -> None:
         lag = np.minimum((time - times) / (time - self.time.item(-1)), 1.0)
         node, jump = self.nodes[-1:], np.zeros(self.jump[:1].shape)
-        rows = [time], [False], node, node.take(self._inner, 1), jump, self.excited[-1:]
+        inner = node.take(self._inner, 1)
+        rows: tuple[Any, ...] = [time], [False], node, inner, jump, self.excited[-1:]
         samples = np.full(len(sensors), len(self.time)), sensors, values, lag, level
         for name, new in zip(_NODE_ARRAYS + _SAMPLE_ARRAYS, rows + samples, strict=True):
             setattr(self, name, np.concatenate((getattr(self, name), new)))
