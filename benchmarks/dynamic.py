@@ -22,7 +22,8 @@ from rdr_sim.benchmarks import find_plant
 from rdr_sim.scenario import load_scenario
 from rdr_sim.simulation import simulate
 from rdr_stream import Reconciler, Result
-from tests.support.dynamic_plants import push_all, train
+from tests.support.dynamic_plants import train
+from tests.support.streams import push_all
 
 _SIGMA, _WINDOW, _PERIOD = 0.05, 5, 2.5
 _ROUNDS, _AGREEMENT = 5, 1e-3

@@ -12,18 +12,17 @@ from tests.support.dynamic_plants import (
     HEADER,
     HEATER,
     LEVEL,
-    START,
     TANK,
     Rig,
     fill_and_drain,
     offset,
-    push_all,
     sensors,
     silent,
     still,
     train,
     waves,
 )
+from tests.support.streams import T0, push_all
 
 OFF = {"enabled": False}
 CLASSICAL = TANK.but(diagnosis=OFF, estimator={"method": "ls", "horizon": 6}, inputs=still)
@@ -36,9 +35,9 @@ def classes(result):
 
 def tank_regression(readings, r=0.0):
     """Whiten the last six scans as a regression on the newest V, Fin and Fout."""
-    kept = [reading for reading in readings if reading.time >= START + TIMES[-6]]
+    kept = [reading for reading in readings if reading.time >= T0 + TIMES[-6]]
     rows = {"V": lambda t: [1, t, -t], "Fin": lambda t: [0, 1, 0], "Fout": lambda t: [0, 0, 1]}
-    design = np.array([rows[tag](time - START - TIMES[-1]) for tag, time, *_ in map(_fields, kept)])
+    design = np.array([rows[tag](time - T0 - TIMES[-1]) for tag, time, *_ in map(_fields, kept)])
     sigma = np.array([0.5 if reading.tag == "V" else 0.2 for reading in kept])
     linked = [[a.time == b.time and {a.tag, b.tag} == {"Fin", "Fout"} for a in kept] for b in kept]
     root = np.linalg.cholesky((np.eye(len(kept)) + r * np.array(linked)) * np.outer(sigma, sigma))
@@ -239,7 +238,7 @@ def test_a_named_rate_and_a_node_are_closed_at_the_scan():
 @pytest.mark.parametrize("diagnosis", [True, False])
 def test_each_sample_counts_at_its_own_time(scan, diagnosis):
     readings = [
-        Reading(tag, START + k + late, value + 2 * (k + late) * (tag == "V"))
+        Reading(tag, T0 + k + late, value + 2 * (k + late) * (tag == "V"))
         for k in range(60)
         for tag, late, value in (("V", 0, 500.0), ("Fin", 0.003, 12.0), ("Fout", 0.4, 10.0))
     ]

@@ -7,16 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rdr_stream import Reconciler
-from tests.support.dynamic_plants import (
-    GRAVITY,
-    HEADER,
-    LEVEL,
-    TANK,
-    frozen,
-    offset,
-    push_all,
-    sensors,
-)
+from tests.support.dynamic_plants import GRAVITY, HEADER, LEVEL, TANK, frozen, offset, sensors
+from tests.support.streams import push_all
 
 CASES = {
     "a bias that comes and goes": (HEADER, offset("Fout", 2.0, 15, 40)),

@@ -11,8 +11,8 @@ from scipy.integrate import odeint
 from rdr_stream import Reading, Reconciler, Result
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.plant.model import Plant
+from tests.support.streams import T0, push_all
 
-START = 1_800_000_000.0
 Values = dict[str, float]
 Spoil = Callable[[int, str, float], float | None]
 """Takes the scan, the tag and its reading. Returns what the sensor reports, or None for silence."""
@@ -108,13 +108,8 @@ class Rig:
                 value = level + noise * max(sensor.sigma, sensor.share * abs(level)) * rng.normal()
                 value = spoil(scan, sensor.tag, value) if spoil else value
                 if value is not None:
-                    readings.append(Reading(sensor.tag, START + time, float(value)))
+                    readings.append(Reading(sensor.tag, T0 + time, float(value)))
         return readings, truths
-
-
-def push_all(reconciler: Reconciler, readings: Iterable[Reading]) -> list[Result]:
-    results = [result for reading in readings for result in reconciler.push(reading)]
-    return results + reconciler.flush()
 
 
 def offset(tag: str, size: float, start: int, end: float = math.inf, slope: float = 0.0) -> Spoil:

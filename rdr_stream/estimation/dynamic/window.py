@@ -206,7 +206,7 @@ class MovingWindow:
             setattr(self, name, state[name][kept] if name in _SAMPLE_ARRAYS else state[name].copy())
         self.sensor = np.array([moved[old] for old in self.sensor.tolist()], np.int64)
         if nodes is not None:
-            self.nodes, self.inner = nodes, nodes.take(self._inner, axis=1)
+            self.nodes, self.inner = nodes, np.take(nodes, self._inner, axis=1)
             self.jump = np.zeros((len(nodes), inputs))
             self.excited = np.zeros((len(nodes), constants), bool)
 
