@@ -37,7 +37,7 @@ class WarmDaemon(Daemon):
         code = "import sys; from tests.support.warm import main; main(sys.argv[1:])"
         with self._log.open("ab") as log:
             command = [sys.executable, "-c", code, *arguments]
-            return subprocess.Popen(command, env={"OPENBLAS_NUM_THREADS": "1"} | env, stderr=log)
+            return subprocess.Popen(command, env=env, stderr=log)
 
     def cpu_seconds(self) -> float:
         fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()

@@ -27,7 +27,7 @@ from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.estimation.steady import SteadySolver
 from rdr_stream.plant.model import Plant
 
-_WINDOWS = 60
+_WINDOWS = 100
 _ROUNDS = 20
 _AGREEMENT = 1e-4
 _TOLERANCES = [10.0**-digits for digits in range(2, 15)]

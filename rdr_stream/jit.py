@@ -57,6 +57,14 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def entry(function: Function, *arguments: Any) -> Function:
+    """Return a kernel's code for arguments of these types. Calling it checks no types.
+
+    Finding a bundle's type takes numba as long as a small plant takes to solve.
+    """
+    return cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
+
+
 class _Kernel(CPUDispatcher):
     def compile(self, signature: Any) -> Any:
         collecting = gc.isenabled()

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import msgspec
+import numpy as np
+
 from rdr_stream.arrays import Bools, Floats, Ints
 
 REDUNDANT, NONREDUNDANT, OBSERVABLE, UNOBSERVABLE = range(4)
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class Window:
     """Every sensor's horizon at one scan, in the variables' units."""
 
@@ -27,9 +30,14 @@ class Window:
     open_nodes: Bools
     """Nodes whose balance is left out, because they leak."""
 
+    def __post_init__(self) -> None:
+        # The solver reads these arrays without checking their types.
+        for name in self.__slots__:
+            dtype = {"count": np.int64, "open_nodes": np.bool_}.get(name, np.float64)
+            object.__setattr__(self, name, np.require(getattr(self, name), dtype, ["C", "W"]))
 
-@dataclass(slots=True)
-class Solution:
+
+class Solution(msgspec.Struct, gc=False):
     """The next solve may overwrite the arrays."""
 
     values: Floats

@@ -7,29 +7,43 @@ from rdr_stream.estimation.losses import BIWEIGHT_C
 from rdr_stream.jit import kernel
 
 _MAX_ITERATIONS = 200
-_SHORT = 11
+_SHORT = 10
 
 
 @kernel
 def median(values: Floats, n: int, scratch: Floats) -> float:
     """Return the median of the first n values, n > 0. `scratch` has room for n."""
     if n <= _SHORT:
-        # The six least, kept sorted in registers. Noise would make any branch unpredictable.
-        a = b = c = d = e = f = np.inf
-        for i in range(n):
-            a, carried = _ordered(a, values[i])
-            b, carried = _ordered(b, carried)
-            c, carried = _ordered(c, carried)
-            d, carried = _ordered(d, carried)
-            e, carried = _ordered(e, carried)
-            f, carried = _ordered(f, carried)
-        least = a, b, c, d, e, f
-        return least[(n - 1) // 2] / 2 + least[n // 2] / 2
-    for i in range(n):
-        scratch[i] = values[i]
+        # A fixed network, in registers. Noise would make any branch unpredictable.
+        a, b, c, d, e = _sorted_five(values, 0, n)
+        f, g, h, i, j = _sorted_five(values, 5, n)
+        # Paired head to tail, the lesser of each pair are the five least of all.
+        (a, j), (b, i), (c, h) = _ordered(a, j), _ordered(b, i), _ordered(c, h)
+        (d, g), (e, f) = _ordered(d, g), _ordered(e, f)
+        fifth = max(a, b, c, d, e)
+        return fifth if n % 2 else fifth / 2 + min(f, g, h, i, j) / 2
+    for k in range(n):
+        scratch[k] = values[k]
     _select(scratch, n, n // 2)
     _select(scratch, n // 2 + n % 2, (n - 1) // 2)
     return scratch[(n - 1) // 2] / 2 + scratch[n // 2] / 2
+
+
+@kernel
+def _sorted_five(values: Floats, first: int, n: int) -> tuple[float, float, float, float, float]:
+    a, d = _ordered(_padded(values, first, n), _padded(values, first + 3, n))
+    b, e = _ordered(_padded(values, first + 1, n), _padded(values, first + 4, n))
+    (a, c), (b, d) = _ordered(a, _padded(values, first + 2, n)), _ordered(b, d)
+    (a, b), (c, e) = _ordered(a, b), _ordered(c, e)
+    (b, c), (d, e) = _ordered(b, c), _ordered(d, e)
+    c, d = _ordered(c, d)
+    return a, b, c, d, e
+
+
+@kernel
+def _padded(values: Floats, k: int, n: int) -> float:
+    """Past the end are infinities of either sign in turn, which keep the median in the middle."""
+    return values[k] if k < n else np.inf if k % 2 else -np.inf
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The steady-state solver: Steps 2 and 3 or another loss, with classes, sigmas and the test."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
 from rdr_stream.estimation.projector import LeastSquares, score
 from rdr_stream.estimation.standstill import refresh
 from rdr_stream.estimation.starts import starting_point
-from rdr_stream.jit import kernel
+from rdr_stream.jit import entry, kernel
 from rdr_stream.plant.model import Plant
 
 # The classical answer is yet to be found; is only a start; solves the first stage.
@@ -89,6 +90,7 @@ class SteadySolver:
         self._efficiency = sample_loss(plant.method).efficiency
         # Within this many sigmas of the classical answer, the first stage would only repeat it.
         self._quadratic = {"ls": math.inf, "sim": HUBER_C, "som": HUBER_C}.get(plant.method, -1.0)
+        self._take: Callable[..., tuple[float, int]] | None = None
         self._descent: Descent | None = None
         self._nonlinear: NonlinearSolver | None = None
         if plant.balances.linear:
@@ -103,10 +105,12 @@ class SteadySolver:
         classical, failure = self._classical, None
         if self._every_sample and classical.horizons.samples.size != window.samples.size:
             classical.horizons.allocate(window.samples.size, "samples")
-        statistic, outcome = _take(
+        arguments = (
             classical, window.samples, window.count, window.sigma, window.location, window.weight,
             window.open_nodes, self._efficiency, self._quadratic, self._nonlinear is None,
         )  # fmt: skip
+        self._take = self._take or entry(_take, *arguments)
+        statistic, outcome = self._take(*arguments)
         if self._nonlinear:
             failure = self._nonlinear.solve(self._stages)
             statistic = self._assess()[0]
@@ -119,7 +123,7 @@ class SteadySolver:
             if outcome == _ROUGH or len(self._stages) > 1:
                 failure = self._descend(self._stages[outcome == _FINAL :])
         dof = classical.squares.dof
-        if classical.outside[0] and not failure:
+        if classical.outside.item() and not failure:
             strain, binding = self._test_bounds()
             statistic, dof = statistic + strain, dof + binding
         return Solution(self._values, classical.sigmas, classical.classes, statistic, dof, failure)
@@ -153,7 +157,7 @@ class SteadySolver:
     def _assess(self) -> tuple[float, int]:
         classical = self._classical
         classical.squares.weigh(classical.variance, classical.horizons.open_nodes)
-        return _finish(classical)
+        return _describe_and_finish(classical)
 
     def _test_bounds(self) -> tuple[float, int]:
         """Return what the bounds add to the global test, and to its degrees of freedom.
@@ -240,7 +244,6 @@ def _finish(c: _Classical) -> tuple[float, int]:
     ls, x, reach, sigma = c.squares, c.x, c.reach[0], c.horizons.sigma
     statistic = score(ls, c.centre)
     copy(ls.factor.x, x)
-    _describe(c)
     # A projection closes the rows that it uses, so only a dropped one can be missed.
     final = math.isfinite(statistic) and (
         ls.factor.tally[DROPPED] == 0 or unclosed_row(ls.factor, x, CONTRADICTED) < 0
@@ -290,8 +293,11 @@ def _adopt(c: _Classical) -> bool:
 
 
 @kernel
-def _describe(c: _Classical) -> None:
-    """Set the classes and sigmas. Bounds play no part: a value on one is as uncertain as ever."""
+def _describe_and_finish(c: _Classical) -> tuple[float, int]:
+    """Set the classes and sigmas, which stand until the weights change.
+
+    Bounds play no part: a value on one is as uncertain as ever.
+    """
     layout, u = c.squares.layout, c.squares.uncertainty
     for v in range(len(c.classes)):
         c.classes[v] = OBSERVABLE if u.determined[v] else UNOBSERVABLE
@@ -301,3 +307,4 @@ def _describe(c: _Classical) -> None:
             v = layout.variable[s]
             second = c.classes[v] == REDUNDANT or c.classes[v] == NONREDUNDANT
             c.classes[v] = REDUNDANT if second or u.checked[layout.column[s]] else NONREDUNDANT
+    return _finish(c)

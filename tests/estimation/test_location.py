@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -17,6 +19,13 @@ def test_median_is_numpys_with_ties_and_any_order(n):
         padded = np.r_[values, -1e9]
         assert median(padded, n, np.empty(n)) == pytest.approx(np.median(values), abs=1e-15)
         assert (padded[:n] == values).all()
+
+
+@pytest.mark.parametrize("n", range(1, 11))
+def test_median_is_right_on_every_row_of_zeros_and_ones(n):
+    """A comparison network that gets all of these right gets every row right."""
+    for row in np.array(list(product((0.0, 1.0), repeat=n))):
+        assert median(row, n, np.empty(n)) == np.median(row)
 
 
 def test_location_is_the_first_minimum_downhill_from_the_median():
