@@ -3,9 +3,9 @@
 Rate: the SMN with outliers and a bias, a reading a message, keyed by tag over six partitions, as a
 backlog on noida-db. The daemon is its own process, with diagnosis, transactions, snapshots, metrics
 and the live page on. The peer is a kafka-python consumer with the same fetch sizes and garbage
-collection that calls json.loads on each message.
- Each takes the best of three turns, by the clock and by CPU time over
-all its threads. The daemon's results must equal those of one engine fed in order.
+collection that calls json.loads on each message. Each takes the best of three turns, by the clock
+and by CPU time over all its threads. The daemon's results must equal those of one engine fed in
+order.
 
 Delay: the same stream, sent every 5 ms at half the daemon's rate, from the sending of a scan's last
 reading to the arrival of its result at a read_committed consumer. The broker, the feeder and that

@@ -7,8 +7,9 @@ flow in seven is unmeasured. Sigmas are 2% of the level, which makes every scan 
 Readings go through `Reconciler.push` with diagnosis on, and one in a hundred is an outlier. Each
 size runs in a process of its own, whose peak resident memory is reported. Loading is from the plant
 file to a reconciler that is ready. Losing a sensor is the whole scan in which it reads bad. The
-times are CPU times: the least of several for loading, and the median for scans. The estimates
-are checked to be nearer the truth than the readings, and their intervals to cover it.
+times are CPU times: the least of several for loading, and the median for scans. The sizes take
+three turns each, and the best counts. The estimates are checked to be nearer the truth than the
+readings, and their intervals to cover it.
 """
 
 import json
@@ -27,7 +28,7 @@ from benchmarks.harness import Figure, best_times, show
 from rdr_stream import Reading, Reconciler, load_plant
 
 _SIZES = 100, 1_000, 10_000
-_UNIT = 20
+_UNIT, _TURNS = 20, 3
 _WARM_UP, _SCANS, _LOSSES = 60, 60, 9
 
 
@@ -114,7 +115,11 @@ def _apart(sensors: int) -> dict[str, float]:
 
 def run() -> Iterator[Figure]:
     _apart(_SIZES[1])  # The compiler's memory is not the plant's.
-    costs = {size: _apart(size) for size in _SIZES}
+    turns = [{size: _apart(size) for size in _SIZES} for _ in range(_TURNS)]
+    costs = {
+        size: {what: min(turn[size][what] for turn in turns) for what in cost}
+        for size, cost in turns[0].items()
+    }
     for what, limit in (("a scan", 15), ("loading", 20), ("losing a sensor", 20)):
         for small, large in pairwise(_SIZES):
             before, after = costs[small][what], costs[large][what]

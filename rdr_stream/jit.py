@@ -5,7 +5,6 @@ again inside every function that calls it. Here a kernel that another calls stay
 only those that Python calls are finished. That halves the wait of a first start.
 """
 
-import gc
 import hashlib
 import inspect
 import operator
@@ -24,6 +23,8 @@ from numba.core.registry import CPUDispatcher
 from numba.core.typed_passes import AnnotateTypes
 from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin
+
+from rdr_stream.collector import collector_paused
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,13 +68,8 @@ def entry(function: Function, *arguments: Any) -> Function:
 
 class _Kernel(CPUDispatcher):
     def compile(self, signature: Any) -> Any:
-        collecting = gc.isenabled()
-        gc.disable()  # The compiler makes millions of objects, and little garbage.
-        try:
+        with collector_paused():
             return super().compile(signature)
-        finally:
-            if collecting:
-                gc.enable()
 
     @cached_property
     def _numba_type_(self) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rdr_stream.collector import collector_paused
 from rdr_stream.errors import InputError
 from rdr_stream.plant.balances import LinearBalances
 from rdr_stream.plant.correlations import Pairs, add_pairs, check_pairs
@@ -37,7 +38,8 @@ _UNDECLARED = VariableTable()
 
 def load_plant(path: str | PathLike[str]) -> Plant:
     """Read a plant file. Raises InputError with the place, the cause and the remedy."""
-    return compile_plant(read_toml(path), str(path))
+    with collector_paused():
+        return compile_plant(read_toml(path), str(path))
 
 
 def compile_plant(table: Mapping[str, Any], source: str = "plant") -> Plant:
