@@ -7,14 +7,14 @@ from rdr_stream.engine.reading import Outcome, Reading
 from rdr_stream.engine.result import Result
 from rdr_stream.formats.files.ordering import FileReading
 from rdr_stream.formats.files.reader import DataFile
-from rdr_stream.formats.files.tally import UNKNOWN_TAG, counted, listed, printable, quoted
+from rdr_stream.formats.files.tally import REPEATS, UNKNOWN_TAG, counted, listed, printable, quoted
 from rdr_stream.formats.files.writers import fault_label
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
 from rdr_stream.web.episodes import Episode, FaultLog
 
 _REASONS: Mapping[Outcome, str] = {
-    "duplicate": "repeats of a tag at the same time",
+    "duplicate": REPEATS,
     "late": "readings too late for their scan",
     "future": "readings far ahead of the rest",
     "bad_quality": "readings of bad or uncertain quality",
@@ -26,11 +26,18 @@ _SHOWN = 5
 
 def reading_lines(data: DataFile) -> list[str]:
     tally = data.tally
-    return [
+    lines = [
         f"Read {counted(data.readings.count, 'reading')} from {tally.name} ({tally.form}).",
         *(f"  Note: {note}." for note in tally.notes),
         *(f"  Skipped {line}" for line in tally.skip_lines()),
     ]
+    if REPEATS in tally.skipped and 4 * tally.skipped[REPEATS].count > data.readings.count:
+        lines.append(
+            "  So many repeats suggest that the times have lost their seconds or last digits, as "
+            "when a spreadsheet saves a CSV file, or that a column not used tells the rows apart, "
+            "such as PV from SP. The first of each was taken: check the export."
+        )
+    return lines
 
 
 class Summary:
@@ -80,12 +87,6 @@ class Summary:
         lines = reading_lines(self._data)
         if self._silent:
             lines.append(f"  No good reading of {listed(list(self._silent))}.")
-        repeats = self._data.tally.skipped.get(_REASONS["duplicate"])
-        if repeats and 4 * repeats.count > self._data.readings.count:
-            lines.append(
-                "  So many repeats suggest that the times have lost their seconds or last digits, "
-                "as when a spreadsheet saves a CSV file. If so, use the original export."
-            )
         statuses = ", ".join(f"{count:,} {status}" for status, count in self._statuses.items())
         scans = counted(self._statuses.total(), "scan")
         span = f" from {self._first} to {self._last}: {statuses}" if statuses else ""

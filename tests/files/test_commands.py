@@ -104,6 +104,7 @@ def test_times_that_lost_their_seconds_are_pointed_out(run):
     summary = run("reconcile tee.toml data.csv").err
     assert "lost their seconds" in summary
     assert 'No good reading of "C"' in summary
+    assert "lost their seconds" in run("init data.csv").err
 
 
 def test_a_report_is_written_beside_the_results(run):

@@ -1,8 +1,10 @@
 """Exports as historians, loggers and spreadsheets lay them out, and their near misses."""
 
+import io
 import math
 from datetime import UTC, datetime
 
+import openpyxl
 import pytest
 
 from rdr_stream.errors import InputError
@@ -14,6 +16,7 @@ PLANT = one_node(["FT101", "FT102"], "t/h")
 NEED_THE_PLANT = {
     *("PI Vision", "Ignition, data set", "Campbell logger", "French Excel, long"),
     "Excel, descriptions above the tags",
+    "DeltaV, a controller's parameters",
 }
 """Only the plant tells their tags from a prefix, a counter or a description, or converts them."""
 
@@ -124,3 +127,56 @@ def test_what_is_passed_over_or_respelled_is_mentioned(tmp_path):
 def test_an_index_serves_as_the_time(tmp_path, content, step):
     first, second = good(tmp_path, content)
     assert (second[0] - first[0], first[2], second[2]) == (step, 5, 7)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",kg/h,t/h\ntime,FT101,FT102\n0,2000,3\n",
+        "time,FT101,Unit,Quality,FT102,Unit,Quality\n0,2000,kg/h,Good,3,t/h,Good\n",
+        ",FT101,,FT102,\ntime,Value,Unit,Value,Unit\n0,2000,kg/h,3,t/h\n",
+        'time,"Main steam\nFT101\nkg/h","FT102\nTurbine\n(t/h)"\n0,2000,3\n',
+        "time,tag,value,Engineering Units\n0,FT101,2000,kg/h\n0,FT102,3,t/h\n",
+        ",PM1,PM2\ntime,FT101,FT102,Unit 2\n0,2,3,4\n",
+    ],
+)
+def test_a_unit_is_found_wherever_it_stands_and_a_label_is_none(tmp_path, content):
+    assert good(tmp_path, content) == [(0, "FT101", 2), (0, "FT102", 3)]
+
+
+def test_a_drafted_tag_has_no_line_break_and_keeps_its_quality(tmp_path):
+    content = 'time,"Flow\nin",Pump A/B,F_VALUE,F_QUALITY\n0,1,2,3,Bad\n'
+    for plant in (None, one_node(["Flow in", "Pump A/B", "F_VALUE"])):
+        assert good(tmp_path, content, plant) == [(0, "Flow in", 1), (0, "Pump A/B", 2)]
+
+
+def test_repeated_titles_remarks_and_totals_are_no_readings(tmp_path):
+    part = "Flows,,\ntime,FT101,FT102\n,t/h,t/h\n2026-03-14 13:0{},1,2\n,pump tripped,\n"
+    found = good(tmp_path, part.format(0) + part.format(1) + "2,2,4\n,Checked,Signed\n")
+    assert [time - START for time, *_ in found] == [0, 0, 60, 60]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Date,Hour,FT101\n14.03.2026,13,1\n,24,1\n",
+        "time,Offset,FT101\n2026-03-14 14:00,+01:00,1\n2026-03-15 02:00,+02:00,1\n",
+    ],
+)
+def test_an_hour_or_an_offset_may_have_its_own_column(tmp_path, content):
+    assert [time - START for time, *_ in good(tmp_path, content)] == [0, 11 * 3600]
+
+
+def test_dates_that_a_spreadsheet_half_converted_are_refused(tmp_path):
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for row in (["time", "FT101"], [datetime(2026, 12, 3, 13), 1], ["14/03/2026 13:00", 2]):
+        book.active.append(row)
+    book.save(saved)
+    with pytest.raises(InputError, match=r"row 3: .*swapped their days and months"):
+        good(tmp_path, saved.getvalue())
+    assert good(tmp_path, saved.getvalue(), time_format=TimeFormat.DAY_FIRST)[0][0] == START
+
+
+def test_the_first_step_back_in_time_is_placed(tmp_path):
+    _, tally = read(tmp_path, "time,FT101\n11:00,1\n12:00,1\n01:00,1\n", PLANT)
+    assert any("not in time order (first on line 4)" in note for note in tally.notes)

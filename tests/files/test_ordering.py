@@ -26,7 +26,7 @@ def test_the_sort_is_stable_through_several_rounds_of_merging(monkeypatch, order
     with ExitStack() as cleanup:
         spool = Spool(readings, cleanup, lambda count: None)
         assert list(spool) == sorted(readings, key=lambda reading: reading.time)
-    assert spool.was_in_order == (order == "oldest")
+    assert (spool.first_step_back is None) == (order == "oldest")
 
 
 @pytest.mark.parametrize("step", [1, -1])

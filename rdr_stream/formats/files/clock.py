@@ -13,6 +13,7 @@ from rdr_stream.formats.files.sheets import Cell, text_of
 from rdr_stream.formats.files.spelling import (
     are_serials,
     compact_moment,
+    half_converted,
     other_epoch,
     possible_orders,
     serial_moment,
@@ -28,6 +29,7 @@ from rdr_stream.formats.files.stamps import (
     time_of_day,
 )
 from rdr_stream.formats.files.tally import Tally, quoted
+from rdr_stream.formats.files.time_columns import HALF_A_DAY
 from rdr_stream.times import LATEST, unix_seconds
 
 TimeCells = Callable[[], Iterator[tuple[int, Hashable, Cell]]]
@@ -58,17 +60,33 @@ class BadTime(ValueError):
     """A cell holds no usable time. The text is the reason, as the summary words it."""
 
 
+def _is_dated(cell: Cell) -> bool:
+    return bool(iso_moment(cell) or split_stamp(text_of(cell)))
+
+
+def _no_time(number: float) -> float:
+    raise BadTime(_UNREADABLE)
+
+
 class Clock:
     """Reads time cells. A doubt is settled when it first arises, by a look through the whole file.
 
     `hint` is what the column's header says in brackets: a zone, or the unit of an elapsed time.
-    `start` is the moment from which elapsed times count, as the file spells it.
+    `start` is the moment from which elapsed times count, as the file spells it. A `typed` table
+    may hold true dates beside text.
     """
 
     def __init__(
-        self, options: FileOptions, cells: TimeCells, tally: Tally, hint: str = "", start: str = ""
+        self,
+        options: FileOptions,
+        cells: TimeCells,
+        tally: Tally,
+        hint: str = "",
+        start: str = "",
+        typed: bool = False,
     ) -> None:
         self._start = start
+        self._typed = typed
         self._format = options.time_format
         self._order = self._format if self._format in ORDERS else None
         self._zone = given_zone(options.timezone) if options.timezone else find_zone(hint)
@@ -138,6 +156,13 @@ class Clock:
         raise BadTime("times in a zone that --timezone must name, such as Europe/Berlin for CET")
 
     def _settle_order(self, text: str, row: int) -> TimeFormat:
+        if self._typed and half_converted(self._distinct()):
+            raise self._tally.error(
+                f"{quoted(text)} is text, while only the dates up to the 12th of a month are true "
+                "dates. A spreadsheet that does this has swapped their days and months. Use the "
+                "original export or, if the dates are right, add --time-format.",
+                row,
+            )
         stamps = (split_stamp(text_of(cell)) for cell in self._distinct() if isinstance(cell, str))
         orders = possible_orders(stamp for stamp in stamps if stamp and len(stamp.orders) > 1)
         if len(orders) > 1:
@@ -165,6 +190,8 @@ class Clock:
             self._tally.note("times were read as a spreadsheet's days (see --time-format)")
             return serial_moment
         if 2 * sum(number < 1e8 for number in head) > len(head):
+            if any(map(_is_dated, islice(self._distinct(), 200))):
+                return _no_time  # Such as a count in a row of totals.
             zero = self.seconds(self._start, 0, None) if self._start else 0.0
             start = quoted(self._start) if self._start else "the start of 1970"
             unit, length = self._unit
@@ -181,10 +208,10 @@ class Clock:
         latest: dict[Hashable, timedelta] = {}
         for row, series, cell in self._cells():
             clock = time_of_day(text := text_of(cell))
-            if clock is None and (iso_moment(cell) or split_stamp(text)):
+            if clock is None and _is_dated(cell):
                 return False
             if clock is not None:
-                if abs(clock - latest.get(series, clock)) >= timedelta(hours=12):
+                if abs(clock - latest.get(series, clock)) >= HALF_A_DAY:
                     raise self._tally.error(
                         f"the times have no dates, and seem to pass midnight at {quoted(text)}. "
                         'Add a column "date".',

@@ -13,7 +13,7 @@ import numpy as np
 from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.files.reader import DataFile
 from rdr_stream.formats.files.stated_units import is_unit
-from rdr_stream.formats.files.tally import counted, listed
+from rdr_stream.formats.files.tally import REPEATS, counted, listed, quoted
 
 _KEPT = 4096
 _FEW = 20
@@ -69,7 +69,7 @@ def noise_sigma(steps: Iterable[float]) -> float:
 
 
 def draft_plant(name: str, data: DataFile) -> str:
-    series, instants = _survey(data.readings)
+    series, instants = _survey(data)
     if not series:
         raise data.tally.error("no tag has a good reading, so there is nothing to draft from.")
     units = {tag: unit for tag, unit in data.units.items() if is_unit(unit)}
@@ -99,11 +99,11 @@ def draft_plant(name: str, data: DataFile) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _survey(readings: Iterable[Reading]) -> tuple[dict[str, _Series], int]:
+def _survey(data: DataFile) -> tuple[dict[str, _Series], int]:
     """Return each tag's series, and the number of distinct timestamps."""
     series: dict[str, _Series] = {}
     instants, latest = 0, math.nan
-    for reading in readings:
+    for reading in data.readings:
         if reading.quality != "good" or not abs(reading.value) < 1e100:
             continue
         instants += reading.time != latest
@@ -113,6 +113,8 @@ def _survey(readings: Iterable[Reading]) -> tuple[dict[str, _Series], int]:
             series[reading.tag] = _Series(reading.time, reading.value)
         elif reading.time > known.time:
             known.add(reading)
+        else:
+            data.tally.skip(REPEATS, reading.row, quoted(reading.tag))
     return series, instants
 
 

@@ -7,7 +7,7 @@ from itertools import islice, zip_longest
 from rdr_stream.formats.files import names
 from rdr_stream.formats.files.names import Tags, find_role, is_time_name, role_word
 from rdr_stream.formats.files.sheets import Cell, Row, Sheet, text_of
-from rdr_stream.formats.files.stated_units import is_unit
+from rdr_stream.formats.files.stated_units import is_surely_unit, is_unit
 from rdr_stream.formats.files.time_columns import MOMENTS, column_kind, kind_of
 
 HEAD_ROWS = 200
@@ -28,9 +28,15 @@ class Head:
     names: list[str]
     number: int
     above: list[Sequence[Cell]]
+    own: list[Sequence[Cell]]
+    """The header's one or two rows, as they stand."""
     below: list[Row]
     columns: list[list[Cell]]
     """The first cells under each name."""
+
+    def rows(self, extra: int) -> list[Sequence[Cell]]:
+        """Return the rows down to the header, and this many below it."""
+        return [*self.above, *self.own, *(cells for _, cells in self.below[:extra])]
 
     @property
     def start(self) -> str:
@@ -50,13 +56,17 @@ def read_head(sheet: Sheet, tags: Tags) -> Head:
         header = [""] * len(rows[0][1])
     else:
         number, header = rows[position][0], list(map(text_of, rows[position][1]))
-    above, below = [cells for _, cells in rows[: max(position, 0)]], rows[position + 1 :]
-    if below and (joined := _join_levels(header, list(map(text_of, below[0][1])))):
-        header, number, below = joined, below[0][0], below[1:]
+    first = last = position
+    # The row that was found may be either of two that make the header together.
+    for upper in (position, position - 1) if len(set(header)) < len(header) else (position,):
+        if 0 <= upper < len(rows) - 1 and (joined := _join_levels(rows[upper], rows[upper + 1])):
+            header, first, last, number = joined, upper, upper + 1, rows[upper + 1][0]
+            break
+    top, below = [cells for _, cells in rows[: last + 1]], rows[last + 1 :]
     if not below:
         raise Misfit("there is a header and no readings below it. Check the export.", number)
     header = _align(header, below, sheet.delimiter == " ")
-    return Head(header, number, above, below, _columns(below, len(header)))
+    return Head(header, number, top[:first], top[first:], below, _columns(below, len(header)))
 
 
 def _columns(rows: list[Row], width: int) -> list[list[Cell]]:
@@ -97,12 +107,19 @@ def _find_header(rows: list[Row], tags: Tags) -> int | None:
     return None if best is None else best[1]
 
 
-def _join_levels(upper: list[str], lower: list[str]) -> list[str] | None:
+def _join_levels(first: Row, second: Row) -> list[str] | None:
     """Join a row of tags, merged or repeated, with a row of "Value" and "Quality" below it."""
+    upper, lower = (list(map(text_of, cells)) for _, cells in (first, second))
     words = [role_word(name) for name in lower if name]
+    roles = _ROLES
+    # A row of units such as V, mV and min differs in that no tag spans two of them.
+    if len({name for name in upper if name and not is_time_name(name)}) < sum(
+        not is_time_name(word) for word in words
+    ):
+        roles |= set(names.OTHER_VALUE_NAMES)
     if set(words).isdisjoint(names.VALUE_NAMES) or len(set(words)) < 2:
         return None
-    if not all(word in _ROLES or is_time_name(word) for word in words):
+    if not all(word in roles or is_time_name(word) for word in words):
         return None
     joined, owner = [], ""
     for name, role in zip_longest(upper, lower, fillvalue=""):
@@ -153,6 +170,11 @@ def stated_units(head: Head, extra_rows: int, values: Sequence[int]) -> list[str
         extra = []
     rows = [[_unit(cell_at(cells, n)) for n in values] for cells in labelled or extra]
     rows = [row for row in rows if any(row)]
+    if head.above and not labelled:
+        # Titles stand there too, so this row must hold nothing but units.
+        over = [_unit(cell_at(head.above[-1], n)) for n in values]
+        if any(map(is_surely_unit, over)) and all(map(is_unit, filter(None, over))):
+            rows.append(over)
     if len(rows) > 1:
         rows.sort(key=lambda row: -sum(map(is_unit, row[:20])))
     return rows[0] if rows else [""] * len(values)

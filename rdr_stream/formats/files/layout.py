@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from rdr_stream.errors import InputError, did_you_mean
 from rdr_stream.formats.files import names
+from rdr_stream.formats.files.companions import companions, is_heading, stem_of
 from rdr_stream.formats.files.header import (
     Head,
     Misfit,
@@ -23,6 +24,7 @@ from rdr_stream.formats.files.time_columns import (
     TimeColumn,
     column_kind,
     kind_of,
+    lost_clock,
     time_columns,
 )
 from rdr_stream.formats.quality import state_word
@@ -39,6 +41,8 @@ class ValueColumn:
     """Empty in a long table, where each row names its own."""
     unit: str = ""
     quality: int | None = None
+    units: int | None = None
+    """The column that gives each value's unit, in place of `unit`."""
 
 
 @dataclass(slots=True)
@@ -48,7 +52,6 @@ class Layout:
     groups: dict[TimeColumn, list[ValueColumn]]
     """The columns of values under each column of times. Most tables have one of the latter."""
     tag: int | None = None
-    unit: int | None = None
     plant: int | None = None
     doubt: int | None = None
     """A column of flags that call a reading into question, beside its quality."""
@@ -58,6 +61,8 @@ class Layout:
     unused: list[str] = field(default_factory=list)
     passed: list[Cell] = field(default_factory=list)
     """The labels of rows above the first reading that hold numbers, such as counts or limits."""
+    headings: set[tuple[str, ...]] = field(default_factory=set)
+    """What each row above the first reading has in the columns of values."""
 
     @property
     def values(self) -> list[ValueColumn]:
@@ -81,15 +86,25 @@ def find_layout(sheet: Sheet, tags: Tags, tally: Tally) -> Layout:
         for _, cells in head.below[:extra]
         if any(kind_of(cell_at(cells, n)) == "number" for n in values)
     ]
-    used = {layout.tag, layout.unit, layout.plant, layout.doubt, *values}
+    layout.headings = {
+        tuple(names.fold(text_of(cell_at(cells, n))) for n in values) for cells in head.rows(extra)
+    }
+    used = {layout.tag, layout.plant, layout.doubt, *values}
     used.update(n for time in layout.groups for n in time.indices)
-    used.update(column.quality for column in layout.values)
+    used.update(n for column in layout.values for n in (column.quality, column.units))
     layout.unused = [name for n, name in enumerate(head.names) if name and n not in used]
     return layout
 
 
 def _time_columns(head: Head, taken: set[int]) -> list[TimeColumn]:
     if found := time_columns(head.names, head.columns, taken):
+        if (lost := lost_clock(found[0], head.names, head.columns, taken)) is not None:
+            raise Misfit(
+                f"{quoted(head.names[found[0].index])} has only dates, and "
+                f"{quoted(next(filter(text_of, head.columns[lost])))} under "
+                f"{quoted(head.names[lost])} is no time of day. Write those like 08:00:00.",
+                head.number,
+            )
         return found
     named = next((n for n, name in enumerate(head.names) if is_time_name(name)), 0)
     example = next(filter(text_of, reversed(head.columns[named][:3])), "")
@@ -131,9 +146,9 @@ def _long(head: Head, tags: Tags) -> Layout | None:
         if len(numeric) != 1 or (not any(header) and len(header) > len(taken) + 1):
             raise _unnamed(head, 'it is not clear which column holds the values. Name it "value".')
         value = numeric[0]
-    column = ValueColumn(value, "", names.split_unit(header[value])[1], quality)
+    column = ValueColumn(value, "", names.split_unit(header[value])[1], quality, unit)
     doubt = find_role(header, names.DOUBT_NAMES)
-    return Layout(header, head.number, {time: [column]}, tag, unit, plant, doubt)
+    return Layout(header, head.number, {time: [column]}, tag, plant, doubt)
 
 
 def _column_of_tags(head: Head, tags: Tags, named: int | None) -> int | None:
@@ -166,7 +181,7 @@ def _wide(head: Head, tags: Tags, tally: Tally) -> Layout:
         timed = set(times[0].indices)
         timed.update(t.index for t in times if column_kind(columns[t.index]) in MOMENTS)
         times = [time for time in times if time.index in timed]
-        stems = {names.split_suffix(tag)[0] for tag, _ in found.values() if not _is_quality(tag)}
+        stems = {stem_of(tag) for tag, _ in found.values() if not _is_companion(tag)}
         found = {
             n: match
             for n, match in found.items()
@@ -175,19 +190,24 @@ def _wide(head: Head, tags: Tags, tally: Tally) -> Layout:
     if not found:
         raise Misfit("no column beside the time holds readings. Check the export.", head.number)
     values = _one_column_a_tag(found, header, head.number, tally)
-    _attach_qualities(values, header, tags)
+    owners = {column.index: column.tag for column in values}
+    qualities = dict(companions(header, owners, tags, "quality"))
+    named = companions(header, owners, tags, "unit")
+    units = {owner: n for owner, n in named if column_kind(columns[n]) == "text"}
+    for column in values:
+        column.quality, column.units = qualities.get(column.index), units.get(column.index)
     return Layout(header, head.number, _by_time_column(values, times, header))
 
 
-def _is_quality(name: str) -> bool:
-    return names.split_suffix(name)[1] == "quality"
+def _is_companion(name: str) -> bool:
+    return names.split_suffix(name)[1] in ("quality", "unit")
 
 
 def _holds_values(name: str, cells: list[Cell], tags: set[str]) -> bool:
     """Without a plant, a column is a tag's unless it holds qualities, times or remarks."""
-    if _is_quality(name) and names.split_suffix(name)[0] in tags:
+    if _is_companion(name) and stem_of(name) in tags:
         return False
-    if role_word(name) in names.QUALITY_NAMES and len(name) > 1:
+    if is_heading(name, "quality") and len(name) > 1:
         return False
     kind = column_kind(cells)
     is_out = kind == "text" and any(state_word(text_of(cell)) for cell in cells)
@@ -211,24 +231,6 @@ def _one_column_a_tag(
             )
         values.append(ValueColumn(best[0], *found[best[0]]))
     return sorted(values, key=lambda column: column.index)
-
-
-def _attach_qualities(values: list[ValueColumn], header: list[str], tags: Tags) -> None:
-    by_index = {column.index: column for column in values}
-    by_tag = {column.tag: column for column in values}
-    free = {n: name for n, name in enumerate(header) if n not in by_index}
-    # pandas numbers repeated names: Quality, Quality.1, Quality.2.
-    bare = [n for n in free if role_word(free[n]).rstrip(string.digits) in names.QUALITY_NAMES]
-    bare = [n for n in bare if role_word(free[n])[0] != "q" or len(free[n]) > 3 or free[n] in "Qq"]
-    for n in bare:
-        # One such column speaks for the whole row; several, each for the column on its left.
-        owners = values if len(bare) == 1 else [by_index[n - 1]] if n - 1 in by_index else []
-        for column in owners:
-            column.quality = n
-    for n, name in free.items():
-        stem, suffix = names.split_suffix(name)
-        if suffix == "quality" and (tag := tags.find(stem)) in by_tag:
-            by_tag[tag].quality = n
 
 
 def _by_time_column(

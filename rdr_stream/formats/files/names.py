@@ -5,26 +5,40 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
+from typing import Literal
 
+from rdr_stream.formats.files.stated_units import is_surely_unit, is_unit
 from rdr_stream.formats.files.tally import OTHER_PLANT, Tally, quoted
+
+Suffix = Literal["value", "quality", "unit"]
 
 # Each role's names, the surest first.
 TAG_NAMES = (
     *("tag", "tagname", "tagpath", "varname", "valuename", "sensor", "sensorid", "point"),
     *("pointname", "signal", "variable", "datasource", "field", "name", "item", "nodeid", "path"),
-    *("tagid", "id", "messstelle", "repère"),
+    *("tagid", "alias", "entityid", "id", "messstelle", "repère"),
 )
 VALUE_NAMES = (
     *("value", "val", "varvalue", "pv", "reading", "v", "wert", "messwert", "valor", "valeur"),
-    "valore",
+    *("valore", "average", "avg", "mean", "mittelwert"),
 )
+OTHER_VALUE_NAMES = (
+    *("sp", "sv", "setpoint", "op", "out", "output", "mv", "cv", "mode"),
+    *("min", "minimum", "max", "maximum", "stddev", "count", "sum", "total"),
+)
+"""What a controller's or an interval's columns hold beside the value."""
+FLAG_NAMES = ("isgood", "validity", "good", "isvalid", "valid")
+PERCENT_NAMES = ("confidence", "percentgood")
 QUALITY_NAMES = (
     *("opcquality", "quality", "qual", "dataquality", "qualitycode", "dataintegrity", "statuscode"),
-    *("isgood", "validity", "q", "qualität", "qualité", "calidad", "status", "statut"),
+    *FLAG_NAMES,
+    *PERCENT_NAMES,
+    *("q", "qualität", "qualité", "calidad", "parameterstatus", "status", "statut"),
 )
 DOUBT_NAMES = ("questionable", "isquestionable")
 UNIT_NAMES = (
     *("unit", "units", "uom", "engunits", "engunit", "eu", "unitofmeasure", "unitsofmeasure"),
+    *("engineeringunits", "engineeringunit", "unitofmeasurement", "unitsabbreviation"),
     *("yunitlabel", "einheit", "unité", "unidad"),
 )
 PLANT_NAMES = ("plant",)
@@ -37,9 +51,11 @@ _SERVER = re.compile(r"\\\\[^\\]+\\|\[[^][]*\]")
 """What PI and Ignition put before a tag: its server, or its provider."""
 _BRACKETS = re.compile(r"(.*?\S)\s*(?:\[([^][]*)\]|\((.*)\)|,\s(\S+))", re.DOTALL)
 _SUFFIX = re.compile(
-    r"(.*?\S)[ ._:/-]+(quality|qualität|qualité|qual|status|statuscode|q|valuey?)",
+    r"(.*?\S)[ ._:/-]+(?:(?P<value>valuey?)|(?P<unit>units?|engunits|uom)|(?P<quality>quality"
+    r"|qualität|qualité|qual|status|statuscode|q|confidence|percent good))",
     re.IGNORECASE | re.DOTALL,
 )
+_LAST_WORD = re.compile(r"(.*\S)(\s+)(\S+)", re.DOTALL)
 _INVISIBLE = re.compile(r"[\s\0\ufeff\u200b]+")
 _LONGEST = 1100
 
@@ -54,18 +70,18 @@ def _words(name: str) -> str:
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """Split "F1 [t/h]", "F1 (t/h)" or "F1, t/h" into the name and the unit."""
+    """Split "F1 [t/h]", "F1 (t/h)" or "F1, t/h" into the name and what may be its unit."""
     wide = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
     match = _BRACKETS.fullmatch(name.translate(wide)) if len(name) < _LONGEST else None
     return (match[1], (match[2] or match[3] or match[4] or "").strip()) if match else (name, "")
 
 
-def split_suffix(name: str) -> tuple[str, str | None]:
-    """Split "F1.Quality" or "F1 Value" into the name and "quality" or "value"."""
+def split_suffix(name: str) -> tuple[str, Suffix | None]:
+    """Split "F1.Quality", "F1 Value" or "F1_Unit" into the name and what the column holds."""
     match = _SUFFIX.fullmatch(name) if len(name) < _LONGEST else None
     if match is None:
         return name, None
-    return match[1], "value" if match[2].lower().startswith("value") else "quality"
+    return match[1], "value" if match["value"] else "unit" if match["unit"] else "quality"
 
 
 @lru_cache(maxsize=1 << 14)
@@ -114,14 +130,27 @@ class Tags:
         if not self.open and (tag := self.find(name)):
             return tag, ""
         bare, unit = split_unit(name)
-        if self.open and unit.isdigit():
-            bare, unit = name, ""
+        if not unit or (self.open and unit.isdigit()):
+            bare, unit = self._split_bare_unit(name)
+        # A spreadsheet's header cell may have several lines, and the tag may be just one of them.
+        if len(lines := bare.splitlines()) > 1:
+            bare = " ".join(map(str.strip, lines))
+            named = [] if self.open or self.find(bare) else [*filter(None, map(self.find, lines))]
+            bare = named[0] if len(named) == 1 else bare
         stem, suffix = split_suffix(bare)
         # With no plant to ask, "F1 Value" is a heading and "F1.Value" a tag.
         heading = self.open and suffix == "value" and bare.startswith(stem + " ")
         if not heading and (tag := self.find(bare)):
             return tag, unit
         return (tag, unit) if suffix == "value" and (tag := self.find(stem)) else None
+
+    def _split_bare_unit(self, name: str) -> tuple[str, str]:
+        """Split "F1 kg/h". Under a tag that the plant has, a last line may be any unit."""
+        if match := _LAST_WORD.fullmatch(name) if len(name) < _LONGEST else None:
+            stem, space, word = match.groups()
+            if is_surely_unit(word) or ("\n" in space and not self.open and is_unit(word)):
+                return stem, word
+        return name, ""
 
 
 class PlantFilter:

@@ -48,13 +48,18 @@ class Spool:
         self, readings: Iterable[FileReading], cleanup: ExitStack, advance: Callable[[int], None]
     ) -> None:
         self.count = 0
-        self.was_in_order = True
+        self.first_step_back: int | None = None
+        """The row of the first reading that is earlier than the one before it."""
         self._file: IO[bytes] = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         self._runs: list[_Run] = []
         latest = 0.0
         for batch in _batches(readings, BLOCK):
             block = sorted(batch, key=_time)
-            self.was_in_order &= block[0].time >= latest and all(map(is_, batch, block))
+            in_order = block[0].time >= latest and all(map(is_, batch, block))
+            if not in_order and self.first_step_back is None:
+                before = (latest, *map(_time, batch))
+                pairs = zip(before, batch, strict=False)
+                self.first_step_back = next(each.row for time, each in pairs if each.time < time)
             run = _write(block, self._file)
             if self._runs and block[0].time >= latest:
                 self._runs[-1].end = run.end

@@ -1,13 +1,14 @@
-"""A table's quality cells. Their numbers follow one of three conventions, which disagree on 0."""
+"""A table's quality cells. Their numbers follow conventions that disagree on 0."""
 
 import re
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from itertools import islice
-from typing import cast
+from typing import Literal, cast
 
 from rdr_stream.engine.reading import Quality
-from rdr_stream.formats.files.names import fold, role_word
+from rdr_stream.formats.files.names import FLAG_NAMES, PERCENT_NAMES, fold, role_word
+from rdr_stream.formats.files.numerals import plain_number
 from rdr_stream.formats.files.options import QualityCodes
 from rdr_stream.formats.files.sheets import Cell, text_of
 from rdr_stream.formats.files.tally import Tally, listed
@@ -20,7 +21,9 @@ _PROFIBUS_GOOD = range(128, 192)
 """Good in WinCC, and not used by OPC DA."""
 _WONDERWARE_INITIAL = 133
 """The good value with which a query of that historian starts. Its other good code is 0."""
-_FLAG_NAMES = ("isgood", "validity")
+_ALL_GOOD = 100
+"""As a percentage, in Proficy and in PHD's confidence. OPC DA has no such code."""
+_Scheme = Convention | Literal["percent"]
 _WORDS: dict[str, Quality] = {
     **dict.fromkeys(("yes", "valid", "gut", "wahr", "bon", "bonne", "vrai", "bueno"), "good"),
     **dict.fromkeys(("no", "schlecht", "falsch", "mauvais", "mauvaise", "faux", "malo"), "bad"),
@@ -46,8 +49,7 @@ class QualityReader:
         cells: Callable[[], Iterator[Cell]],
         tally: Tally,
     ) -> None:
-        flags = headings and all(role_word(name) in _FLAG_NAMES for name in headings)
-        self._given = given or (QualityCodes.BOOLEAN if flags else None)
+        self._given = cast(Convention, given.value) if given else _named_by(headings)
         self._cells = cells
         self._tally = tally
         self.read = lru_cache(maxsize=256)(self._read)
@@ -56,7 +58,11 @@ class QualityReader:
         """Return None for a word that is no quality."""
         text = fold(text)
         code = _code(text)
-        convention = None if code is None else self._convention
+        number = plain_number(text) if code is None else code
+        convention = None if number is None else self._convention
+        if convention == "percent":
+            assert number is not None
+            return "good" if number > _ALL_GOOD / 2 else "uncertain" if number > 0 else "bad"
         if code is not None and 0 < code < 256:
             if convention == "opc-ua":
                 # No OPC UA code is this small. A historian that counts up from 0 for good has them.
@@ -69,9 +75,9 @@ class QualityReader:
             return None
 
     @cached_property
-    def _convention(self) -> Convention:
+    def _convention(self) -> _Scheme:
         if self._given:
-            return cast(Convention, self._given.value)
+            return self._given
         seen: set[int] = set()
         codes = (code for code in map(_code, map(text_of, self._cells())) if code is not None)
         while block := set(islice(codes, _VOTERS)):
@@ -85,9 +91,18 @@ class QualityReader:
         )
 
 
-def _shown_by(codes: set[int]) -> Convention | None:
+def _named_by(headings: list[str]) -> _Scheme | None:
+    words = set(map(role_word, headings))
+    if words and words <= set(FLAG_NAMES):
+        return "boolean"
+    return "percent" if words and words <= set(PERCENT_NAMES) else None
+
+
+def _shown_by(codes: set[int]) -> _Scheme | None:
     if any(code == _PROFIBUS_GOOD.start or 192 <= code < 256 for code in codes):
         return "opc-da"
+    if max(codes) == _ALL_GOOD:
+        return "percent"
     if any(code == _WONDERWARE_INITIAL or not 0 <= code < _OPC_UA_FROM for code in codes):
         return "opc-ua"
     return None

@@ -67,8 +67,11 @@ def read_file(
                 "set TMPDIR to a folder with room."
             ) from None
         units.finish()
-        if not spool.was_in_order:
-            tally.note("the readings were not in time order, and were sorted")
+        if (row := spool.first_step_back) is not None:
+            tally.note(
+                f"the readings were not in time order (first on {tally.row_word} {row}), "
+                "and were sorted"
+            )
         if not spool.count:
             raise _nothing_read(tags, tally)
         yield DataFile(spool, tally, units.by_tag)

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from rdr_stream.formats.files.options import TimeFormat
-from rdr_stream.formats.files.stamps import ORDERS, Stamp, day_of
+from rdr_stream.formats.files.stamps import ORDERS, Stamp, day_of, split_stamp
 
 Days = dict[tuple[int, int, int], tuple[timedelta, timedelta]]
 """The earliest and the latest time of day under each date."""
@@ -59,6 +59,19 @@ def possible_orders(stamps: Iterable[Stamp]) -> list[TimeFormat]:
         orders.remove(TimeFormat.MONTH_FIRST)
     different = {tuple(day_of(fields, order) for fields in days) for order in orders}
     return orders if len(different) > 1 else orders[:1]
+
+
+def half_converted(cells: Iterable[object]) -> bool:
+    """Tell whether a spreadsheet took 01/03 for 3 January, and left 13/03 as text."""
+    swapped = False
+    for cell in cells:
+        if isinstance(cell, datetime):
+            if cell.day > 12:
+                return False
+            swapped |= cell.day != cell.month
+        elif (stamp := split_stamp(str(cell).strip())) and max(stamp.fields[:2]) <= 12:
+            return False
+    return swapped
 
 
 def _most_valid(days: Days, orders: Iterable[TimeFormat]) -> list[TimeFormat]:

@@ -137,7 +137,11 @@ def time_of_day(text: str) -> timedelta | None:
         clock = _clock_alone(text[days.end() :][:_LONGEST])
         return timedelta(int(days[1])) + clock[0] if clock else None
     match = _CLOCK_ALONE.fullmatch(text)
-    return _clock(match) if match and text[match.end("hour")] != "." else None
+    if match is None:
+        return None
+    # 8.30 is a number, and 08:30.50 a spreadsheet's minutes and seconds.
+    marks = text[match.end("hour")] + (text[match.end("minute")] if match["second"] else "")
+    return None if "." in marks else _clock(match)
 
 
 @lru_cache(maxsize=512)

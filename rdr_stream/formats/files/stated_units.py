@@ -1,5 +1,6 @@
 """The units that a file states, held against the plant's."""
 
+import re
 from contextlib import suppress
 
 from rdr_stream.formats.files.tally import Tally, listed, quoted
@@ -20,6 +21,11 @@ def is_unit(text: str) -> bool:
     except ValueError as error:
         return isinstance(error, DimensionError)
     return bool(text)
+
+
+def is_surely_unit(text: str) -> bool:
+    """Where a label may stand as well. Pint also takes PM1, A/B and "in" for units."""
+    return bool(re.fullmatch(r"(?![A-Z]/[^H]$)(\D.*/.+|°.+|%)", text)) and is_unit(text)
 
 
 class StatedUnits:

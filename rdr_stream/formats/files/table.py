@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from itertools import dropwhile
 
 from rdr_stream.engine.reading import Quality
+from rdr_stream.errors import InputError
 from rdr_stream.formats.files.clock import BadTime, Clock
 from rdr_stream.formats.files.layout import Layout, ValueColumn
 from rdr_stream.formats.files.names import PlantFilter, Tags, fold
@@ -16,7 +17,7 @@ from rdr_stream.formats.files.quality_column import QualityReader, is_raised
 from rdr_stream.formats.files.sheets import Cell, Row, Sheet, text_of
 from rdr_stream.formats.files.stated_units import StatedUnits, is_unit
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, listed, quoted
-from rdr_stream.formats.files.time_columns import TimeColumn, with_dates
+from rdr_stream.formats.files.time_columns import TimeColumn, kind_of, with_dates
 from rdr_stream.formats.quality import state_word
 
 _NO_VALUE = frozenset(
@@ -60,12 +61,19 @@ class Table:
             lambda: self._cells(qualities),
             tally,
         )
-        self._clock = Clock(options, self._time_cells, tally, self._main_time.hint, layout.start)
+        self._clock = Clock(
+            options,
+            self._time_cells,
+            tally,
+            self._main_time.hint,
+            layout.start,
+            not sheet.delimiter,
+        )
         self._width = len(layout.header)
         self._respelled = {
             layout.header[c.index]: c.tag
             for c in layout.values
-            if not layout.header[c.index].startswith(c.tag)
+            if not " ".join(layout.header[c.index].split()).startswith(" ".join(c.tag.split()))
         }
 
     def readings(self) -> Iterator[FileReading]:
@@ -77,7 +85,11 @@ class Table:
 
     def _body(self) -> Iterator[Row]:
         rows = dropwhile(lambda row: row[0] < self._layout.first_row, self._sheet.rows())
-        return rows if self._main_time.clock is None else with_dates(rows, self._main_time)
+        return (
+            rows
+            if self._main_time.clock is None
+            else with_dates(rows, self._main_time, self._tally)
+        )
 
     def _checked_rows(self) -> Iterator[Row]:
         needed = max(column.index for column in self._layout.values)
@@ -113,12 +125,17 @@ class Table:
             (time, [(c.index, c.tag, c, self._is_plain(c)) for c in columns])
             for time, columns in self._layout.groups.items()
         ]
+        renamed = None
         for number, cells in rows:
             quick = self._numbers.quick
             for time_column, columns in groups:
                 time = self._time(time_column, cells, number, time_column.index)
                 if time is None:
+                    if time_column is self._main_time and self._renames(cells):
+                        renamed = renamed or number
                     continue
+                if renamed and renamed < number:
+                    raise self._second_header(renamed)
                 for index, tag, column, plain in columns:
                     if plain:
                         try:
@@ -126,12 +143,12 @@ class Table:
                             continue
                         except (ValueError, TypeError):
                             pass
-                    if reading := self._reading(tag, time, column, column.unit, cells, number):
+                    if reading := self._reading(tag, time, column, cells, number):
                         yield reading
 
     def _is_plain(self, column: ValueColumn) -> bool:
         converted = self._units.conversion(column.tag, column.unit, self._layout.header_row)
-        return column.quality is None and converted is None
+        return column.quality is None and column.units is None and converted is None
 
     def _long(self, rows: Iterator[Row]) -> Iterator[FileReading]:
         layout = self._layout
@@ -150,10 +167,10 @@ class Table:
                     self._tally.skip(UNKNOWN_TAG, number, quoted(spelling))
             elif layout.plant is not None and not self._plants.admits(self._plant_name(cells)):
                 self._plants.skip(self._plant_name(cells), number)
-            elif (time := self._time(time_column, cells, number, tag)) is not None:
-                unit = column.unit if layout.unit is None else text_of(cells[layout.unit])
-                if reading := self._reading(tag, time, column, unit, cells, number):
-                    yield reading
+            elif (time := self._time(time_column, cells, number, tag)) is not None and (
+                reading := self._reading(tag, time, column, cells, number)
+            ):
+                yield reading
 
     def _plant_name(self, cells: Sequence[Cell]) -> str:
         return "" if self._layout.plant is None else text_of(cells[self._layout.plant])
@@ -183,15 +200,28 @@ class Table:
         found = [fold(text_of(cell)) for cell in cells[: self._width]]
         time = header[self._main_time.index]
         if found != header and time and time in found:
-            raise self._tally.error(
-                "a second header, with other columns than the first. "
-                "Split the file here, or give both parts the same columns.",
-                number,
-            )
+            raise self._second_header(number)
         return found == header
 
+    def _renames(self, cells: Sequence[Cell]) -> bool:
+        """Tell other tags or units, in a row without a time, from a remark or a repeated title."""
+        texts = tuple(text_of(cells[column.index]) for column in self._layout.values)
+        words = [text for text in texts if text.lower() not in _NO_VALUE and not state_word(text)]
+        return (
+            len(words) >= min(len(texts), 2)
+            and all(kind_of(word) == "text" and word.strip("-=_*#") for word in words)
+            and tuple(map(fold, texts)) not in self._layout.headings
+        )
+
+    def _second_header(self, number: int) -> InputError:
+        return self._tally.error(
+            "a second header, with other columns or units than the first. Split the file here, "
+            "or make both parts alike. If this row is only a remark, remove it.",
+            number,
+        )
+
     def _reading(
-        self, tag: str, time: float, column: ValueColumn, unit: str, cells: Sequence[Cell], row: int
+        self, tag: str, time: float, column: ValueColumn, cells: Sequence[Cell], row: int
     ) -> FileReading | None:
         quality: Quality | None = "good"
         if column.quality is not None:
@@ -203,6 +233,7 @@ class Table:
         if (doubt := self._layout.doubt) is not None and quality == "good":
             quality = "uncertain" if is_raised(text_of(cells[doubt])) else quality
         cell = cells[column.index]
+        unit = column.unit if column.units is None else text_of(cells[column.units])
         try:
             value: float | None = self._numbers.quick(cell)
         except (ValueError, TypeError):

@@ -9,6 +9,7 @@ EXAMPLES = 3
 """How many places are kept for each reason."""
 
 UNKNOWN_TAG = "readings of tags that the plant does not have"
+REPEATS = "repeats of a tag at the same time"
 OTHER_PLANT = "readings of another plant"
 
 

@@ -1,5 +1,6 @@
 """Finding the columns that hold the time."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from rdr_stream.formats.files.numerals import plain_number, split_amount
 from rdr_stream.formats.files.sheets import Cell, Row, text_of
 from rdr_stream.formats.files.spelling import compact_moment, is_serial
 from rdr_stream.formats.files.stamps import iso_moment, split_stamp, time_of_day
+from rdr_stream.formats.files.tally import Tally, quoted
 
 Kind = Literal["zoned", "stamp", "date", "clock", "number", "text", "empty"]
 
@@ -24,6 +26,10 @@ _PARTS = (
     ("minute",),
     ("second", "sekunde", "seconde"),
 )
+_HOUR_NAMES = (*_PARTS[3], "hora", "hourending")
+_CLOCK_NAMES = ("time", "timeofday", "zeit", "uhrzeit", "tijd", *_HOUR_NAMES)
+_TAIL = re.compile(r"[ap]\.?m\.?|(utc|gmt)?[-+]\d\d:\d\d", re.IGNORECASE)
+HALF_A_DAY = timedelta(hours=12)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,12 +42,22 @@ class TimeColumn:
     """The columns of the year, month, day, hour and so on, where each has its own."""
     dated: bool = True
     """False where the column holds times of day or elapsed times."""
+    hours: bool = False
+    """The time of day is a number of hours."""
+    tail: int | None = None
+    """A column of AM and PM, or of offsets from UTC."""
 
     @property
     def indices(self) -> tuple[int, ...]:
-        return self.parts or ((self.index,) if self.clock is None else (self.index, self.clock))
+        return self.parts or tuple(n for n in (self.index, self.clock, self.tail) if n is not None)
 
     def cell(self, cells: Sequence[Cell]) -> Cell:
+        if self.tail is None:
+            return self._moment(cells)
+        moment = text_of(self._moment(cells))
+        return moment and f"{moment} {text_of(cells[self.tail])}"
+
+    def _moment(self, cells: Sequence[Cell]) -> Cell:
         if self.parts:
             return _from_parts([cells[n] for n in self.parts])
         day = cells[self.index]
@@ -50,6 +66,8 @@ class TimeColumn:
         clock = cells[self.clock]
         if not text_of(clock):
             return text_of(day) and f"{day} with no time of day"
+        if self.hours and plain_number(clock) in range(25):
+            clock = f"{plain_number(clock):.0f}:00"
         if isinstance(day, datetime):
             return day + clock if isinstance(clock, timedelta) else f"{day.date()} {clock}"
         if ":" not in str(clock):
@@ -57,6 +75,11 @@ class TimeColumn:
             if days is not None and share is not None:
                 return days + share
         return f"{text_of(day)} {text_of(clock)}"
+
+    def since_midnight(self, clock: Cell) -> timedelta | None:
+        if self.hours and (hours := plain_number(clock)) is not None and 0 <= hours <= 24:
+            return timedelta(hours=hours)
+        return time_of_day(text_of(clock))
 
 
 def _from_parts(cells: list[Cell]) -> Cell:
@@ -69,16 +92,23 @@ def _from_parts(cells: list[Cell]) -> Cell:
         return " ".join(map(text_of, cells))
 
 
-def with_dates(rows: Iterable[Row], column: TimeColumn) -> Iterator[Row]:
+def with_dates(rows: Iterable[Row], column: TimeColumn, tally: Tally) -> Iterator[Row]:
     """Fill in the dates of a table that shows the date only where it changes."""
     assert column.clock is not None
-    day = None
+    day = before = None
     for number, cells in rows:
         if len(cells) > max(column.indices):
+            clock = cells[column.clock]
             if text_of(cells[column.index]):
-                day = cells[column.index]
-            elif kind_of(cells[column.clock]) == "clock":
-                cells = [*cells[: column.index], day, *cells[column.index + 1 :]]
+                day, before = cells[column.index], clock
+            elif (now := column.since_midnight(clock)) is not None:
+                if (column.since_midnight(before) or now) - now >= HALF_A_DAY:
+                    raise tally.error(
+                        f"the time of day passes midnight at {quoted(clock)}, and no new date is "
+                        "given. Fill in the dates.",
+                        number,
+                    )
+                cells, before = [*cells[: column.index], day, *cells[column.index + 1 :]], clock
         yield number, cells
 
 
@@ -126,7 +156,9 @@ def time_columns(
                 role_word(header[n]) not in _USUAL_NAMES and clock is None,
             )
             hint = _hint(header[n if clock is None else clock])
-            found.append((rank, n, TimeColumn(n, clock, hint, dated=dated)))
+            hours = kind == "date" and clock is not None and kinds[clock] == "number"
+            tail = _tail_after(max(n, clock or 0), columns) if kind != "number" else None
+            found.append((rank, n, TimeColumn(n, clock, hint, (), dated, hours, tail)))
     ranked = [column for *_, column in sorted(found)]
     places = [find_role(header, words) for words in _PARTS]
     parts = [place for place in places if place is not None]
@@ -141,6 +173,25 @@ def time_columns(
     return ranked
 
 
+def lost_clock(
+    column: TimeColumn, header: list[str], columns: Sequence[Sequence[Cell]], taken: Collection[int]
+) -> int | None:
+    """Return a column named as the time of day that cannot be read, beside one of bare dates."""
+    cells = columns[column.index]
+    whole = column_kind(cells) == "number" and not any((plain_number(c) or 0) % 1 for c in cells)
+    days = whole and all(0 <= (plain_number(cell) or 0) < 1e8 for cell in cells) and column.dated
+    if len(column.indices) > 1 or not (days or column_kind(cells) == "date"):
+        return None
+    beside = {column.index - 1, column.index + 1}.intersection(range(len(header))) - set(taken)
+    named = (n for n in beside if role_word(header[n]) in _CLOCK_NAMES)
+    return next((n for n in named if column_kind(columns[n]) in ("number", "text")), None)
+
+
+def _tail_after(n: int, columns: Sequence[Sequence[Cell]]) -> int | None:
+    texts = list(filter(None, map(text_of, columns[n + 1]))) if n + 1 < len(columns) else []
+    return n + 1 if texts and all(map(_TAIL.fullmatch, texts)) else None
+
+
 def _counts_rows(cells: Sequence[Cell]) -> bool:
     numbers = list(map(plain_number, cells))
     return numbers in (list(range(len(cells))), list(range(1, len(cells) + 1)))
@@ -152,6 +203,15 @@ def _clock_beside(
     for other in (n + 1, n - 1, *kinds) if kinds[n] == "date" else ():
         if kinds.get(other) == "clock":
             return other
+    if (
+        kinds[n] == "date"
+        and kinds.get(n + 1) == "number"
+        and role_word(header[n + 1]) in _HOUR_NAMES
+    ):
+        hours = {plain_number(cell) for cell in columns[n + 1]} - {None}
+        # With a column of minutes beside them, the hours alone would be wrong.
+        if hours <= set(range(25)) and find_role(header, _PARTS[4]) is None:
+            return n + 1
     # A spreadsheet's date and time without their formats: whole days, and shares of a day.
     if (
         kinds[n] == kinds.get(n + 1) == "number"
