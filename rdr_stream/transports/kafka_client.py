@@ -29,10 +29,17 @@ class _Unreachable(Exception):
     """No broker has let us in."""
 
 
+class _NoTransactions(Exception):
+    """The broker lets us in, but gives no transactional id."""
+
+
 _CHECK_ACCESS = "Check the broker, kafka.brokers, tls, sasl and password."
+_FENCED = kafka_errors.ProducerFencedError, kafka_errors.InvalidProducerEpochError
 _REMEDIES = (
     (_Unreachable, _CHECK_ACCESS),
-    (kafka_errors.ProducerFencedError, "Another worker has taken over, or a transaction ran out."),
+    (_NoTransactions, "A lone broker needs the settings that docs/operations.md lists."),
+    (_FENCED, "Another worker has taken over, or a transaction ran out."),
+    (kafka_errors.InconsistentGroupProtocolError, "Another program has this kafka.group."),
     (kafka_errors.AuthorizationError, "Grant the user the rights that docs/settings.md lists."),
     (kafka_errors.InvalidSessionTimeoutError, "Set kafka.session_timeout as the broker allows."),
     (kafka_errors.KafkaTimeoutError, _CHECK_ACCESS),
@@ -49,7 +56,7 @@ def bus_errors(doing: str) -> Iterator[None]:
     # Besides its own errors, the client raises ValueError, KeyError and RuntimeError in outages.
     except Exception as error:
         remedy = next((text for kind, text in _REMEDIES if isinstance(error, kind)), "")
-        is_worded = isinstance(error, kafka_errors.KafkaError | _Unreachable)
+        is_worded = isinstance(error, kafka_errors.KafkaError | _Unreachable | _NoTransactions)
         cause = str(error) if is_worded else repr(error)
         raise BusError(f"Kafka: cannot {doing}: {cause.rstrip('.')}. {remedy}".strip()) from error
 
@@ -129,7 +136,12 @@ def ensure_topics(
         for name in missing:
             with bus_errors(f'create the topic "{name}", which is missing or hidden from us'):
                 _create_topic(admin, name, partitions, topics[name])
-        return _partition_counts(admin, topics) if missing else counts
+        if missing:
+            counts = _partition_counts(admin, topics)
+    # News of a topic takes a moment to reach every broker.
+    if unknown := [name for name in topics if not counts.get(name)]:
+        raise BusError(f'Kafka: the new topic "{unknown[0]}" is not ready yet.')
+    return counts
 
 
 def _partition_counts(admin: Any, names: Iterable[str]) -> dict[str, int]:
@@ -193,6 +205,16 @@ class Producer(KafkaProducer):
         super().__init__(**config)
         self._sent: list[tuple[Any, str, str | None]] = []
         self._step: Any = None
+        # Refused for its epoch, the client would ask for a new one and drop the transaction in
+        # silence. On some brokers a fenced producer would so win its id back.
+        self._transaction_manager._supports_epoch_bump = lambda: False
+
+    def claim_id(self) -> None:
+        """End the open transaction of the id's former owner, and shut that one out."""
+        try:
+            self.init_transactions()
+        except kafka_errors.KafkaTimeoutError:
+            raise _NoTransactions(f"no transaction could begin in {PATIENCE:g} s") from None
 
     def start_sending(self, outputs: Iterable[Output]) -> None:
         for output in outputs:

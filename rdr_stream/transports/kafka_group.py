@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,10 @@ from typing import Any
 
 from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer
 from kafka.admin import MemberToRemove
-from kafka.coordinator.assignors.abstract import ConsumerProtocolAssignment
+from kafka.coordinator.assignors.abstract import (
+    ConsumerProtocolAssignment,
+    ConsumerProtocolSubscription,
+)
 from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 
 from rdr_stream.transports.base import BusError, Reassigned, shard_of
@@ -20,6 +24,7 @@ from rdr_stream.transports.kafka_settings import KafkaSettings
 log = logging.getLogger(__name__)
 
 _REJOIN_ALLOWANCE = 2.0
+_PLANTS_DIFFER = b"differ"
 
 
 def share_out(plants: Iterable[str], shards: int, workers: int) -> list[list[int]]:
@@ -37,13 +42,26 @@ class _Assignor(RoundRobinPartitionAssignor):
     def __init__(self, topic: str, shards: int, plants: Callable[[], Iterable[str]]) -> None:
         self._topic, self._shards, self._plants = topic, shards, plants
 
+    def metadata(self, topics: Iterable[str]) -> Any:
+        digest = zlib.crc32("\n".join(sorted(self._plants())).encode()).to_bytes(4)
+        return ConsumerProtocolSubscription(self.version, list(topics), digest)
+
     def assign(self, cluster: Any, members: list[Any]) -> dict[str, Any]:
+        digests = {bytes(member.metadata.user_data) for member in members}
+        note = _PLANTS_DIFFER if len(digests) > 1 else b""
         names = sorted(member.member_id for member in members)
         shares = share_out(self._plants(), self._shards, len(names))
         return {
-            name: ConsumerProtocolAssignment(self.version, [(self._topic, sorted(share))], b"")
+            name: ConsumerProtocolAssignment(self.version, [(self._topic, sorted(share))], note)
             for name, share in zip(names, shares, strict=True)
         }
+
+    def on_assignment(self, assignment: Any, generation: int) -> None:
+        if assignment.user_data == _PLANTS_DIFFER:
+            log.warning(
+                "The workers of this kafka.group have different plants, so some may not run. Give "
+                "all the same plant files, or give each set of files its own group."
+            )
 
 
 class Membership(ConsumerRebalanceListener):

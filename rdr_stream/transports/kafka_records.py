@@ -21,12 +21,24 @@ _Fields = tuple[int, int | None, bytes | None, bytes | None]
 """Offset, timestamp in ms, key and value."""
 
 
+def pass_empty_markers(consumer: Any) -> None:
+    """Make a read_committed consumer get through a compacted topic."""
+    consumer._fetcher.PartitionRecords = _Records
+
+
 def deliver_messages(consumer: Any, sources: Mapping[str, int]) -> None:
     """Make a read_committed consumer return Messages. `sources` gives each topic's number."""
     consumer._fetcher.PartitionRecords = partial(_Messages, sources)
 
 
-class _Messages(Fetcher.PartitionRecords):
+class _Records(Fetcher.PartitionRecords):
+    def _contains_abort_marker(self, batch: Any) -> bool:
+        # Compaction can leave a marker's batch without its record, and the client fails on that.
+        marker = next(batch, None) if batch.is_control_batch else None
+        return marker is not None and marker.abort
+
+
+class _Messages(_Records):
     def __init__(self, sources: Mapping[str, int], *fetched: Any, **options: Any) -> None:
         self._sources = sources
         super().__init__(*fetched, **options)

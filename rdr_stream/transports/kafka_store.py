@@ -30,6 +30,7 @@ from rdr_stream.transports.kafka_client import (
     ensure_topics,
 )
 from rdr_stream.transports.kafka_group import Membership
+from rdr_stream.transports.kafka_records import pass_empty_markers
 from rdr_stream.transports.kafka_settings import KafkaSettings
 from rdr_stream.transports.kafka_source import open_reader
 
@@ -88,8 +89,9 @@ class KafkaStore:
             for shard in shards:
                 name = f"{self._settings.group}.{shard}"
                 self._producers[shard] = Producer.open(self._settings, name)
-                self._producers[shard].init_transactions()
+                self._producers[shard].claim_id()
         reader = open_reader(self._settings, _STATE_FETCH, max_partition_fetch_bytes=_STATE_FETCH)
+        pass_empty_markers(reader)
         try:
             with bus_errors("read the state topic"):
                 stored = _read_to_the_end(reader, self._settings.state_topic, shards)

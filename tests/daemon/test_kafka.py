@@ -2,13 +2,15 @@
 
 import json
 import random
-from contextlib import suppress
+from contextlib import closing, suppress
 
+import pytest
 from kafka import TopicPartition
 
 from rdr_stream import Reconciler, load_plant
 from rdr_stream.times import parse_time
-from rdr_stream.transports.base import Commit, Reassigned, shard_of
+from rdr_stream.transports import kafka_client
+from rdr_stream.transports.base import BusError, Commit, Reassigned, shard_of
 from rdr_stream.transports.kafka_group import share_out
 from rdr_stream.transports.kafka_settings import KafkaSettings
 from rdr_stream.transports.kafka_store import KafkaStore
@@ -133,6 +135,21 @@ def test_a_record_of_many_pieces_comes_back_whole_and_may_shrink(kafka):
             assert store.load([3]) == {3: {"plant/a/b": record}}
     finally:
         store.close()
+
+
+def test_workers_with_different_plants_in_one_group_are_warned(kafka, caplog):
+    settings = KafkaSettings(brokers=kafka.address, group=kafka.unique("group"))
+    with closing(KafkaStore(settings, [], lambda: ["a"])) as one:
+        wait_until(lambda: settled(one))
+        assert "different plants" not in caplog.text
+        with closing(KafkaStore(settings, [], lambda: ["b"])) as other:
+            wait_until(lambda: settled(other) and caplog.text.count("different plants") >= 2)
+
+
+def test_a_new_topic_that_a_broker_has_not_heard_of_is_waited_for(kafka, monkeypatch):
+    monkeypatch.setattr(kafka_client, "_partition_counts", lambda _, names: dict.fromkeys(names, 0))
+    with pytest.raises(BusError, match="not ready yet"):
+        kafka_client.ensure_topics(KafkaSettings(brokers=kafka.address), {kafka.unique("in"): {}})
 
 
 def settled(store):

@@ -1,12 +1,18 @@
 """The source unpacks records itself, so it is held against kafka-python's own consumer."""
 
 import random
+import struct
 from contextlib import closing
+from types import SimpleNamespace
 
-from kafka import KafkaProducer
+import pytest
+from kafka import KafkaProducer, TopicPartition
+from kafka.protocol.consumer import IsolationLevel
+from kafka.record import MemoryRecords
 from kafka.record.default_records import DefaultRecordBatch, DefaultRecordBatchBuilder
+from kafka.record.util import calc_crc32c
 
-from rdr_stream.transports.kafka_records import _fields
+from rdr_stream.transports.kafka_records import _fields, deliver_messages, pass_empty_markers
 from rdr_stream.transports.kafka_settings import KafkaSettings
 from rdr_stream.transports.kafka_source import KafkaSource
 from tests.support.processes import wait_until
@@ -63,3 +69,41 @@ def test_a_header_that_is_not_text_stops_nothing():
     builder.append(1, 4000, None, b"second", [])
     batch = DefaultRecordBatch(builder.build().replace(b"name", b"\xff" * 4))
     assert list(_fields(batch)) == [(0, 5000, b"k", b"first"), (1, 4000, None, b"second")]
+
+
+def in_transaction(offset, key=None, value=None, is_marker=False):
+    """Return a batch of one offset. Without a key it has no record, as after compaction."""
+    builder = DefaultRecordBatchBuilder(2, 0, True, 7, 0, 0, 1000)
+    if key is not None:
+        builder.append(0, 5000, key, value, [])
+    batch = builder.build()
+    batch[22] |= 0x20 * is_marker
+    struct.pack_into(">q", batch, 0, offset)
+    struct.pack_into(">I", batch, 17, calc_crc32c(batch[21:]))
+    return bytes(batch)
+
+
+@pytest.mark.parametrize("adapt", [pass_empty_markers, lambda c: deliver_messages(c, {"t": 0})])
+def test_the_empty_batches_that_apache_kafkas_compaction_leaves_stop_nothing(adapt):
+    """noida-db leaves none, so this fetch is written by hand."""
+    abort, commit = b"\0\0\0\0", b"\0\0\0\1"
+    log = [
+        in_transaction(3),
+        in_transaction(4, is_marker=True),
+        in_transaction(10, b"aborted", b"1"),
+        in_transaction(11, abort, bytes(6), is_marker=True),
+        in_transaction(12, b"committed", b"2"),
+        in_transaction(13, commit, bytes(6), is_marker=True),
+        in_transaction(20, is_marker=True),
+    ]
+    consumer = SimpleNamespace(_fetcher=SimpleNamespace())
+    adapt(consumer)
+    fetched = consumer._fetcher.PartitionRecords(
+        0,
+        TopicPartition("t", 0),
+        MemoryRecords(b"".join(log)),
+        isolation_level=IsolationLevel.READ_COMMITTED,
+        aborted_transactions=[SimpleNamespace(producer_id=7, first_offset=10)],
+    )
+    assert [(record.offset, record.key) for record in fetched.take()] == [(12, b"committed")]
+    assert fetched.next_fetch_offset == 21
