@@ -16,7 +16,7 @@ def run(
     discard_snapshot: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="PLANT", help="Start this plant afresh if its snapshot cannot be read."
+            metavar="PLANT", help="Start this plant afresh if its snapshot cannot be used."
         ),
     ] = None,
 ) -> None:

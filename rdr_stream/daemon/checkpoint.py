@@ -7,7 +7,7 @@ must begin again; for the readings from there on, each plant's record says which
 import struct
 import zlib
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import msgspec
@@ -17,6 +17,7 @@ from rdr_stream.errors import InputError
 FORMAT = 1
 SHARD_RECORD = "shard"
 
+_PLANT_RECORD = "plant/"
 _MAGIC = b"RDRC"
 _HEADER = struct.Struct(">4sHI")
 _MOST_MARKS = 256
@@ -35,13 +36,15 @@ class Mark(msgspec.Struct, frozen=True):
 class PlantRecord(msgspec.Struct, frozen=True):
     snapshot: bytes
     places: dict[str, Place]
+    scanned: str | None
+    """The time of the newest result."""
 
 
 class ShardRecord(msgspec.Struct, frozen=True):
     shards: int
     marks: dict[str, Mark]
     behind: dict[str, dict[str, Mark]]
-    """The marks of plants that are slow or halted, which the shard's own marks have passed."""
+    """The marks of slow, halted and removed plants, which the shard's own marks have passed."""
     refused: dict[str, int]
     """In shard 0, which writes the dead letters: the offsets up to which it has done so."""
 
@@ -50,7 +53,11 @@ Record = TypeVar("Record", PlantRecord, ShardRecord)
 
 
 def plant_record_name(plant: str) -> str:
-    return f"plant/{plant}"
+    return _PLANT_RECORD + plant
+
+
+def plants_in(record_names: Iterable[str]) -> list[str]:
+    return [n.removeprefix(_PLANT_RECORD) for n in record_names if n.startswith(_PLANT_RECORD)]
 
 
 def pack(record: PlantRecord | ShardRecord) -> bytes:

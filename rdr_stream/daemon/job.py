@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 
 from rdr_stream.daemon.checkpoint import Place, PlantRecord
+from rdr_stream.daemon.logs import REPORT_EVERY
 from rdr_stream.daemon.merge import Merge, Room
 from rdr_stream.daemon.metrics import Metrics
 from rdr_stream.daemon.progress import Progress
@@ -16,7 +17,6 @@ from rdr_stream.times import format_time, parse_time
 
 log = logging.getLogger(__name__)
 
-_REPORT_EVERY = 60.0
 _REFUSALS: dict[Outcome, str] = {
     "late": "came after its scan had closed; check the clock of its source, or raise scan.grace",
     "future": "is stamped too far ahead; check the clock of its source",
@@ -44,6 +44,7 @@ class Job:
         self.changed = record is None
         self.results: list[tuple[Result, float | None]] = []
         """Each with when the bus took the message that closed its scan, if a message did."""
+        self._scanned = record.scanned if record else None
         self._reconciler = Reconciler(plant, self._report)
         if record:
             self._reconciler.restore(record.snapshot)
@@ -72,6 +73,12 @@ class Job:
             self.metrics.solved(time.perf_counter() - started, len(results) - before)
         return finished
 
+    def take_results(self) -> list[tuple[Result, float | None]]:
+        """Hand over the results, of which there is at least one."""
+        results, self.results = self.results, []
+        self._scanned = results[-1][0].time
+        return results
+
     def notice_silence(self, seconds: float) -> None:
         try:
             closed = self._reconciler.silence(seconds)
@@ -94,7 +101,7 @@ class Job:
     def _report(self, reading: Reading, outcome: Outcome) -> None:
         now = time.monotonic()
         if outcome in _REFUSALS and now >= self._reported_at.get(outcome, now):
-            self._reported_at[outcome] = now + _REPORT_EVERY
+            self._reported_at[outcome] = now + REPORT_EVERY
             log.warning(
                 'Plant "%s": a reading of "%.200s" at %s %s. Metrics count the rest of its kind.',
                 self.name,
@@ -116,7 +123,7 @@ class Job:
 
     def record(self, read: Mapping[str, int]) -> PlantRecord:
         try:
-            return PlantRecord(self._reconciler.snapshot(), self.places(read))
+            return PlantRecord(self._reconciler.snapshot(), self.places(read), self._scanned)
         except Exception as error:
             raise PlantFailure(self.name) from error
 

@@ -7,6 +7,9 @@ from datetime import UTC, datetime
 
 from rdr_stream.daemon.settings import LogSettings
 
+REPORT_EVERY = 60.0
+"""The seconds between two reports of readings that are refused for the same reason."""
+
 _WINDOW, _MOST_IN_WINDOW = 60.0, 20
 
 

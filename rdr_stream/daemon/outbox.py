@@ -23,7 +23,7 @@ class Outbox:
 
     def take_results(self, job: Job) -> None:
         topic, is_flat = self._settings.results, self._settings.layout == "flat"
-        results, job.results, outputs = job.results, [], []
+        results, outputs = job.take_results(), []
         for result, _ in results:
             for variable, payload in result_messages(result, is_flat):
                 key = job.name if variable is None else f"{job.name}/{variable}"

@@ -1,8 +1,11 @@
 """Input that belongs to no plant. All workers read it, and the owner of shard 0 answers for it."""
 
 import logging
+import math
+import time
 from collections.abc import Mapping
 
+from rdr_stream.daemon.logs import REPORT_EVERY
 from rdr_stream.daemon.metrics import Metrics
 from rdr_stream.formats.messages.encoders import dead_letter
 from rdr_stream.plant.model import Plant
@@ -20,6 +23,7 @@ class Refusals:
         """Messages before these offsets were dealt with by an earlier commit."""
         self._topic, self._plants, self._metrics = topic, plants, metrics
         self._tags = {sensor.tag for plant in plants.values() for sensor in plant.sensors}
+        self._report_at = -math.inf
 
     def done_with(self, read: Mapping[str, int]) -> dict[str, int]:
         """Return what `done` will be once the letters so far are committed."""
@@ -39,7 +43,12 @@ class Refusals:
         if is_known or message.offset < self.done.get(name, 0):
             return
         self._metrics.unrouted.inc()
-        if plant:
-            log.warning('A reading is for the plant "%.200s", which no plant file names.', plant)
-        else:
-            log.warning('A reading has the tag "%.200s", which no plant file lists.', tag)
+        # On a topic that the whole site shares, most readings come here.
+        if (now := time.monotonic()) >= self._report_at:
+            self._report_at = now + REPORT_EVERY
+            log.warning(
+                'A reading has the %s "%.200s", which is in no plant file. '
+                "Metrics count the rest of its kind.",
+                "plant" if plant else "tag",
+                plant or tag,
+            )

@@ -29,7 +29,8 @@ def check_only(path: Path) -> None:
 
 def serve(path: Path, discard: Collection[str], signals: Signals) -> None:
     settings, files = _load(path, discard)
-    orders = Orders(bool(settings.kafka and settings.kafka.start == "latest"), discard)
+    skip_backlog = bool(settings.kafka and settings.kafka.start == "latest")
+    orders = Orders(skip_backlog, discard, settings.max_ahead)
     with open_bus(settings, lambda: [plant.name for plant in files.plants]) as (source, store):
         worker = Worker(
             settings, files.plants, source, store, orders=orders, read_plants=files.reload

@@ -65,7 +65,7 @@ class Session:
         self._settings, self._source, self._store = settings, source, store
         self._metrics, self._on_result, self._listens_from = metrics, on_result, listens_from
         self._shards, self._records = resumed.shards, resumed.records
-        self._marks, self._halted = resumed.marks, resumed.halted
+        self._marks, self._halted, self._removed = resumed.marks, resumed.halted, resumed.removed
         self._noticed_at = -math.inf
         self._only_plant = next(iter(plants)) if len(plants) == 1 else None
         self._refusals = None
@@ -242,7 +242,7 @@ class Session:
     def _shard_record(self, shard: int) -> ShardRecord:
         behind = {
             name: marks
-            for name, marks in self._halted.items()
+            for name, marks in chain(self._halted.items(), self._removed.items())
             if shard_of(name, self._shards) == shard
         }
         if rear := self._rear:
@@ -283,10 +283,11 @@ class Session:
         for record in self._records.values():
             needed.append(offsets_of(record.marks))
             for name, marks in record.behind.items():
-                offsets = offsets_of(marks)
+                at = offsets_of(marks)
                 if name in self._halted:
-                    offsets = {n: max(offsets.get(n, -1), read[n] - _KEPT_FOR_HALTED) for n in read}
-                (halted if name in self._halted else needed).append(offsets)
+                    halted.append({n: max(at.get(n, -1), read[n] - _KEPT_FOR_HALTED) for n in read})
+                elif name not in self._removed:
+                    needed.append(at)
         oldest = _lowest(self._ends, needed + halted)
         self._marks.forget_before(oldest)
         self._source.release(oldest, _lowest(self._ends, needed))

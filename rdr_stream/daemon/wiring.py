@@ -32,7 +32,8 @@ def open_bus(
             store = KafkaStore(kafka, outputs, plant_names)
         else:
             state = stack.enter_context(closing(StateFile(settings.state_file)))
-            sources, store = _sources(settings, state), SqliteStore(state, _sink(settings))
+            sources = _sources(settings, state)
+            store = SqliteStore(state, _sink(settings), settings.output.topics)
         source = sources[0] if len(sources) == 1 else CombinedSource(sources)
         yield stack.enter_context(closing(source)), stack.enter_context(closing(store))
 

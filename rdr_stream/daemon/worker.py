@@ -165,7 +165,7 @@ class Worker:
         used = sorted({shard_of(name, shards) for name in ours} | ({0} & owned))
         ends = self._source.ends()
         stored = self._store.load(used)
-        resumed = resume(ours.values(), shards, stored, ends, self._orders, self.metrics)
+        resumed = resume(ours, shards, stored, ends, self._orders, self.metrics)
         if len(resumed.damage) == len(self._plants) > 0:
             raise InputError(next(iter(resumed.damage.values())))
         for message in resumed.damage.values():

@@ -6,7 +6,7 @@ clock brought about.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import msgspec
 
@@ -21,9 +21,13 @@ _decode_rows = msgspec.msgpack.Decoder(list[tuple[str, str | None, bytes]]).deco
 
 
 class SqliteStore:
-    def __init__(self, state: StateFile, sink: Sink) -> None:
-        self._state = state
-        self._sink = sink
+    def __init__(self, state: StateFile, sink: Sink, topics: Mapping[str, str]) -> None:
+        """`topics` holds each output topic under its key in the settings.
+
+        The outbox names that key, so what waits for a wrong topic leaves once that is put right.
+        """
+        self._state, self._sink, self._topics = state, sink, topics
+        self._uses = {topic: use for use, topic in topics.items()}
 
     def shards(self) -> tuple[int, frozenset[int]]:
         return 1, frozenset({0})
@@ -37,7 +41,7 @@ class SqliteStore:
 
     def commit(self, commits: Sequence[Commit]) -> None:
         outputs = (out for commit in commits for out in commit.outputs if self._fits(out))
-        rows = [(out.topic, out.key, out.payload) for out in outputs]
+        rows = [(self._uses[out.topic], out.key, out.payload) for out in outputs]
         with self._state.transaction(durable=True) as db:
             for commit in commits:
                 db.executemany("REPLACE INTO records VALUES (?, ?)", commit.records.items())
@@ -68,8 +72,10 @@ class SqliteStore:
     def _empty_outbox(self) -> None:
         with self._state.transaction() as db:
             waiting = db.execute("SELECT outputs FROM outbox ORDER BY id").fetchall()
+        rows = (row for (packed,) in waiting for row in _decode_rows(packed))
+        outputs = [Output(self._topics[use], key, payload) for use, key, payload in rows]
         try:
-            self._sink.publish([Output(*row) for (rows,) in waiting for row in _decode_rows(rows)])
+            self._sink.publish(outputs)
         except TooLarge as error:
             # It is committed, so halting its plant would not get it out of the way.
             raise BusError(f"{error} What is already committed needs the higher limit.") from None

@@ -6,9 +6,10 @@ import time
 from itertools import chain
 
 import pytest
+from msgspec.structs import replace
 
 from rdr_stream import Reconciler
-from rdr_stream.daemon import intake, merge, session, worker
+from rdr_stream.daemon import intake, merge, resume, session, worker
 from rdr_stream.daemon.checkpoint import plant_record_name
 from rdr_stream.daemon.resume import Orders
 from rdr_stream.errors import InputError
@@ -84,6 +85,17 @@ def test_sparkplug_aliases_outlive_a_restart(hasty):
     fail_at_random(bus, 0)
     with running(bus, [plant], {"sources": [{"topic": "in", "format": "sparkplug"}]}) as run:
         run.wait_for(lambda: len(bus.published()) >= 60)
+    assert bus.published() == unbroken(plant, scans)
+
+
+def test_sparkplug_aliases_outlive_a_restart_with_start_latest():
+    plant, bus, write = header(text=PROMPT), UnevenBus(), gateways.GATEWAYS["sparkplug"][0]
+    scans, settings = simulated(plant, 4), {"sources": [{"topic": "in", "format": "sparkplug"}]}
+    for n, scan in enumerate(scans):
+        with running(bus, [plant], settings, orders=Orders(skip_backlog=True)) as run:
+            run.wait_for(run.worker.is_ready)
+            bus.send(write(scan, n == 0))
+            run.wait_for(lambda n=n: len(bus.outputs) > n)
     assert bus.published() == unbroken(plant, scans)
 
 
@@ -210,6 +222,22 @@ def test_an_unreadable_snapshot_is_kept_until_the_operator_discards_it(caplog, s
     assert pair.count("good") == 20
 
 
+def test_a_plant_whose_clock_ran_far_ahead_can_be_started_afresh():
+    plant, bus = header(text=PROMPT), UnevenBus()
+    scans = simulated(plant, 5)
+    lead = time.time() + 30 * 86_400 - scans[0][0].time
+    bus.send(by_tag([replace(each, time=each.time + lead) for each in scan] for scan in scans))
+    with running(bus, [plant]) as run:
+        run.wait_for(lambda: len(bus.published()) >= 5)
+    bus.send(by_tag(scans))
+    refusal = pytest.raises(InputError, match=r"more than max_ahead.*--discard-snapshot 'header'")
+    with refusal, running(bus, [plant], orders=Orders(max_ahead=3600)) as run:
+        run.wait_for(lambda: False)
+    with running(bus, [plant], orders=Orders(discard=["header"], max_ahead=3600)) as run:
+        run.wait_for(lambda: len(bus.published()) >= 10)
+    assert bus.published()[5:] == unbroken(plant, scans)
+
+
 def test_a_state_topic_whose_partitions_were_changed_is_refused():
     pair = Pair(3)
     pair.send()
@@ -241,4 +269,28 @@ def test_a_plant_added_by_a_reload_works_off_the_backlog():
         run.worker.reload()
         pair.send(10)
         run.wait_for(lambda: len(pair.bus.published()) >= 40)
+    pair.check()
+
+
+@pytest.mark.parametrize("shards", [1, 12])
+@pytest.mark.parametrize("is_new", [False, True])
+def test_a_plant_that_is_added_or_put_back_loses_nothing_and_holds_up_no_other(
+    monkeypatch, shards, is_new
+):
+    monkeypatch.setattr(resume, "_FAR_BEHIND", 20)
+    pair = Pair(30)
+    bus, sent = pair.bus, 0
+    bus.records = {shard: {} for shard in range(shards)}
+    for plants in (pair.plants[: 1 if is_new else 2], pair.plants[:1]):
+        pair.send(sent, sent := sent + 10)
+        with running(bus, plants) as run:
+            run.wait_for(lambda at=sent, last=plants[-1].name: pair.count(last) >= at)
+    assert bus.released == {"in:0": len(bus.logs["in:0"])}
+
+    bus.withheld = len(bus.logs["in:0"])
+    pair.send(sent)
+    with running(bus, pair.plants) as run:
+        run.wait_for(lambda: pair.count("good") >= 30)
+        bus.withheld = 0
+        run.wait_for(lambda: pair.count("odd") >= 30)
     pair.check()

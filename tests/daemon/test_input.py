@@ -67,6 +67,14 @@ def test_a_reading_that_names_no_plant_goes_to_each_plant_with_its_tag():
         assert bus.published(key=plant.name) == unbroken(plant, scans)
 
 
+def test_the_rest_of_a_sites_tags_are_counted_and_do_not_fill_the_log(caplog):
+    bus = UnevenBus()
+    bus.send(by_tag([[Reading(f"other-{n}", 1e9, 1.0) for n in range(50)]]))
+    with running(bus, [header("a"), header("b")]) as run:
+        run.wait_for(lambda: run.metric("rdr_unrouted_readings_total") == 50)
+    assert caplog.text.count("in no plant file") == caplog.text.count('tag "other-0"') == 1
+
+
 def test_a_source_may_name_the_plant():
     plants, bus = [header("a", PROMPT), header("b", PROMPT)], UnevenBus()
     bus.send(by_tag(unnamed(simulated(plants[0], 8))))

@@ -11,6 +11,8 @@ from rdr_stream.transports.state_file import StateFile
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import wait_until
 
+TOPICS = {"results": "out"}
+
 
 def commit(payload, **records):
     return [Commit(0, [Output("out", "plant", payload)], records, {})]
@@ -19,7 +21,7 @@ def commit(payload, **records):
 def test_results_that_could_not_leave_are_sent_first_after_a_restart(tmp_path):
     with Mosquitto(tmp_path) as broker, broker.listen("out/#") as heard:
         with closing(StateFile(tmp_path / "state.db")) as state:
-            store = SqliteStore(state, MqttSink(broker.settings()))
+            store = SqliteStore(state, MqttSink(broker.settings()), TOPICS)
             store.commit(commit(b"first", a=b"1", b=b"1"))
             broker.stop()
             with pytest.raises(BusError, match="cannot connect"):
@@ -28,7 +30,7 @@ def test_results_that_could_not_leave_are_sent_first_after_a_restart(tmp_path):
                 store.load([0])
         broker.start()
         with closing(StateFile(tmp_path / "state.db")) as state:
-            store = SqliteStore(state, MqttSink(broker.settings()))
+            store = SqliteStore(state, MqttSink(broker.settings()), TOPICS)
             assert store.load([0]) == {0: {"a": b"2", "b": b"1"}}
             store.commit(commit(b"third"))
             store.close()
@@ -36,12 +38,27 @@ def test_results_that_could_not_leave_are_sent_first_after_a_restart(tmp_path):
     assert [payload for _, payload in heard if payload != b"first"] == [b"second", b"third"]
 
 
+def test_results_that_a_forbidden_topic_holds_up_leave_once_the_setting_is_mended(tmp_path):
+    (tmp_path / "rules").write_text("topic readwrite allowed/#\n")
+    with (
+        Mosquitto(tmp_path, f"acl_file {tmp_path}/rules") as broker,
+        broker.listen("allowed/#") as heard,
+        closing(StateFile(tmp_path / "state.db")) as state,
+        closing(MqttSink(broker.settings())) as sink,
+    ):
+        with pytest.raises(BusError, match="Not authorized"):
+            SqliteStore(state, sink, TOPICS).commit(commit(b"first"))
+        SqliteStore(state, sink, {"results": "allowed"}).load([0])
+        wait_until(lambda: heard)
+    assert heard == [("allowed/plant", b"first")]
+
+
 def test_a_commit_that_does_not_fit_the_disk_changes_and_publishes_nothing(tmp_path):
     with (
         Mosquitto(tmp_path) as broker,
         broker.listen("out/#") as heard,
         closing(StateFile(tmp_path / "state.db")) as state,
-        closing(SqliteStore(state, MqttSink(broker.settings()))) as store,
+        closing(SqliteStore(state, MqttSink(broker.settings()), TOPICS)) as store,
     ):
         with state.transaction() as db:
             db.execute("PRAGMA max_page_count = 30")
@@ -58,7 +75,7 @@ def test_what_is_too_large_for_the_broker_never_blocks_the_outbox(tmp_path, capl
         Mosquitto(tmp_path, "max_packet_size 1000") as broker,
         broker.listen("out/#") as heard,
         closing(StateFile(tmp_path / "state.db")) as state,
-        closing(SqliteStore(state, MqttSink(broker.settings()))) as store,
+        closing(SqliteStore(state, MqttSink(broker.settings()), TOPICS)) as store,
     ):
         store.load([0])
         with pytest.raises(TooLarge, match="takes 1,000") as caught:

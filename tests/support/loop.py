@@ -24,7 +24,9 @@ class UnevenBus:
         self.records: dict[int, dict[str, bytes]] = {shard: {} for shard in range(3)}
         self.outputs: list[Output] = []
         self.is_away = False
-        self.reads = 0
+        self.withheld = 0
+        """Offsets below this one are not served for now."""
+        self.released: Mapping[str, int] = {}
         self.before_commit: Callable[[Sequence[Commit]], None] = lambda commits: None
         self.after_commit: Callable[[], None] = lambda: None
         self._rng, self._most = random.Random(seed), most
@@ -48,13 +50,12 @@ class UnevenBus:
 
     def read(self, positions: Mapping[str, int], timeout: float) -> list[Batch]:
         self._answer()
-        self.reads += 1
         batches = []
         for name, asked in positions.items():
             log, oldest = self.logs[name], self.oldest[name]
             if not oldest <= asked <= len(log):
                 batches.append(Batch(name, [], oldest, max(oldest - asked, 0) * (asked >= 0)))
-            elif asked < len(log) and self._rng.random() < 0.6:
+            elif self.withheld <= asked < len(log) and self._rng.random() < 0.6:
                 messages = log[asked : asked + self._rng.randint(1, self._most)]
                 batches.append(Batch(name, messages, asked + len(messages)))
         time.sleep(0 if batches else min(timeout, 0.01))
@@ -62,6 +63,7 @@ class UnevenBus:
 
     def release(self, positions: Mapping[str, int], running: Mapping[str, int]) -> None:
         """Keep everything, as Kafka does."""
+        self.released = positions
 
     def shards(self) -> tuple[int, frozenset[int]]:
         return len(self.records), frozenset(self.records)
