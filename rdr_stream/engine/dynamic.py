@@ -102,7 +102,7 @@ class DynamicEstimator:
             if not watch.remember(fit.problem):
                 break
         assert isinstance(fit, Fit)
-        watch.follower.adapt(appraisal, fit.values)
+        watch.follower.adapt(appraisal, fit.values, fit.problem.system.scale)
         if self._robust:
             return fit, appraisal
         fit = self._solver.solve(watch.frame(live), self._stages)

@@ -24,7 +24,7 @@ from rdr_stream.estimation.losses import loss_at
 from rdr_stream.estimation.pattern import noise
 from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
 from rdr_stream.estimation.standstill import Testable
-from rdr_stream.estimation.starts import Starts
+from rdr_stream.estimation.starts import Starts, with_roots
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
@@ -71,6 +71,8 @@ class NonlinearSolver:
         self._iterate = _Iterate(descent, len(self._guess))
         slacks = range(len(self._guess) - len(plant.variables))
         self._names = [variable.name for variable in plant.variables] + [f"#{i}" for i in slacks]
+        size = len(self._guess)
+        self._sticky = np.r_[: self._variables, size - plant.balances.roots : size]
         self._last: Floats | None = None
         self._before: Floats | None = None
         self._held: dict[int, float] = {}
@@ -91,6 +93,11 @@ class NonlinearSolver:
         self._before, self._last, self._allowed, self._held = self._last, x.copy(), allowed, {}
         _keep(self._iterate, self._solution)
         return None
+
+    def leap(self, before: Floats, stage: Stage) -> Floats | None:
+        """Return the solution that one try finds, from the readings and `before`, if any."""
+        start = self._starts.readings(np.where(before == 0, self._guess, before))
+        return self._iterate.x if self._prepare(start) and self._converge(stage, _CAREFUL) else None
 
     def revive(
         self, collapsed: Bools, stages: list[Stage], is_free: Callable[[int], bool]
@@ -175,9 +182,9 @@ class NonlinearSolver:
         # After wild readings the last solution may lie on another branch of the equations.
         if last is not None and _is_near(self._descent, last):
             x[:], last = last, None
-            if np.count_nonzero(x[: self._variables]) < self._variables:
+            if np.count_nonzero(x[self._sticky]) < len(self._sticky):
                 # At a flow of zero the linearised balances can forbid it ever to start again.
-                self._prepare(np.where(x == 0, starts.readings(), x))
+                self._prepare(np.where(x == 0, starts.readings(self._guess), x))
             yield self._converge(stage)
         first = None
         for start in starts.cold():
@@ -202,6 +209,7 @@ class NonlinearSolver:
         for _ in range(_CAREFUL):
             if not left_out.all():
                 self._close_all_but(left_out, tethered=bool(left_out.any()))
+            it.x[:] = with_roots(self._balances, it.x)
             if self._linearise(it.line, it.x):
                 return True
             left_out = np.zeros_like(left_out)

@@ -7,7 +7,7 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.descent import Horizons
 from rdr_stream.estimation.pattern import noise
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import Balances, Plant
 
 _SCATTERS = 0.5, -0.5, 2.0, -2.0
 _SWEEPS = 50
@@ -23,7 +23,18 @@ def starting_point(plant: Plant) -> Floats:
     for v, variable in enumerate(plant.variables):
         if variable.guess is not None:
             x[v] = variable.guess
-    return np.clip(x, lower, upper)
+    return with_roots(plant.balances, np.clip(x, lower, upper))
+
+
+def with_roots(balances: Balances, x: Floats) -> Floats:
+    """Return x with each root's unknown at the size that the variables give it, and above zero."""
+    if not balances.roots:
+        return x
+    x, own = x.copy(), slice(-balances.roots, None)
+    for _ in range(2):  # One root may stand under another.
+        under = np.abs(x[own] ** 2 - balances.evaluate(x)[0][own])
+        x[own] = np.where((under > 0) & (under < np.inf), np.sqrt(under), 1.0)
+    return x
 
 
 class Starts:
@@ -46,9 +57,9 @@ class Starts:
         sort = flows if plant.nodes else straight
         self._family = 2 * balances.indices + sort[self._column]
 
-    def readings(self) -> Floats:
-        """Return the readings, with the guesses for what has none."""
-        h, x = self._horizons, self.guess.copy()
+    def readings(self, others: Floats) -> Floats:
+        """Return the readings, and these values for what has none."""
+        h, x = self._horizons, others.copy()
         x[self._variable[h.weight > 0]] = h.location[h.weight > 0]
         return np.clip(x, self._balances.lower, self._balances.upper)
 
@@ -62,7 +73,7 @@ class Starts:
 
     def cold(self) -> Iterator[Floats]:
         """Yield starts that owe nothing to earlier scans, the most promising first."""
-        x, known = self.readings(), self._guessed.copy()
+        x, known = self.readings(self.guess), self._guessed.copy()
         known[self._measured()] = True
         if not known.all():
             yield self._like_kin(x, known, np.ones(len(x)), 0.01)

@@ -12,7 +12,7 @@ from rdr_stream.plant.expression import Linear
 class LinearBalances:
     """f(x) = A x + b."""
 
-    linear = True
+    linear, roots = True, 0
 
     def __init__(
         self, names: tuple[str, ...], rows: Sequence[Linear], lower: Floats, upper: Floats

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from os import PathLike
 from typing import Any
 
@@ -22,6 +23,7 @@ from rdr_stream.plant.model import (
     Sensor,
     Variable,
 )
+from rdr_stream.plant.roots import Roots
 from rdr_stream.plant.schema import PlantFile, VariableTable
 from rdr_stream.plant.units import DimensionError, conversion
 from rdr_stream.tomlfile import place, read_toml, validate
@@ -95,6 +97,7 @@ def _compile(file: PlantFile) -> Plant:
         cutoff=file.estimator.cutoff,
         false_alarms=file.estimator.false_alarms,
         diagnosis=file.diagnosis.enabled,
+        rootless=_rootless(rows, variables, sensors),
     )
 
 
@@ -173,7 +176,20 @@ def _correlations(file: PlantFile) -> tuple[Correlation, ...]:
         return check_pairs(pairs, list(tags))
 
 
-def _balances(rows: Rows, variables: Sequence[Variable]) -> Balances:
+def _rootless(
+    written: Rows, variables: Sequence[Variable], sensors: Sequence[Sensor]
+) -> tuple[Balances, Dynamics | None] | None:
+    rows, roots = copy(written), Roots(written.size, [variable.lower for variable in variables])
+    rows.differential = roots.take_from(written.differential)
+    rows.algebraic = roots.take_from(written.algebraic) + roots.rows
+    rows.size += len(roots.rows)
+    if not roots.rows:
+        return None
+    balances = _balances(rows, variables, len(roots.rows))
+    return balances, _dynamics(rows, balances, variables, sensors)
+
+
+def _balances(rows: Rows, variables: Sequence[Variable], roots: int = 0) -> Balances:
     slacks = rows.size - len(variables)
     lower = np.array([variable.lower for variable in variables] + [0.0] * slacks)
     upper = np.array([variable.upper for variable in variables] + [math.inf] * slacks)
@@ -184,7 +200,8 @@ def _balances(rows: Rows, variables: Sequence[Variable]) -> Balances:
     # CasADi takes a while to load, and most plants never need it.
     from rdr_stream.plant.symbolic import NonlinearBalances
 
-    return NonlinearBalances(names, [row.expression for row in rows.algebraic], lower, upper)
+    expressions = [row.expression for row in rows.algebraic]
+    return NonlinearBalances(names, expressions, lower, upper, roots)
 
 
 def _dynamics(

@@ -1,7 +1,7 @@
 """A checked, compiled plant. Everything here is immutable, and every duration is in seconds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from rdr_stream.arrays import Floats, Ints
@@ -67,6 +67,8 @@ class Balances(Protocol):
 
     names: tuple[str, ...]
     linear: bool
+    roots: int
+    """So many of the last unknowns stand for square roots, and the last rows say of what."""
     lower: Floats
     upper: Floats
     indptr: Ints
@@ -113,3 +115,12 @@ class Plant:
     cutoff: float | None
     false_alarms: float
     diagnosis: bool
+    rootless: tuple[Balances, Dynamics | None] | None = None
+    """The same equations with unknowns for their square roots, if they have any."""
+
+    def for_solvers(self) -> "Plant":
+        """Return the plant in the form that is best to solve. Its variables are the same."""
+        if self.rootless is None:
+            return self
+        balances, dynamics = self.rootless
+        return replace(self, balances=balances, dynamics=dynamics, rootless=None)

@@ -49,9 +49,14 @@ class NonlinearBalances:
     linear = False
 
     def __init__(
-        self, names: tuple[str, ...], rows: Sequence[Expression], lower: Floats, upper: Floats
+        self,
+        names: tuple[str, ...],
+        rows: Sequence[Expression],
+        lower: Floats,
+        upper: Floats,
+        roots: int,
     ) -> None:
-        self.names, self.lower, self.upper = names, lower, upper
+        self.names, self.lower, self.upper, self.roots = names, lower, upper, roots
         translator = _Translator(len(lower), ())
         x, f = translator.x, translator.column(rows)
         jacobian = casadi.jacobian(f, x)

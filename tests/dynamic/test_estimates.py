@@ -279,6 +279,7 @@ def test_a_pump_may_stop_under_relative_sigmas():
 def test_a_scan_without_a_solution_fails_with_its_reason_and_the_next_recovers(diagnosis):
     rig = GRAVITY.but(
         variables={"h1": {}, "h2": {}, "F12": {}, "cv": {"constant": True, "guess": 1}},
+        equations=GRAVITY.table["equations"] | {"valve": "Fout = cv * exp(log(h2) / 2)"},
         diagnosis={"enabled": diagnosis},
     )
     run = rig.run(25, spoil=offset("h2", -10, 0, 3))

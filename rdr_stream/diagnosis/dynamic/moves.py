@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.diagnosis.dynamic.suspects import FAINTEST
 from rdr_stream.estimation.dynamic.appraisal import Appraisal, probe_jumps, untethered
 from rdr_stream.estimation.dynamic.problem import Problem, blank_probes, sweep
 from rdr_stream.estimation.dynamic.sweep import System
@@ -96,7 +97,8 @@ class InputFollower:
         links = self.links()
         if not appraisal.jumps[:, 1:].size:
             return False
-        cost, jumps = _greedy(appraisal.jumps)
+        scale = problem.system.scale
+        cost, jumps = _greedy(self._audible(appraisal.jumps, scale))
         runs = self._runs(stray & (np.abs(problem.residual) < ABSURD)) if stray.any() else {}
         if sum(map(len, runs.values())) > 1:
             costs = {i: _run_cost(len(run), outlier_rates[i]) for i, run in runs.items()}
@@ -109,7 +111,7 @@ class InputFollower:
                 weight[[a for i in admitted for a in runs[i]]] = 1.0
                 probes = blank_probes(system, self._count * len(links))
                 probe_jumps(probes.walkers, self._count, links)
-                rival, found = _greedy(sweep(system, weight, probes)[0])
+                rival, found = _greedy(self._audible(sweep(system, weight, probes)[0], scale))
                 rival += sum(each for i, each in costs.items() if i not in admitted)
                 if found and rival < cost:
                     cost, jumps = rival, found
@@ -120,6 +122,11 @@ class InputFollower:
             recent = np.sort(self._window.jump[-4:], axis=0)
             self._unrest = np.maximum(self._unrest, recent[-2])
         return bool(jumps)
+
+    def _audible(self, innovations: Floats, scale: Floats) -> Floats:
+        """Zero the marks that are only rounding, as of a jump that no sample has yet felt."""
+        information = np.einsum("ij,ij->j", innovations, innovations)[1:].reshape(-1, self._count)
+        return innovations * np.append(True, information * scale[self._inputs] ** 2 > FAINTEST)
 
     def _blur(self, problem: Problem, runs: dict[int, list[int]]) -> Floats:
         """If stray samples of an input are right, it moved at some time within their links."""
@@ -140,9 +147,11 @@ class InputFollower:
                 runs[i] = own[:length].tolist()
         return runs
 
-    def adapt(self, appraisal: Appraisal, newest: Floats) -> None:
+    def adapt(self, appraisal: Appraisal, newest: Floats, scale: Floats) -> None:
         self._adapt_trend(newest[self._inputs], appraisal.sigmas[self._inputs])
-        self._adapt_unrest(appraisal)
+        self.restless = False
+        if appraisal.jumps[:, 1:].size:
+            self._adapt_unrest(self._audible(appraisal.jumps, scale))
 
     def _adapt_trend(self, values: Floats, sigmas: Floats) -> None:
         """Smooth the estimates' changes (Holt's method), the quicker the more restless."""
@@ -162,16 +171,13 @@ class InputFollower:
         memory = _MOTION_MEMORY * self._horizon
         self._motion = self._motion + ((self.trend * window.pace) ** 2 - self._motion) / memory
 
-    def _adapt_unrest(self, appraisal: Appraisal) -> None:
+    def _adapt_unrest(self, innovations: Floats) -> None:
         """Move each unrest towards the value that makes the window likeliest (MacKay's update)."""
-        data, probes = appraisal.jumps[:, 0], appraisal.jumps[:, 1:]
-        if not probes.size:
-            self.restless = False
-            return
+        data, probes = innovations[:, 0], innovations[:, 1:]
         evidence = ((data @ probes) ** 2).reshape(-1, self._count).sum(axis=0)
         information = np.einsum("ij,ij->j", probes, probes).reshape(-1, self._count)
         expected, best = information.sum(axis=0), information.max(axis=0)
-        seen = best > 1e-60
+        seen = best > 0
         freedom = np.minimum((self._unrest + _MOTION * self._motion) * best, 1.0)
         with np.errstate(all="ignore"):
             factor = np.clip(evidence / expected / (_CALM - _WARY * freedom**2), 0.05, 1e3) ** _GAIN
@@ -199,7 +205,7 @@ def _greedy(innovations: Floats) -> tuple[float, dict[int, float]]:
     whole = np.einsum("ij,ij->j", rest, rest)[1:]
     while len(chosen) < _MOST_JUMPS and rest[:, 0] @ rest[:, 0] > _JUMP:
         information = np.einsum("ij,ij->j", rest, rest)[1:]
-        new = information > 1e-12 * whole + 1e-60
+        new = information > 1e-12 * whole
         gain = (rest[:, 0] @ rest[:, 1:]) ** 2 / np.where(new, information, math.inf)
         best = int(gain.argmax())
         if not gain[best] > _JUMP:

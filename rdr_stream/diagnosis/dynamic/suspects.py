@@ -17,7 +17,7 @@ _RIVAL, _RIVAL_SHARE = 9.0, 0.03
 """A cause is a rival if it explains all but this much chi-squared, and this share of it."""
 _REPAIRED, _FIRM_REPAIR = 8.0, 3.5
 """The log odds of a repair, and its test with each innovation clipped."""
-_FAINTEST = 1e-12
+FAINTEST = 1e-12
 """Information, per scale squared, that is only rounding."""
 _READINGS, _SIDE = 64, 6
 _CHANCE_STEP = 5.0
@@ -51,7 +51,7 @@ class Evidence:
     def __init__(self, bank: Bank, scale: Floats) -> None:
         self._bank = bank
         score, firm, information = bank.sums
-        information = np.where(information * scale**2 > _FAINTEST, information, math.inf)
+        information = np.where(information * scale**2 > FAINTEST, information, math.inf)
         self._explained = score * score / information
         faults = np.s_[:, : bank.faults]
         limit = fault_threshold(bank.faults)

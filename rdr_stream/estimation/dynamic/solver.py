@@ -17,6 +17,7 @@ from rdr_stream.estimation.dynamic.problem import Problem
 from rdr_stream.estimation.dynamic.sweep import System
 from rdr_stream.estimation.dynamic.window import MovingWindow
 from rdr_stream.estimation.losses import BIWEIGHT, BIWEIGHT_C, HUBER, LOSSES
+from rdr_stream.estimation.starts import with_roots
 from rdr_stream.plant.model import Plant
 
 _MAX_ITERATIONS = 60
@@ -75,7 +76,7 @@ class Fit(NamedTuple):
 
 class WindowSolver:
     def __init__(self, plant: Plant, model: Collocation, window: MovingWindow) -> None:
-        self._model, self._window = model, window
+        self._model, self._window, self._balances = model, window, plant.balances
         self._names = [variable.name for variable in plant.variables]
         self._columns = model.origin[model.indices]
         self._later_states = len(model.inner) + model.width + model.states
@@ -167,6 +168,9 @@ class WindowSolver:
     def _prepare(self, cautious: bool) -> None:
         """Make all of the system that does not change from one linearisation to the next."""
         model, window, frame = self._model, self._window, self._frame
+        if window.broken[-1] and self._balances.roots:
+            self._nodes, size = self._nodes.copy(), len(self._balances.lower)
+            self._nodes[-1, :size] = with_roots(self._balances, self._nodes[-1, :size])
         self._spans, sigma = window.spans(), window.sigma()
         used = frame.used[window.sensor]
         measured = window.variables[window.sensor]
@@ -204,7 +208,9 @@ class WindowSolver:
         if unmeasured.any():
             size = np.abs(self._nodes[-1, : model.width])
             scale[unmeasured] = 0.0
-            scale[model.constants] += (0.01 * self._typical * unmeasured)[model.constants]
+            # A constant's slope may vanish. A scale taken from that would wipe out what is known.
+            learnt = np.where(3 * self.sigmas < np.abs(self.anchor), self.anchor, self._typical)
+            scale[model.constants] += (0.01 * np.abs(learnt) * unmeasured)[model.constants]
             entries = model.evaluate(self._inner[-2:], self._nodes[-2:], np.array([window.pace]))[1]
             spread_scales(model.indptr, self._columns, entries[0], scale, np.empty(len(scale)))
             scale = np.where(scale > 0, scale, 0.01 * np.where(self._typical > 0, self._typical, 1))
