@@ -32,7 +32,9 @@ Times = Annotated[
 Decimal = Annotated[DecimalMark | None, typer.Option(help="The decimal mark.")]
 Quality = Annotated[
     QualityCodes | None,
-    typer.Option(help="Which quality code is good: 0 (opc-ua), 192 (opc-da) or 1 (boolean)."),
+    typer.Option(
+        help="Which quality code is good: 0 (opc-ua), 192 (opc-da), 1 (boolean) or any (ignore)."
+    ),
 ]
 Encoding = Annotated[
     str | None, typer.Option(metavar="NAME", help="The text's encoding, such as cp1251.")

@@ -107,6 +107,12 @@ class Closure:
         losses[follows] = roots * np.linalg.lstsq(others / roots, -own / sizes[node], rcond=1e-6)[0]
         return losses
 
+    def inequalities(self, state: Floats) -> list[tuple[int, float]]:
+        """Return each inequality's slack, and the size of all its terms."""
+        terms = self._row_sums(np.abs(self._balances.evaluate(state)[1] * state[self._columns]))
+        rows, starts = self._balances.indices, self._balances.indptr
+        return [(slack, terms[rows[starts[slack]]]) for slack in range(len(state))[self._slacks]]
+
     def summed(self, state: Floats) -> list[int]:
         """Return the variables of the balances that are plain sums, such as F1 + F2 = F3."""
         rows = self._balances.indices
@@ -129,7 +135,8 @@ class Closure:
         if not state[self._slacks].size:
             return None
         freedom, lower = freedom.copy(), lower.copy()
-        freedom[self._slacks], lower[self._slacks] = _LOOSE * magnitudes(state).max(), -np.inf
+        freedom[self._slacks] = _LOOSE * magnitudes(state).max() * (freedom[self._slacks] > 0)
+        lower[self._slacks] = -np.inf
         found = self._newton(state, freedom, losses, lower)
         return found if found is not None and found[self._slacks].min() >= 0 else None
 

@@ -9,7 +9,8 @@ from rdr_sim.closure import RELUCTANT, magnitudes
 from rdr_sim.motion import Motion, Stuck
 from rdr_sim.process import Process, State
 from rdr_sim.scenario import Scenario
-from rdr_sim.start import given_values
+from rdr_sim.start import starting_state
+from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
 
@@ -21,7 +22,6 @@ class DynamicProcess(Process):
         assert plant.dynamics is not None
         self._motion = motion = Motion(plant, plant.dynamics, period)
         super().__init__(plant, scenario, rng)
-        self._base = motion.settle(self._base, np.isnan(given_values(plant, scenario)))
         self._freedom = magnitudes(self._base)
         self._freedom[motion.inputs] *= RELUCTANT
         self._freedom[motion.states + motion.constants] = 0.0
@@ -31,6 +31,9 @@ class DynamicProcess(Process):
                     f"{mover.where}: {plant.variables[held[0]].name!r} is under der(), so it "
                     "cannot jump. Move the inputs that drive it."
                 )
+
+    def _starting_state(self) -> Floats:
+        return starting_state(self._plant, self._scenario, self._motion)
 
     def _all_flows(self) -> list[int]:
         return self._motion.driving_flows(self._base)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from rdr_sim.closure import Closure, flows_of, magnitudes
-from rdr_stream.arrays import Bools, Floats
+from rdr_stream.arrays import Floats
 from rdr_stream.plant.model import Dynamics, Plant
 from rdr_stream.plant.symbolic import BufferedFunction
 
@@ -48,13 +48,11 @@ class Motion:
         self.inputs = list(dynamics.inputs)
         self.constants = [index for index, each in enumerate(plant.variables) if each.constant]
 
-    def settle(self, state: Floats, open_choice: Bools) -> Floats:
-        """Bring the plant to rest, if the variables that nobody gave a value can do it."""
-        freedom = magnitudes(state) * open_choice
-        freedom[self.constants] = 0.0
+    def at_rest(self, wanted: Floats, freedom: Floats) -> Floats | None:
+        """Close the equations with every rate at zero, as `Closure.close` does the balances."""
         still = np.zeros(len(self.states))
-        found = self._closure.close(np.append(state, still), np.append(freedom, still))
-        return state if found is None else found[: len(state)]
+        found = self._closure.close(np.append(wanted, still), np.append(freedom, still))
+        return None if found is None else found[: len(wanted)]
 
     def driving_flows(self, state: Floats) -> list[int]:
         """Return the inputs that are flows, or all inputs if none is known to be one."""

@@ -30,7 +30,7 @@ class Process:
     def __init__(self, plant: Plant, scenario: Scenario, rng: np.random.Generator) -> None:
         self._plant, self._scenario = plant, scenario
         self._closure = Closure(plant, plant.balances)
-        self._base = starting_state(plant, scenario)
+        self._base = self._starting_state()
         self._freedom = magnitudes(self._base)
         flows = self._all_flows() if scenario.moves else []
         self._movers = [
@@ -53,6 +53,9 @@ class Process:
             if causes != before:
                 before, state = causes, self._state(self._base, scan, *causes)
             yield state
+
+    def _starting_state(self) -> Floats:
+        return starting_state(self._plant, self._scenario)
 
     def _all_flows(self) -> list[int]:
         """Those of the nodes; without nodes, of the plain sums; or else all that is measured."""

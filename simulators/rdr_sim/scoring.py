@@ -15,6 +15,7 @@ from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.result import Fault, Result
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import parse_time
+from rdr_stream.web.rows import Z95
 
 _SAME_TIME = 5e-4
 _AFTERMATH = 3
@@ -27,6 +28,8 @@ class FaultScore(msgspec.Struct):
     kind: str
     name: str
     start: int
+    last: int
+    """The last scan in which it was in force."""
     named_after: int | None = None
     """Scans from its start to the first result that named it."""
     called: str | None = None
@@ -128,7 +131,7 @@ class Scorer(Pairing):
         errors = np.array([estimate.value for estimate in estimates], dtype=float) - truth.values
         sigmas = np.array([estimate.sigma for estimate in estimates], dtype=float)
         self._intervals += int(np.count_nonzero(sigmas > 0))
-        self._covered += int(np.count_nonzero((sigmas > 0) & (np.abs(errors) <= 1.96 * sigmas)))
+        self._covered += int(np.count_nonzero((sigmas > 0) & (np.abs(errors) <= Z95 * sigmas)))
 
         raw, reconciled = truth.measured - truth.values[self._variables], errors[self._variables]
         # Adding zero times the other carries its NaN over, so both cover the same samples.
@@ -149,8 +152,8 @@ class Scorer(Pairing):
     def _score_faults(self, result: Result, truth: Truth) -> None:
         for fault in truth.faults:
             key = (fault.kind, fault.name, fault.start)
-            entry = self._faults.setdefault(key, FaultScore(*key))
-            self._last_faulty[fault.name] = truth.scan
+            entry = self._faults.setdefault(key, FaultScore(*key, truth.scan))
+            entry.last = self._last_faulty[fault.name] = truth.scan
             if verdict := _verdict(result, fault.kind, fault.name):
                 if entry.named_after is None:
                     entry.named_after = truth.scan - fault.start
@@ -169,10 +172,13 @@ def _verdict(result: Result, kind: str, name: str) -> tuple[str, float | None] |
     if kind in ("dead", "bad"):
         sensor = result.sensors.get(name)
         return (sensor.state, None) if sensor and sensor.state in ("stale", "bad") else None
-    for fault in result.faults:
-        if name in _causes(fault):
-            return fault.kind, fault.size if name == fault.suspects[0] else None
-    return None
+    fault = fault_naming(result, name)
+    return (fault.kind, fault.size if name == fault.suspects[0] else None) if fault else None
+
+
+def fault_naming(result: Result, name: str) -> Fault | None:
+    """Return the fault in force that has this sensor or node among its possible causes."""
+    return next((fault for fault in result.faults if name in _causes(fault)), None)
 
 
 def _causes(fault: Fault) -> list[str]:

@@ -1,12 +1,19 @@
 """The true state at the first scan, from whatever the plant file and the scenario give."""
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from rdr_sim.closure import RELUCTANT, Closure, flows_of, magnitudes
 from rdr_sim.scenario import Names, Scenario
 from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
+from rdr_stream.formats.files.tally import listed
 from rdr_stream.plant.model import Plant
+
+if TYPE_CHECKING:
+    from rdr_sim.motion import Motion
 
 _SIGMAS_IN_A_LEVEL = 40
 _HINTED = 0.1
@@ -14,7 +21,8 @@ _HINTED = 0.1
 _TRIES = 10
 _ROUNDS = 50
 _REACH = 1e3
-_LISTED = 5
+_PRESSED, _ROOM = 0.01, 0.2
+"""An inequality's slack, as a share of its terms: where it is too small, and what it is given."""
 
 
 def given_values(plant: Plant, scenario: Scenario) -> Floats:
@@ -27,8 +35,11 @@ def given_values(plant: Plant, scenario: Scenario) -> Floats:
     return values
 
 
-def starting_state(plant: Plant, scenario: Scenario) -> Floats:
-    """Find a state that closes the balances, has the scenario's values and is near the guesses."""
+def starting_state(plant: Plant, scenario: Scenario, motion: "Motion | None" = None) -> Floats:
+    """Find a state that closes the balances, has the scenario's values and is near the guesses.
+
+    With a dynamic plant's `motion` it is at rest, if the variables without a value can see to it.
+    """
     wanted = given_values(plant, scenario)
     unknown = np.isnan(wanted)
     wanted[unknown] = _plausible_levels(plant, wanted)[unknown]
@@ -52,15 +63,43 @@ def starting_state(plant: Plant, scenario: Scenario) -> Floats:
             f"plant {plant.name!r}: found no true state that closes the balances within the bounds."
             " Give each variable a near `guess` in the plant file, or mend the scenario's [state]."
         )
-    # The first state found may press a variable against zero. Drawing it towards the wanted one
-    # and closing it again, in turns, ends where the ratios between the two are nearest to 1.
-    for _ in range(_ROUNDS if unknown.any() else 0):
+    if not unknown.any():
+        return state
+    state = _drawn_near(wanted, state, ease, closure.close)
+    state = _with_room(closure, state, magnitudes(state) * ease * unknown)
+    if (
+        motion
+        and (resting := motion.at_rest(state, magnitudes(state) * ease * unknown)) is not None
+    ):
+        return _drawn_near(
+            np.where(unknown, wanted, state), resting, ease * unknown, motion.at_rest
+        )
+    return state
+
+
+def _drawn_near(
+    wanted: Floats, state: Floats, ease: Floats, close: Callable[[Floats, Floats], Floats | None]
+) -> Floats:
+    """The first state found may press a variable against zero. Drawing it towards the wanted one
+    and closing it again, in turns, ends where the ratios between the two are nearest to 1."""
+    for _ in range(_ROUNDS):
         ratios = np.divide(wanted, state, out=np.ones_like(state), where=wanted * state > 0)
         drawn = state * np.clip(ratios, 1 / _REACH, _REACH) ** 0.25
-        closer = closure.close(drawn, magnitudes(state) * ease)
+        closer = close(drawn, magnitudes(state) * ease)
         if closer is None or np.allclose(closer, state, rtol=1e-3, atol=0):
             break
         state = closer
+    return state
+
+
+def _with_room(closure: Closure, state: Floats, freedom: Floats) -> Floats:
+    """Leave the limits that invented values press on: xB = xF = xD would be no column."""
+    freedom = freedom.copy()
+    for slack, terms in closure.inequalities(state):
+        wanted, held = state.copy(), freedom.copy()
+        wanted[slack], held[slack] = _ROOM * terms, 0.0
+        if state[slack] < _PRESSED * terms and (found := closure.close(wanted, held)) is not None:
+            state, freedom = found, held
     return state
 
 
@@ -71,9 +110,8 @@ def note_on_invented(plant: Plant, scenario: Scenario) -> str | None:
     names = [plant.variables[index].name for index in measured if np.isnan(given[index])]
     if not names:
         return None
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
     return (
-        f"{plant.name}: no value is given for {', '.join(names[:_LISTED])}{more}, so the simulator "
+        f"{plant.name}: no value is given for {listed(names)}, so the simulator "
         "chose values that close the balances. To set them, give a `guess` or a scenario's [state]."
     )
 

@@ -29,7 +29,7 @@ def test_the_tutorial_leads_from_a_file_to_a_bus(tmp_path, monkeypatch, capsys):
     broker = Mosquitto(tmp_path)
     with ExitStack() as terminals:
         for command in COMMANDS:
-            command = command.replace("18830", str(broker.port))
+            command = command.replace("18830", str(broker.port)).replace("speed 10", "speed 1000")
             if command.startswith("cd "):
                 monkeypatch.chdir(shlex.split(command)[1])
             elif command == f"mosquitto -p {broker.port}":

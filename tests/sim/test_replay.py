@@ -131,7 +131,7 @@ def test_an_endless_replay_is_stamped_by_the_clock_and_stops_on_sigterm(tmp_path
 def test_a_plant_without_guesses_is_told_that_its_values_are_invented(sim):
     nodes = '[nodes]\npipe = { in = ["a"], out = ["b"] }'
     Path("p.toml").write_text(f'name = "p"\n[sensors]\na.sigma = 1\nb.sigma = 1\n{nodes}')
-    assert "no value is given for a, b" in sim("replay p.toml --scans 1").stderr
+    assert 'no value is given for "a", "b"' in sim("replay p.toml --scans 1").stderr
     assert "no value" not in sim("replay smn --scans 1").stderr
 
 
@@ -157,6 +157,7 @@ def test_an_absent_broker_leaves_an_earlier_truth_alone(sim):
         ("smn --speed nan", "above zero"),
         ("smn --k 2 --r 2", "give one of them"),
         ("smn --rate 0.2", "Add --k or --r"),
+        ("smn --bias F8:4@2000", "after the replay's 1000 scans"),
         ("smn --bias F8", "Write TAG:SIGMAS"),
         ("smn --bias F88:4", 'did you mean "F8"'),
         ("smn --start 2999-01-01T00:00:00Z", "--start"),

@@ -89,8 +89,8 @@ def test_a_fault_is_named_missed_or_false():
     scorer.add(result(started=[right]), truth(100))
     assert scorer.score().false_faults == 2
     assert scorer.score().faults == [
-        FaultScore("bias", "a", 5, named_after=2, called="drift", size=3.5, true_size=4.0),
-        FaultScore("leak", "pipe", 5),
+        FaultScore("bias", "a", 5, 7, named_after=2, called="drift", size=3.5, true_size=4.0),
+        FaultScore("leak", "pipe", 5, 7),
     ]
 
 
@@ -99,7 +99,7 @@ def test_a_cause_among_the_alternatives_is_named_but_not_sized():
     scorer.add(
         result(faults=[found], started=[found]), truth(0, faults=[TrueFault("leak", "pipe", 3, 0)])
     )
-    assert scorer.score().faults == [FaultScore("leak", "pipe", 0, 0, "bias", None, 3)]
+    assert scorer.score().faults == [FaultScore("leak", "pipe", 0, 0, 0, "bias", None, 3)]
     assert scorer.score().false_faults == 0
 
 
@@ -119,7 +119,7 @@ def test_files_score_as_the_run_itself(sim, results):
     printed = sim("score smn results.jsonl truth.jsonl --first-scan 9 --json").stdout
     direct = score_run(SMN, load_scenario("story.toml"), first_scan=9)
     assert json.loads(printed) == msgspec.to_builtins(direct)
-    assert "F8 bias from scan 20: named after" in sim("score smn results.jsonl truth.jsonl").stdout
+    assert "F8 bias in scans 20 to 59: named" in sim("score smn results.jsonl truth.jsonl").stdout
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

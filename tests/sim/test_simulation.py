@@ -251,6 +251,20 @@ def test_the_start_keeps_the_scenarios_state_the_guesses_and_the_inequalities():
     assert named(plant, truth) == approx(expected, rel=1e-4)
 
 
+def test_invented_values_do_not_rest_on_an_inequality():
+    sigmas = {"xF": 0.01, "xD": 0.005, "xB": 0.003}
+    plant = compile_plant(
+        HEADER
+        | {
+            "sensors": HEADER["sensors"] | {tag: {"sigma": each} for tag, each in sigmas.items()},
+            "equations": {"light": "a * xF = b * xD + c * xB", "order": "xB <= xF <= xD"},
+        }
+    )
+    true = named(plant, *truths(plant, 1))
+    assert 0 < 1.1 * true["xB"] < true["xF"] < true["xD"] / 1.1
+    assert true["a"] * true["xF"] == approx(true["b"] * true["xD"] + true["c"] * true["xB"])
+
+
 def test_the_reactor_follows_its_step():
     """The expected states come from an integration made apart from this project."""
     plant = find_plant("cstr")
@@ -277,6 +291,15 @@ def test_a_tank_starts_at_rest_and_drains_as_torricelli_says():
     seconds = np.maximum(2.0 * (np.arange(20) - 2), 0)
     expected = np.maximum(10 - 0.4 * seconds, 0) ** 2
     assert [named(plant, truth)["V"] for truth in run] == approx(expected, abs=1e-3)
+
+
+def test_a_tank_rests_at_flows_that_stand_clear_of_their_noise():
+    plant = compile_plant(
+        TANK | {"sensors": TANK["sensors"] | {"feed": {"sigma": "1%"}, "drain": {"sigma": 50}}}
+    )
+    true = named(plant, *truths(plant, 1))
+    assert true["feed"] == approx(true["drain"])
+    assert true["drain"] > 20 * 50
 
 
 def test_a_leak_before_a_tank_lowers_its_level():

@@ -99,12 +99,12 @@ def table(path):
 
 def test_a_users_plant_gets_tables_and_plots(sim):
     Path("header.toml").write_text(HEADER)
-    outcome = sim("study header.toml --methods ls,sim --k 5,20 --r 6 --trials 200")
+    outcome = sim("study header.toml --methods ls,sim --k 5,20 --r 4,6 --trials 200")
     folder = Path("study-header")
     assert outcome.stdout == (folder / "study.md").read_text()
     assert outcome.stdout.index("| sim ") < outcome.stdout.index("| ls ")  # In the ranking.
     rows = {(row["method"], row["k"], row["r"]): row for row in table(folder / "measures.csv")}
-    assert len(rows) == 8
+    assert len(rows) == 10
     assert float(rows["ls", "20.0", ""]["mse"]) > 20 * float(rows["sim", "20.0", ""]["mse"])
     assert table(folder / "sensors.csv")[0]["tag"] == "'=a"
     plots = {path.name: path.read_bytes()[:4] for path in folder.glob("*.png")}
@@ -114,7 +114,7 @@ def test_a_users_plant_gets_tables_and_plots(sim):
 def test_a_scenario_with_moves_adds_trends_and_keeps_tags_as_text(sim):
     Path("header.toml").write_text(HEADER)
     Path("s.toml").write_text('scans = 30\nmoves = [{ kind = "ramp", share = 0.01 }]')
-    line = "study header.toml --scenario s.toml --methods sim --k none --r none --cutoff 4"
+    line = "study header.toml --scenario s.toml --methods sim --k 10 --r none --cutoff 4"
     assert r"b\|\<b\>" in sim(f"{line} --trials 20 --out here").stdout
     assert {path.name for path in Path("here").glob("*.png")} == {"losses.png", "trends.png"}
 

@@ -5,7 +5,6 @@ import socket
 import subprocess
 import threading
 from collections import defaultdict
-from contextlib import suppress
 
 import pytest
 from playwright.sync_api import expect
@@ -45,7 +44,7 @@ def test_the_running_demo_shows_its_bias_on_the_right_sensor(page, tmp_path):
 
         expect(page.locator(".notice button .sentence")).to_have_text(
             [
-                re.compile(re.escape(MARKUP) + r" reads 2\d\.\d high since \d\d:"),
+                re.compile(re.escape(MARKUP) + r" reads 2\d\.\d high since [-\d ]*\d\d:"),
                 f"{dead} is silent",
             ]
         )
@@ -72,12 +71,9 @@ def test_the_running_demo_shows_its_bias_on_the_right_sensor(page, tmp_path):
         process.wait()
 
 
-def test_the_story_is_told_and_ends_by_itself_though_the_usual_port_is_taken():
-    with socket.socket() as squatter:
-        squatter.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        with suppress(OSError):  # If something else has the port, that serves as well.
-            squatter.bind(("127.0.0.1", HttpSettings().port))
-            squatter.listen()
+def test_the_story_is_told_and_ends_by_itself_though_the_usual_port_is_taken(monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as squatter:
+        monkeypatch.setattr(HttpSettings.model_fields["port"], "default", squatter.getsockname()[1])
         output = demo()
     beats = ["is taken", "flagged;", "Followed", "Named .*: bias on F8", "Marked stale", "2 of 2"]
     assert re.search(".*".join(beats), output, re.DOTALL), output

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -61,6 +61,12 @@ def as_text(cell: str | None) -> str | None:
         return None
     parts = cell.split(";")
     return ";".join("'" + p if p.lstrip(" ").startswith(_FORMULA_STARTS) else p for p in parts)
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 @contextmanager

@@ -21,7 +21,7 @@ def demo(
     seconds: Annotated[int, typer.Option(min=1, max=86400, help="How long the story takes.")] = 38,
     seed: Seed = 0,
 ) -> None:
-    """Show a simulated plant going through the daemon, with metrics and the live page."""
+    """Show a simulated plant on the daemon's live page."""
     from rdr_sim.demo.terminal import run_demo
 
     run_demo(plant, keep_going, port, seconds, seed)

@@ -32,6 +32,7 @@ def replay(
         typer.Option(
             min=1,
             max=10**12,
+            metavar="N",
             help=f"Unless the scenario says: {DEFAULT_SCANS} at full speed, and no end when paced.",
             show_default=False,
         ),
@@ -87,6 +88,10 @@ def replay(
             "faults": [*story.faults, *biases],
         }
     )
+    if story.scans and (late := [each.start for each in biases if each.start >= story.scans]):
+        raise InputError(
+            f"--bias: scan {late[0]} comes after the replay's {story.scans} scans. Raise --scans."
+        )
     if truth:
         used = [Path(to), plant_path(plant_name), *([scenario_path(scenario)] if scenario else [])]
         refuse_overwriting(truth, used)

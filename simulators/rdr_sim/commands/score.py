@@ -17,9 +17,12 @@ _TER_SHOWN = 3
 def score(
     plant_name: PlantName,
     results: Annotated[
-        Path, typer.Argument(help="Results as JSON Lines, or - for standard input.")
+        Path,
+        typer.Argument(metavar="RESULTS", help="Results as JSON Lines, or - for standard input."),
     ],
-    truth: Annotated[Path, typer.Argument(help="The file that `rdr-sim replay --truth` wrote.")],
+    truth: Annotated[
+        Path, typer.Argument(metavar="TRUTH", help="The file that `rdr-sim replay --truth` wrote.")
+    ],
     first_scan: Annotated[
         int, typer.Option(min=0, help="Earlier scans count towards the faults only.")
     ] = 0,
@@ -71,10 +74,12 @@ def _describe(figures: "Score") -> str:
 
 
 def _describe_fault(fault: "FaultScore") -> str:
-    text = f"{fault.name} {fault.kind} from scan {fault.start}: "
+    from rdr_stream.formats.files.tally import counted
+
+    text = f"{fault.name} {fault.kind} in scans {fault.start} to {fault.last}: "
     if fault.named_after is None:
         return text + "not named"
-    text += f"named after {fault.named_after} scans, as {fault.called}"
+    text += f"named after {counted(fault.named_after, 'scan')}, as {fault.called}"
     if fault.size is not None and fault.true_size is not None:
         text += f" of {fault.size:.3g} (truly {fault.true_size:.3g})"
     return text

@@ -8,12 +8,12 @@ from rdr_stream.errors import InputError
 
 
 def show(
-    name: Annotated[str, typer.Argument(help="smn, cstr, hen or pai-fisher.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="smn, cstr, hen or pai-fisher.")],
     scenario: Annotated[
         bool, typer.Option("--scenario", help="Print its scenario file instead.")
     ] = False,
 ) -> None:
-    """Print a benchmark's plant file, to save for rdr-stream or to edit."""
+    """Print a benchmark's plant file, to save or to edit."""
     from rdr_sim.benchmarks import shipped
 
     files = shipped("scenario" if scenario else "plant")

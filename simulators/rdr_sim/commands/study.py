@@ -91,10 +91,13 @@ def _files(
         "losses.png": plots.plot_losses(methods),
     }
     for model in "kr":
-        if any(getattr(row.noise, model) is not None for row in rows):
+        if len({getattr(row.noise, model) for row in rows} - {None}) > 1:
             files[f"against-{model}.png"] = plots.plot_measures(rows, model)
     if experiment.streamed:
         run = with_an_end(experiment.plant, experiment.scenario)
+        if not (run.faults or run.noise.k or run.noise.r):
+            # On clean data the methods would all draw the same line.
+            run = run.model_copy(update={"noise": rows[-1].noise})
         files["trends.png"] = plots.plot_trends(experiment.plant, run, methods, experiment.seed)
     return files
 

@@ -1,7 +1,5 @@
 """Where a replay goes: a file, standard output, Kafka or MQTT."""
 
-import csv
-import io
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +12,7 @@ from msgspec.structs import replace
 from rdr_sim.simulation import SimulatedScan
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.output import replacing, standard_output
-from rdr_stream.formats.files.writers import as_text
+from rdr_stream.formats.files.writers import as_text, csv_text
 from rdr_stream.formats.messages.encoders import encode_reading
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
@@ -87,7 +85,7 @@ def _file(name: str, plant: Plant, paced: bool) -> Iterator[Send]:
             file.flush()
 
         if ending == ".csv":
-            file.write(_csv([["time", *map(as_text, tags)]]))
+            file.write(csv_text([["time", *map(as_text, tags)]]).encode())
         yield send
 
 
@@ -100,13 +98,7 @@ def _wide_rows(scans: Sequence[SimulatedScan], tags: list[str]) -> bytes:
     for readings, truth in scans:
         cells = {each.tag: each.value if each.quality == "good" else "Bad" for each in readings}
         rows.append([format_time(truth.time), *(cells.get(tag, "") for tag in tags)])
-    return _csv(rows)
-
-
-def _csv(rows: Sequence[Sequence[object]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
+    return csv_text(rows).encode()
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from rdr_sim.study.experiment import Row
 from rdr_stream.estimation.losses import LOSSES, METHODS
 from rdr_stream.plant.model import Plant
 
+_COLOURS = [*map(colormaps["tab10"], range(10)), *map(colormaps["tab20b"], (0, 8, 16, 4))]
 _MARKERS = "osD^v<>PXhp*d8"
 _DASHES = ("-", "--", "-.", ":")
 _TRENDS = 6
@@ -104,7 +105,7 @@ def _style(method: str) -> dict[str, Any]:
     index = METHODS.index(method)
     return {
         "label": method,
-        "color": colormaps["tab10"](index % 10),
+        "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": _DASHES[index % len(_DASHES)],
         "linewidth": 1.4,
     }

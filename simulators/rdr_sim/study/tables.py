@@ -1,7 +1,5 @@
 """A study's figures as CSV and Markdown."""
 
-import csv
-import io
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +8,7 @@ import numpy as np
 
 from rdr_sim.study.experiment import CALIBRATION, Experiment, Row, case_name
 from rdr_sim.study.measures import Figure, Measures
-from rdr_stream.formats.files.writers import as_text
+from rdr_stream.formats.files.writers import as_text, csv_text
 
 _FIGURES = ("avti", "op", "mse", "ter", "seconds")
 _TAGS_LISTED = 12
@@ -48,6 +46,11 @@ def study_markdown(experiment: Experiment, rows: Sequence[Row]) -> str:
         f"Each case has {rows[0].measures.trials:,} {trial}, with a horizon of {plant.horizon}, "
         f"seed {experiment.seed} and diagnosis off. ± is the Monte Carlo standard error.",
     ]
+    if (story := experiment.scenario) and (story.moves or story.faults):
+        blocks.append(
+            "Every case, the normal one too, has the scenario's moves and faults. Without "
+            "diagnosis each method lags a move, and that lag may outweigh all else in the MSE."
+        )
     if len({row.method for row in rows}) > 1:
         meaning = "Each method's MSE over the lowest MSE of the same case."
         blocks += ["## Ranking", meaning, _ranking(rows)]
@@ -84,7 +87,7 @@ def measures_csv(rows: Sequence[Row]) -> str:
         ]
         for row in rows
     )
-    return _csv(header, lines)
+    return csv_text([header, *lines])
 
 
 def sensors_csv(experiment: Experiment, rows: Sequence[Row]) -> str:
@@ -93,7 +96,7 @@ def sensors_csv(experiment: Experiment, rows: Sequence[Row]) -> str:
         for row in rows
         for sensor, ter in zip(experiment.plant.sensors, row.measures.ter_by_sensor, strict=True)
     )
-    return _csv(["method", "k", "r", "tag", "ter", "ter_se"], lines)
+    return csv_text([["method", "k", "r", "tag", "ter", "ter_se"], *lines])
 
 
 def _ranking(rows: Sequence[Row]) -> str:
@@ -123,12 +126,6 @@ def _by_case(rows: Sequence[Row], cell: Callable[[Measures], str]) -> str:
 
 def _cells(*figures: Figure) -> list[str]:
     return [f"{number:.6g}" if math.isfinite(number) else "" for pair in figures for number in pair]
-
-
-def _csv(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([header, *lines])
-    return text.getvalue()
 
 
 def _escaped(name: str) -> str:
