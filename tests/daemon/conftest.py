@@ -13,3 +13,9 @@ def kafka(tmp_path):
 @pytest.fixture
 def site(tmp_path, kafka):
     return Site(tmp_path, kafka)
+
+
+@pytest.fixture
+def plain_site(tmp_path, kafka):
+    """With one partition, for which no merge has to wait."""
+    return Site(tmp_path, kafka, partitions=1)

@@ -4,6 +4,8 @@ import signal
 from contextlib import ExitStack
 from itertools import chain
 
+from rdr_stream.daemon import session, worker
+from rdr_stream.transports import kafka_group
 from tests.support.forked import ForkedDaemon
 from tests.support.kafka import Kafka
 from tests.support.kills import POINTS, commit_every_scan, run_with_kills
@@ -53,8 +55,16 @@ class Twelve:
 
 
 def shared_out(workers):
-    counts = [worker.metric("rdr_plants") for worker in workers]
+    counts = [each.metric("rdr_plants") for each in workers]
     return sum(counts) == 12 and min(counts) >= 3
+
+
+def hurry():
+    """In the daemon: shorten the waits for a dead worker, a lost broker and the gateways."""
+    commit_every_scan()
+    kafka_group._REJOIN_ALLOWANCE = -3.0
+    worker._UNREADY_AFTER = 2.0
+    worker.RECONNECT_ALLOWANCE = session.RECONNECT_ALLOWANCE = 0.0
 
 
 def test_three_workers_through_a_kill_a_join_and_a_broker_restart(tmp_path):
@@ -62,8 +72,7 @@ def test_three_workers_through_a_kill_a_join_and_a_broker_restart(tmp_path):
         twelve = Twelve(Site(tmp_path, kafka), parts=4)
 
         def start():
-            worker = ForkedDaemon(twelve.site.settings, prepare=commit_every_scan)
-            return stack.enter_context(worker)
+            return stack.enter_context(ForkedDaemon(twelve.site.settings, prepare=hurry))
 
         workers = [start(), start(), start()]
         wait_until(lambda: shared_out(workers))
@@ -77,15 +86,15 @@ def test_three_workers_through_a_kill_a_join_and_a_broker_restart(tmp_path):
         twelve.feed()
         twelve.wait(short_by=15)
         kafka.stop()
-        for worker in workers:
-            worker.wait_for(lambda worker=worker: worker.get("/readyz")[0] == 503)
-            assert worker.get("/healthz")[0] == 200
+        for each in workers:
+            each.wait_for(lambda each=each: each.get("/readyz")[0] == 503)
+            assert each.get("/healthz")[0] == 200
         kafka.start()
         twelve.feed()
         twelve.check()
-        for worker in workers:
-            worker.wait_ready()
-            assert worker.metric("rdr_readings_total", outcome="late") == 0
+        for each in workers:
+            each.wait_ready()
+            assert each.metric("rdr_readings_total", outcome="late") == 0
 
 
 def test_a_worker_that_wakes_after_its_plants_have_moved_adds_nothing(site):

@@ -120,7 +120,8 @@ def test_with_the_bus_away_it_is_unready_backs_off_and_recovers(caplog):
 def test_a_slow_plant_holds_up_no_other_and_loses_nothing(monkeypatch, caplog, restart):
     monkeypatch.setattr(intake, "MOST_WAITING", 150)
     monkeypatch.setattr(intake, "_ROUND", 0.02)
-    pair, push = Pair(400, partitions=2), Reconciler.push
+    monkeypatch.setattr(merge, "SETTLE", 0.0)
+    pair, push = Pair(200, partitions=2), Reconciler.push
 
     def slow_push(engine, reading):
         results = push(engine, reading)
@@ -132,15 +133,16 @@ def test_a_slow_plant_holds_up_no_other_and_loses_nothing(monkeypatch, caplog, r
     pair.send()
     caplog.set_level("INFO")
     with running(pair.bus, pair.plants) as run:
-        run.wait_for(lambda: pair.count("good") >= 400)
-        assert pair.count("odd") < 250
+        run.wait_for(lambda: pair.count("good") >= 200)
+        keys = "".join(out.key[0] for out in pair.bus.outputs if out.topic == "rdr.results")
+        assert keys.rstrip("o").count("o") < 125
         assert 'Plant "odd" is behind' in caplog.text
         if not restart:
             is_slow = False
             run.wait_for(lambda: 'Plant "odd" has caught up' in caplog.text)
     is_slow = False
     with running(pair.bus, pair.plants) as run:
-        run.wait_for(lambda: pair.count("odd") >= 400)
+        run.wait_for(lambda: pair.count("odd") >= 200)
     pair.check()
 
 

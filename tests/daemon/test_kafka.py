@@ -14,9 +14,9 @@ from rdr_stream.transports.base import BusError, Commit, Reassigned, shard_of
 from rdr_stream.transports.kafka_group import share_out
 from rdr_stream.transports.kafka_settings import KafkaSettings
 from rdr_stream.transports.kafka_store import KafkaStore
-from tests.support.forked import ForkedDaemon
-from tests.support.processes import PATIENCE, Daemon, free_port, run_program, wait_until
-from tests.support.site import by_tag, simulated, unbroken
+from tests.support.forked import ForkedDaemon, run_forked
+from tests.support.processes import PATIENCE, Daemon, free_port, wait_until
+from tests.support.site import PROMPT, simulated, unbroken
 
 
 def test_simulator_to_broker_to_daemon_equals_the_file_command(site):
@@ -25,13 +25,11 @@ def test_simulator_to_broker_to_daemon_equals_the_file_command(site):
     target, sent = f"kafka://{kafka.address}/{site.readings}", kafka.reader(site.readings)
     for name, scans in {"smn": 150, "hen": 40, "cstr": 30}.items():
         site.add_benchmark(name)
-        run_program(
-            "rdr-sim", "replay", name, "--scans", scans, "--k", 10, "--fast", "--to", target
-        )
+        run_forked("rdr-sim", "replay", name, "--scans", scans, "--k", 10, "--fast", "--to", target)
         own = [line for line in sent.poll() if json.loads(line)["plant"] == name]
         own.sort(key=lambda line: parse_time(json.loads(line)["time"]))
         data.write_bytes(b"\n".join(own))
-        results = run_program("rdr-stream", "reconcile", site.path_of(name), data)
+        results = run_forked("rdr-stream", "reconcile", site.path_of(name), data)
         expected[name] = results.splitlines()
         assert len(expected[name]) == scans
         assert json.loads(expected[name][-1])["status"] == "ok"
@@ -50,8 +48,9 @@ def test_simulator_to_broker_to_daemon_equals_the_file_command(site):
     assert sum(kafka.group_offsets(site.group).values()) == len(sent.poll())
 
 
-def test_sighup_takes_a_good_edit_with_the_state_and_refuses_a_bad_one(site):
-    before, path = site.add_header("h"), site.path_of("h")
+def test_sighup_takes_a_good_edit_with_the_state_and_refuses_a_bad_one(plain_site):
+    site = plain_site
+    before, path = site.add_header("h", PROMPT), site.path_of("h")
     scans, text, reader = simulated(before, 45), path.read_text(), site.kafka.reader(site.results)
 
     def feed(first, last):
@@ -71,20 +70,21 @@ def test_sighup_takes_a_good_edit_with_the_state_and_refuses_a_bad_one(site):
         feed(30, 45)
 
     old, new = Reconciler(before), Reconciler(load_plant(path))
-    results = [r for scan in scans[:30] for each in scan for r in old.push(each)] + old.flush()
+    results = [r for scan in scans[:30] for each in scan for r in old.push(each)]
     new.restore(old.snapshot())
-    results += [r for scan in scans[30:] for each in scan for r in new.push(each)] + new.flush()
+    results += [r for scan in scans[30:] for each in scan for r in new.push(each)]
     assert reader.poll() == [result.to_json() for result in results] != unbroken(before, scans)
 
 
-def test_retention_that_passes_a_stopped_daemon_is_reported(site):
-    plant, kafka = site.add_header("h"), site.kafka
+def test_retention_that_passes_a_stopped_daemon_is_reported(plain_site):
+    site = plain_site
+    plant, kafka = site.add_header("h", PROMPT), site.kafka
     scans, reader = simulated(plant, 30), kafka.reader(site.results)
-    kafka.send(site.readings, by_tag(scans[:10]), partition=0)
+    site.send(scans[:10])
     with ForkedDaemon(site.settings) as daemon:
         daemon.wait_for(lambda: len(reader.poll()) >= 10)
         assert daemon.stop() == 0
-    kafka.send(site.readings, by_tag(scans[10:]), partition=0)
+    site.send(scans[10:])
     with kafka.admin() as admin:
         admin.delete_records({TopicPartition(site.readings, 0): 3 * 20})
     with ForkedDaemon(site.settings) as daemon:
@@ -94,8 +94,13 @@ def test_retention_that_passes_a_stopped_daemon_is_reported(site):
     assert reader.poll() == unbroken(plant, scans[:10] + scans[20:])
 
 
-def test_results_too_large_for_their_topic_halt_only_their_plant(site):
-    small, large, topic = site.add_header("h"), site.add_benchmark("smn"), f"{site.group}.narrow"
+def test_results_too_large_for_their_topic_halt_only_their_plant(plain_site):
+    site = plain_site
+    small, large, topic = (
+        site.add_header("h", PROMPT),
+        site.add_benchmark("smn"),
+        f"{site.group}.narrow",
+    )
     site.kafka.create(topic, max_message_bytes="4000")
     scans, reader = simulated(small, 40), site.kafka.reader(topic)
     site.send(scans + simulated(large, 5))
@@ -105,10 +110,15 @@ def test_results_too_large_for_their_topic_halt_only_their_plant(site):
     assert "max.message.bytes" in daemon.log
 
 
+def give_up_soon():
+    kafka_client.PATIENCE_MS = 600
+
+
 def test_with_no_broker_it_serves_says_why_and_stops_cleanly(site):
     site.add_header("h")
     nobody = f"127.0.0.1:{free_port()}"
-    with ForkedDaemon(site.settings, env={"RDR_KAFKA__BROKERS": nobody}) as daemon:
+    env = {"RDR_KAFKA__BROKERS": nobody}
+    with ForkedDaemon(site.settings, env=env, prepare=give_up_soon) as daemon:
         daemon.wait_for(lambda: f"cannot connect to {nobody}" in daemon.log)
         assert (daemon.get("/readyz")[0], daemon.get("/healthz")[0]) == (503, 200)
         assert daemon.stop() == 0

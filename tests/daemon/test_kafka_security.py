@@ -15,7 +15,7 @@ from rdr_stream.transports.kafka_settings import KafkaSettings
 from tests.support.certificates import self_signed
 from tests.support.forked import ForkedDaemon
 from tests.support.kafka import Kafka
-from tests.support.site import Site, simulated, unbroken
+from tests.support.site import PROMPT, Site, simulated, unbroken
 
 API_VERSIONS, SASL_HANDSHAKE, SASL_AUTHENTICATE, AUTHENTICATION_FAILED = 18, 17, 36, 58
 
@@ -81,8 +81,8 @@ def guarded(tmp_path_factory):
 
 def test_the_daemon_works_through_tls_and_sasl(guarded, tmp_path):
     kafka, keys = guarded
-    site = Site(tmp_path, kafka)
-    plant = site.add_header("h")
+    site = Site(tmp_path, kafka, partitions=1)
+    plant = site.add_header("h", PROMPT)
     scans, reader = simulated(plant, 10), kafka.reader(site.results)
     site.send(scans)
     env = {f"RDR_KAFKA__{key.upper()}": value for key, value in keys.items()}

@@ -86,11 +86,14 @@ class Kafka:
     def send(
         self, topic: str, messages: Iterable[tuple[str | None, bytes]], partition: int | None = None
     ) -> None:
-        """Return once the broker has every key and payload."""
+        """Return once the broker has every key and payload.
+
+        They leave together, at the flush, so that no stall of this process splits a scan.
+        """
         if self._producer is None:
             self._producer = KafkaProducer(
                 bootstrap_servers=self.address,
-                linger_ms=50,
+                linger_ms=60_000,
                 batch_size=2**18,
                 max_request_size=2**25,
             )

@@ -9,7 +9,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
+from random import SystemRandom
 from typing import Any, Self, TypeVar
 
 from prometheus_client.parser import text_string_to_metric_families
@@ -21,9 +23,12 @@ PATIENCE = 180.0
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Return a port below the system's own choices, which any client could be given meanwhile."""
+    while True:
+        port = SystemRandom().randrange(10_000, 32_768)
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def wait_until(condition: Callable[[], Found], timeout: float = PATIENCE) -> Found:
@@ -39,13 +44,6 @@ def wait_until(condition: Callable[[], Found], timeout: float = PATIENCE) -> Fou
 def program(name: str) -> str:
     """Return the path of `rdr-stream` or `rdr-sim`."""
     return str(Path(sys.executable).with_name(name))
-
-
-def run_program(name: str, *arguments: object) -> bytes:
-    """Return the standard output of a command that must succeed."""
-    done = subprocess.run([program(name), *map(str, arguments)], capture_output=True, check=False)
-    assert done.returncode == 0, done.stderr.decode()
-    return done.stdout
 
 
 class Daemon:

@@ -100,8 +100,8 @@ class Site:
     def add_benchmark(self, name: str) -> Plant:
         return self._add(name, plant_path(name).read_text())
 
-    def add_header(self, name: str) -> Plant:
-        return self._add(name, HEADER.format(name=name))
+    def add_header(self, name: str, text: str = HEADER) -> Plant:
+        return self._add(name, text.format(name=name))
 
     def _add(self, name: str, text: str) -> Plant:
         self.path_of(name).write_text(text)

@@ -2,15 +2,17 @@
 
 import sys
 
-import rdr_stream.daemon.service  # noqa: F401
+import rdr_sim.cli
+import rdr_stream.cli
+import rdr_stream.daemon.service
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.simulation import simulate
-from rdr_stream import Reconciler, cli
+from rdr_stream import Reconciler
 
 
-def main(arguments: list[str]) -> None:
-    sys.argv = ["rdr-stream", *arguments]
-    cli.main()
+def main(arguments: list[str], program: str = "rdr-stream") -> None:
+    sys.argv = [program, *arguments]
+    {"rdr-stream": rdr_stream.cli, "rdr-sim": rdr_sim.cli}[program].main()
 
 
 def _warm_up() -> None:
