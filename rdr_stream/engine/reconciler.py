@@ -189,6 +189,7 @@ class Reconciler:
 
 
 def _estimator(plant: Plant) -> Estimator:
+    plant = plant.for_solvers()
     if plant.dynamics is None:
         return SteadyEstimator(plant)
     from rdr_stream.engine.dynamic import DynamicEstimator

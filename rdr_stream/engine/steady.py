@@ -12,6 +12,7 @@ from rdr_stream.engine.estimator import Estimation, Scan
 from rdr_stream.estimation.cutoff import derive_cutoff
 from rdr_stream.estimation.horizons import Horizons
 from rdr_stream.estimation.interface import UNOBSERVABLE, Solution
+from rdr_stream.estimation.lookahead import looking_ahead
 from rdr_stream.estimation.steady import SteadySolver
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
@@ -27,7 +28,8 @@ class SteadyEstimator:
         self._warm = False
         self._diagnosis: tuple[MoveFollower, FaultWatch] | None = None
         if plant.diagnosis:
-            follower = MoveFollower(plant, self._horizons, self._solver.projector())
+            projector = looking_ahead(plant, self._solver.projector())
+            follower = MoveFollower(plant, self._horizons, projector)
             self._diagnosis = follower, FaultWatch(plant, self._solver, follower)
 
     def estimate(self, scan: Scan) -> Estimation:
