@@ -9,6 +9,7 @@ import subprocess
 import time
 import uuid
 from collections.abc import Iterable
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, Self
@@ -16,6 +17,7 @@ from typing import Any, Self
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import MemberToRemove
 
+from rdr_stream.transports.base import Reassigned, Store
 from tests.support.processes import PATIENCE, free_port, wait_until
 
 
@@ -121,6 +123,13 @@ class Kafka:
         with self.admin() as admin:
             found = admin.list_group_offsets(group)[group]
         return {(tp.topic, tp.partition): at.offset for tp, at in found.items()}
+
+
+def settled(store: Store) -> object:
+    """Return a store's shards, or None during a rebalance."""
+    with suppress(Reassigned):
+        return store.shards()
+    return None
 
 
 class Reader:
