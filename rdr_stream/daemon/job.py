@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 _REFUSALS: dict[Outcome, str] = {
     "late": "came after its scan had closed; check the clock of its source, or raise scan.grace",
-    "future": "is stamped too far ahead; check the clock of its source",
+    "future": "is too far ahead of the other tags, or past max_ahead; check its source's clock",
     "invalid": "has a value that is no finite number of a usable size",
     "unknown_tag": "has a tag that the plant file does not list",
 }
@@ -103,11 +103,12 @@ class Job:
         if outcome in _REFUSALS and now >= self._reported_at.get(outcome, now):
             self._reported_at[outcome] = now + REPORT_EVERY
             log.warning(
-                'Plant "%s": a reading of "%.200s" at %s %s. Metrics count the rest of its kind.',
+                'Plant "%s": a reading of "%.200s" at %s %s.%s Metrics count the rest of its kind.',
                 self.name,
                 reading.tag,
                 format_time(reading.time),
                 _REFUSALS[outcome],
+                f" The last scan is of {self._scanned}." if self._scanned else "",
             )
 
     def places(self, read: Mapping[str, int]) -> dict[str, Place]:

@@ -241,10 +241,10 @@ class Metrics(Collector):
         """Give the unread messages of every input topic that this worker reads."""
         self._lag = dict(lag)
 
-    def delayed(self, seconds: float, results: int = 1) -> None:
-        """Count committed results, each `seconds` after the message that closed its scan."""
+    def delayed(self, seconds: float) -> None:
+        """Count a result that was committed `seconds` after the message that closed its scan."""
         # A producer's clock may be ahead of ours, and a histogram's sum must never fall.
-        self._delay.observe(max(seconds, 0.0), results)
+        self._delay.observe(max(seconds, 0.0))
 
     def committed(self, seconds: float) -> None:
         """Count a commit that succeeded."""

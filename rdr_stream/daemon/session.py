@@ -130,7 +130,7 @@ class Session:
             self._metrics.offsets_lost.inc(batch.lost)
             log.error(
                 'The bus deleted %d offsets of "%s" before they were read, so results have a gap. '
-                "Make its retention longer than the daemon is ever down or behind.",
+                "Keep the input for longer than a plant is ever stopped or behind.",
                 batch.lost,
                 batch.log,
             )

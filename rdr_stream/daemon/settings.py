@@ -13,6 +13,8 @@ from rdr_stream.transports.kafka_settings import KafkaSettings, check_topic
 from rdr_stream.transports.mqtt_settings import MqttSettings
 from rdr_stream.transports.security import Section, SettingsPath, read_secret
 
+FORMAT = 1
+
 Transport = Literal["kafka", "mqtt"]
 
 _WHICH_TRANSPORT = "Needed only when both [kafka] and [mqtt] are set."

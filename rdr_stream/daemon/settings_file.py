@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rdr_stream.daemon.settings import Settings
+from rdr_stream.daemon.settings import FORMAT, Settings
 from rdr_stream.errors import InputError
 from rdr_stream.tomlfile import read_toml, validate
 from rdr_stream.transports.security import FOLDER
@@ -23,6 +23,11 @@ def load_settings(path: Path, environment: Mapping[str, str]) -> Settings:
         raise InputError(
             f"{path}: this is a plant file. Give a settings file that names it: "
             f"plants = [{json.dumps(path.name)}], with [kafka] or [mqtt], and [[sources]]."
+        )
+    if isinstance(number := table.get("format"), int) and number > FORMAT:
+        raise InputError(
+            f"{path}: format: is {number}, and this release reads up to {FORMAT}. "
+            "Use a newer release."
         )
     names = sorted(name for name in environment if _keys(name))
     for name in names:

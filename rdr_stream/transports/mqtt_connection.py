@@ -9,6 +9,7 @@ import socket
 import ssl
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from paho.mqtt import client as paho
@@ -28,6 +29,7 @@ _SESSION_SECONDS = 7 * 24 * 3600
 # Mosquitto holds an MQTT 5 client to this number in place of its own 20 messages in flight.
 _RECEIVE_MAXIMUM = 20_000
 _USUAL_WINDOW = 20
+_LINGER = 1.0
 
 
 class Connection:
@@ -106,8 +108,11 @@ class Connection:
     def close(self) -> None:
         sock = self.client.socket()
         if sock is not None:
-            self.client.disconnect()
-            sock.close()
+            with socket.socket(fileno=socket.dup(sock.fileno())) as lingering:
+                self.client.disconnect()
+                sock.close()
+                if self._persistent and self._accepted and self._refusal is None:
+                    _read_to_the_end(lingering)
         # The callbacks tie the client into a cycle, and it frees its wake-up sockets only when
         # it is freed itself.
         del self.client
@@ -132,6 +137,15 @@ class Connection:
             self._refusal = f"it ended the connection: {reason}"
         elif reason == "Keep alive timeout":
             self._refusal = "it has stopped answering"
+
+
+def _read_to_the_end(sock: socket.socket) -> None:
+    """To close with input unread resets the connection, and the last acknowledgements are lost."""
+    deadline = time.monotonic() + _LINGER
+    sock.settimeout(_LINGER)
+    with suppress(OSError):
+        while sock.recv(2**16) and time.monotonic() < deadline:
+            pass
 
 
 def _send_at_once(_client: Any, _data: Any, sock: Any) -> None:

@@ -1,5 +1,6 @@
 """The settings that every bus shares: TLS, a user name, and secrets that stay out of logs."""
 
+import os
 import ssl
 from pathlib import Path
 from typing import Annotated, Self
@@ -19,7 +20,7 @@ FOLDER = "folder"
 
 
 def _from_settings_folder(path: Path, info: ValidationInfo) -> Path:
-    return (info.context or {}).get(FOLDER, Path()) / path.expanduser()
+    return (info.context or {}).get(FOLDER, Path()) / os.path.expanduser(path)
 
 
 SettingsPath = Annotated[Path, Field(strict=False), AfterValidator(_from_settings_folder)]

@@ -2,7 +2,7 @@
 
 import json
 import random
-from contextlib import closing, suppress
+from contextlib import closing
 
 import pytest
 from kafka import TopicPartition
@@ -10,11 +10,12 @@ from kafka import TopicPartition
 from rdr_stream import Reconciler, load_plant
 from rdr_stream.times import parse_time
 from rdr_stream.transports import kafka_client
-from rdr_stream.transports.base import BusError, Commit, Reassigned, shard_of
+from rdr_stream.transports.base import BusError, Commit, shard_of
 from rdr_stream.transports.kafka_group import share_out
 from rdr_stream.transports.kafka_settings import KafkaSettings
 from rdr_stream.transports.kafka_store import KafkaStore
 from tests.support.forked import ForkedDaemon, run_forked
+from tests.support.kafka import settled
 from tests.support.processes import PATIENCE, Daemon, free_port, wait_until
 from tests.support.site import PROMPT, simulated, unbroken
 
@@ -147,6 +148,31 @@ def test_a_record_of_many_pieces_comes_back_whole_and_may_shrink(kafka):
         store.close()
 
 
+def test_a_producer_that_is_fenced_in_mid_transaction_stays_fenced(kafka):
+    settings, topic = KafkaSettings(brokers=kafka.address), kafka.unique("out")
+    kafka.create(topic)
+    old, new = (kafka_client.Producer.open(settings, topic) for _ in range(2))
+
+    def send(producer, payload):
+        with kafka_client.bus_errors("commit"):
+            producer.start_send(topic, "key", payload)
+            producer.finish()
+
+    old.claim_id()
+    old.begin_transaction()
+    send(old, b"before")
+    new.claim_id()
+    with pytest.raises(BusError, match="Another worker has taken over"):
+        send(old, b"after")
+    assert old._transaction_manager.has_fatal_error()
+    new.begin_transaction()
+    send(new, b"new")
+    new.commit_transaction()
+    for producer in (old, new):
+        producer.abandon()
+    assert kafka.reader(topic).poll() == [b"new"]
+
+
 def test_workers_with_different_plants_in_one_group_are_warned(kafka, caplog):
     settings = KafkaSettings(brokers=kafka.address, group=kafka.unique("group"))
     with closing(KafkaStore(settings, [], lambda: ["a"])) as one:
@@ -160,12 +186,6 @@ def test_a_new_topic_that_a_broker_has_not_heard_of_is_waited_for(kafka, monkeyp
     monkeypatch.setattr(kafka_client, "_partition_counts", lambda _, names: dict.fromkeys(names, 0))
     with pytest.raises(BusError, match="not ready yet"):
         kafka_client.ensure_topics(KafkaSettings(brokers=kafka.address), {kafka.unique("in"): {}})
-
-
-def settled(store):
-    with suppress(Reassigned):
-        return store.shards()
-    return None
 
 
 def test_few_plants_are_spread_over_the_workers_though_most_shards_are_empty():

@@ -80,6 +80,8 @@ def test_a_secret_comes_from_a_file_or_the_environment_and_is_never_shown(load, 
         (LEAST + "[output]\nresults = 'in'", {}, 'output.results: "in" is also sources[1].topic'),
         (LEAST.replace('"in"', '"a/b"'), {}, "is no Kafka name"),
         (LEAST.partition("[kafka]")[0], {}, "no bus is set"),
+        (LEAST + "password_file = '~nobody-here/x'", {}, "password_file: cannot read"),
+        ("format = 2\nnews = 1\n" + LEAST, {}, "format: is 2, and this release reads up to 1"),
         ('name = "p"\n[sensors]', {}, "this is a plant file"),
     ],
 )

@@ -158,7 +158,8 @@ def test_histograms_count_batches_and_never_go_back():
     buckets = series(metrics, "rdr_solve_duration_seconds_bucket", "le")
     assert (buckets["0.0005"], buckets["0.001"], buckets["+Inf"]) == (0, 4, 4)
     assert value(metrics, "rdr_plant_busy_seconds_total", plant="header") == pytest.approx(0.504)
-    metrics.delayed(2.0, results=3)
+    for _ in range(3):
+        metrics.delayed(2.0)
     metrics.delayed(-60.0)
     assert value(metrics, "rdr_result_delay_seconds_sum") == 6
     assert value(metrics, "rdr_result_delay_seconds_count") == 4

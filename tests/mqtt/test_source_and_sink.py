@@ -2,11 +2,12 @@
 
 import socket
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 
-from rdr_stream.transports import mqtt_connection, mqtt_journal
+from rdr_stream.transports import mqtt_connection, mqtt_journal, mqtt_source
 from rdr_stream.transports.base import BusError, Output
 from rdr_stream.transports.mqtt_settings import MqttSettings
 from rdr_stream.transports.mqtt_sink import MqttSink
@@ -54,6 +55,18 @@ def test_far_more_than_a_window_arrives_with_no_commit_and_can_be_read_again(
     with open_source(settings, tmp_path, IN) as source:
         broker.publish([("in/a", b"next")])
         assert [message.offset for message in read_through(source, b"next")] == [500]
+
+
+def test_a_stop_in_mid_flow_has_nothing_delivered_twice(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(mqtt_connection, "_LINGER", 60.0)
+    monkeypatch.setattr(mqtt_source, "_STOP_WAIT", 60.0)
+    sent = numbered(1500)
+    with ThreadPoolExecutor(1) as thread, open_source(broker.settings(), tmp_path, IN) as source:
+        subscribed(source)
+        thread.submit(broker.publish, [("in/a", payload) for payload in sent])
+        read_through(source, sent[300])
+    with open_source(broker.settings(), tmp_path, IN) as source:
+        assert payloads(read_through(source, sent[-1])) == sent
 
 
 @both_protocols
