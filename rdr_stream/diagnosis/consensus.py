@@ -102,8 +102,13 @@ def _root(parent: Ints, zone: int) -> int:
 
 
 @kernel
+def _is_backed(look: Records) -> bool:
+    return look.fresh and not look.dropped and look.support > SUPPORTED
+
+
+@kernel
 def _is_member(look: Records) -> bool:
-    return look.fresh and not look.dropped and look.z > STIRRED and look.support > SUPPORTED
+    return _is_backed(look) and look.z > STIRRED
 
 
 @kernel
@@ -113,7 +118,8 @@ def _find_paths(looks: Records, tracks: Records, starts: Ints, zones: Ints, coun
     for zone in range(count):
         parent[zone] = zone
     for i in range(len(looks)):
-        if _is_member(looks[i]):
+        # A coarse meter may hide its part of a move in its noise, and still link the others.
+        if _is_backed(looks[i]):
             for k in range(starts[i] + 1, starts[i + 1]):
                 parent[_root(parent, zones[k])] = _root(parent, zones[starts[i]])
     total, rest, bonus = np.zeros(count), np.zeros(count), np.zeros(count)
