@@ -73,6 +73,12 @@ class Run:
             ]
         )
 
+    def coverage(self, first: int) -> float:
+        """Return the percentage of the 95% intervals that hold the truth."""
+        sigmas = [[each.sigma for each in result.variables.values()] for result in self.results]
+        own = np.array(sigmas) / [truth.sigmas for truth in self.truths]
+        return _share(np.abs(self.errors(first)) < 1.96 * own[first:])
+
     def false_flags(self, first: int, last: int) -> int:
         """Count the flags, in a run without outliers."""
         return sum(len(result.outliers) for result in self.results[first:last])
@@ -201,7 +207,21 @@ def restless(seeds: int) -> Iterator[Figure]:
     yield Figure("One restless node: RMS error", rms, "sigma", at_most=1.0)
 
 
-STUDIES = (steps, ramps, biases, drifts, frozen_and_leaks, steady, restless)
+def intervals(seeds: int) -> Iterator[Figure]:
+    cases: dict[str, dict[str, Any]] = {
+        f"ramp of {slope} sigma a scan": {"moves": [RAMP | {"share": 0.025 * slope}]}
+        for slope in (0.02, 0.04, 0.08, 0.16, 0.5)
+    }
+    cases["cycle of 2 sigma"] = {"moves": [{"kind": "cycle", "share": 0.05, "every": 200}]}
+    cases |= {"K = 10": {"noise": OUTLIERS}, "R = 4": {"noise": {"r": 4}}}
+    for label, case in cases.items():
+        runs = [Run.of(seed, scans=500, **case) for seed in range(max(seeds // 8, 1))]
+        detail = f"{sum(run.faults() for run in runs)} faults in {500 * len(runs):,} scans"
+        held = float(np.mean([run.coverage(START) for run in runs]))
+        yield Figure(f"Intervals that hold the truth, {label}", held, "%", detail=detail)
+
+
+STUDIES = (steps, ramps, biases, drifts, frozen_and_leaks, steady, restless, intervals)
 
 
 def run(seeds: int = 256, names: Sequence[str] = ()) -> Iterator[Figure]:

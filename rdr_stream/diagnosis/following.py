@@ -32,6 +32,10 @@ _TO_LEAVE_STEADY, _NEIGHBOURS_DISCOUNT = 7.5, 6.0
 _CLEARLY_MOVING, _MOST_UNREST = 5.0, 8.0
 _LONGEST_STEP = 20.0
 _LONG_AGO = 1000
+_TRAIL = 3
+"""In horizons: how far a sensor's trail falls behind its location on a steady trend."""
+_CREEPING, _CLEARLY_CREEPING = 2.8, 5.5
+"""The distance between the two that shows a trend too slow for the filters. See `_creep`."""
 
 
 @kernel
@@ -152,6 +156,7 @@ def absorb(
         _remember(look, track, setups[i])
         if not out[i]:
             moved |= (look.jumps and look.departs) or track.unrest > _CLEARLY_MOVING
+            moved |= _creep(track, setups[i]) > _CLEARLY_CREEPING
             for k in range(starts[i], starts[i + 1]):
                 motion[zones[k]] = max(motion[zones[k]], look.motion)
     for i in range(len(looks)):
@@ -170,7 +175,7 @@ def absorb(
 @kernel
 def restart(track: Records, filters: Records, row: Floats, value: float) -> int:
     """Forget a sensor's past, and return the count of its horizon: one."""
-    track.last = track.location = row[0] = value
+    track.last = track.location = track.trail = row[0] = value
     track.interval = track.steady_lead = track.unrest = track.evidence = track.restless = 0.0
     track.mobility = track.reluctance = 0.0
     track.tenure = _LONG_AGO
@@ -256,20 +261,33 @@ def _remember(look: Records, track: Records, setup: Records) -> None:
         track.evidence = 0.0
         track.settled += 1
     track.last, track.jumped = look.value, look.jumps and look.departs
+    if look.jumps or track.model != STEADY or track.settled < setup.capacity:
+        track.trail = track.location
+    else:
+        track.trail += (track.location - track.trail) / (1 + _TRAIL * setup.capacity)
+
+
+@kernel
+def _creep(track: Records, setup: Records) -> float:
+    """Return how far the location has left its trail, in its own standard deviations."""
+    distance = abs(track.location - track.trail) / _sigma(setup, track.location)
+    return distance * math.sqrt(track.inliers)
 
 
 @kernel
 def frame(
     live: Bools, doubt: Floats, setups: Records, tracks: Records, filters: Records,
     samples: Floats, count: Ints, sigma: Floats, shown: Floats, shown_count: Ints,
-    shown_sigma: Floats, location: Floats, weight: Floats,
-) -> None:  # fmt: skip
+    shown_sigma: Floats, location: Floats, weight: Floats, pending: Floats,
+) -> bool:  # fmt: skip
     """Write the solver's window. A moving sensor's horizon is its filter's level, and no more.
 
-    `doubt` is a variance, in sigmas squared, to add to each sensor's location.
+    `doubt` is a variance, in sigmas squared, to add to each sensor's location. `pending` gets
+    how far each location may lie behind a move that is not followed. Returns whether any may.
     """
+    waiting = False
     for i in range(len(tracks)):
-        track = tracks[i]
+        track, pending[i] = tracks[i], 0.0
         if track.model == STEADY:
             location[i], shown_count[i] = track.location, count[i]
             for j in range(count[i]):
@@ -282,8 +300,15 @@ def frame(
         if not live[i] or count[i] == 0 or doubt[i] == math.inf:
             weight[i] = 0.0
             continue
+        if track.run > max(track.leaps, 1) and track.evidence > REPEAT_EVIDENCE:
+            # Departures that agree, and that no balance contradicts: the 95% interval reaches them.
+            pending[i], waiting = (track.last - location[i]) / 2, True
+        elif _creep(track, setups[i]) > _CREEPING:
+            slope = (track.location - track.trail) / (_TRAIL * setups[i].capacity)
+            pending[i], waiting = slope * (count[i] - 1) / 2, True
         if track.lag > 0 or doubt[i] > 0:
             weight[i] = 1 / (1 / weight[i] + min(track.lag**2, 1e6) + doubt[i])
         if weight[i] < 1:
             # A light weight would let a robust loss heap the whole imbalance on this sensor.
             shown_sigma[i], weight[i] = sigma[i] / math.sqrt(weight[i]), 1.0
+    return waiting

@@ -47,6 +47,9 @@ class MoveFollower:
         self.newest: Floats = self.tracks["last"]
         self.sigma = self.window.sigma.copy()
         """Each sensor's own. The window's is wider where its location is in doubt."""
+        self._pending = np.zeros(n)
+        self.pending: Floats | None = None
+        """How far each location may lie behind a move that is too new or too slow to follow."""
 
     @property
     def steady(self) -> bool:
@@ -94,11 +97,12 @@ class MoveFollower:
     def frame(self, live: Bools, doubt: Floats) -> Window:
         """Return the solver's window, with `doubt` sigmas squared added to each variance."""
         window = self.window
-        following.frame(
+        waiting = following.frame(
             live, doubt, self._setups, self.tracks, self._filters,
             self._horizons.samples, self._horizons.count, self.sigma, window.samples,
-            window.count, window.sigma, window.location, window.weight,
+            window.count, window.sigma, window.location, window.weight, self._pending,
         )  # fmt: skip
+        self.pending = self._pending if waiting else None
         return window
 
     def restart(self, sensor: int, value: float) -> None:

@@ -3,7 +3,7 @@
 from rdr_stream.arrays import record
 
 TRACK = record(
-    "last time interval location former inliers steady_lead unrest evidence restless "
+    "last time interval location trail former inliers steady_lead unrest evidence restless "
     "mobility reluctance lag",
     "model settled run leaps jumped tenure",
 )
@@ -11,6 +11,7 @@ TRACK = record(
 
 last, time      its previous sample; `interval` is its usual time between samples
 location        Step 1 on its horizon; `inliers` of the samples lie near it
+trail           a slow mean of the locations since it last moved
 former          its prediction before its latest jump; NaN if it never jumped
 model           the filter in use, or STEADY; `steady_lead` is the horizon's score against it
 unrest          how clearly the filter in use beats the horizon

@@ -45,6 +45,8 @@ class SteadyEstimator:
         solution = self._solver.solve(follower.frame(scan.live, faults.doubt))
         if faults.take(scan.time, *samples, solution):
             solution = self._solver.solve(follower.frame(scan.live, faults.doubt))
+        if follower.pending is not None and not solution.failure:
+            solution.sigmas = np.hypot(solution.sigmas, self._solver.response(follower.pending))
         findings = faults.findings()
         estimation = self._judge(
             scan, follower.window.location, follower.sigma, solution, follower.steady, findings

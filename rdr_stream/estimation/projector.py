@@ -135,3 +135,10 @@ def score(ls: LeastSquares, values: Floats) -> float:
     for i in range(len(ls.scores) - sensors):
         ls.scores[sensors + i] = f.multipliers[i] if ls.information[sensors + i] > 0 else 0.0
     return max(statistic, 0.0)
+
+
+@kernel
+def respond(ls: LeastSquares, offsets: Floats, zeros: Floats) -> None:
+    """Leave in the factor's `x` what offsets on the values add to the estimates."""
+    average(ls.layout, ls.share, offsets, zeros, ls.target)
+    project(ls.factor, ls.target, 0.0)

@@ -22,7 +22,7 @@ from rdr_stream.estimation.layout import Layout, Linearisation, linearise
 from rdr_stream.estimation.losses import HUBER_C, LOSSES, Loss
 from rdr_stream.estimation.nonlinear import NonlinearSolver
 from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
-from rdr_stream.estimation.projector import LeastSquares, score
+from rdr_stream.estimation.projector import LeastSquares, respond, score
 from rdr_stream.estimation.standstill import refresh
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.jit import entry, kernel
@@ -127,6 +127,12 @@ class SteadySolver:
             strain, binding = self._test_bounds()
             statistic, dof = statistic + strain, dof + binding
         return Solution(self._values, classical.sigmas, classical.classes, statistic, dof, failure)
+
+    def response(self, offsets: Floats) -> Floats:
+        """Return how far the latest values would move, to first order, if the locations did."""
+        squares = self._classical.squares
+        respond(squares, offsets, np.zeros(len(squares.point)))
+        return self._factor.x[: len(self._values)]
 
     def projector(self) -> LeastSquares:
         return LeastSquares(self._nonlinear.testable.line if self._nonlinear else self._line)

@@ -70,6 +70,36 @@ def test_a_sensor_in_no_balance_rejects_four_spikes_and_follows_the_fifth():
     assert [values(result)["D"] for result in results[20:]] == pytest.approx([5, 5, 5, 5, 25])
 
 
+def test_intervals_reach_a_lone_move_from_its_second_sample_until_it_is_believed():
+    plant = splitter(
+        sensors={"D": {"sigma": 1}}, variables={"E": {}}, equations={"triple": "E = 3 * D"}
+    )
+    readings = scans(range(20), D=5.0) + scans(range(20, 23), D=25.0) + scans([23], D=5.0)
+    results = push_all(Reconciler(plant), readings)[20:]
+    for name, jump in (("A", 0), ("D", 20), ("E", 60)):
+        first, *waiting, back = (result.variables[name].sigma for result in results)
+        assert max(first, back) < 1.3
+        assert waiting == pytest.approx([np.hypot(first, jump / 2)] * 2, rel=0.01)
+
+
+@pytest.mark.parametrize("sigmas_a_scan", [0.05, 0.08])
+def test_a_ramp_too_slow_to_follow_is_not_steady_and_widens_the_intervals(sigmas_a_scan):
+    run = Run.of(0, scans=300, moves=[{"kind": "ramp", "share": 0.025 * sigmas_a_scan}])
+    assert 90 < run.coverage(100) < 99
+    assert not any(result.steady for result in run.results[100:])
+
+
+def test_repeated_spikes_that_the_balances_contradict_widen_nothing():
+    results = push_all(Reconciler(splitter()), scans(range(20)) + scans(range(20, 23), A=130.0))
+    assert results[-1].variables["A"].sigma < 1.3 * results[19].variables["A"].sigma
+
+
+@pytest.mark.parametrize("seed", [131, 179])
+def test_a_path_is_followed_though_a_coarse_meter_on_it_hides_the_step(seed):
+    run = Run.of(seed, scans=53, moves=[STEP | {"path": PATHS[2]}])
+    assert np.abs(run.errors(51)).max() < 3.5
+
+
 @pytest.mark.parametrize("stride", [0.3, 1, 4, 20])
 def test_a_node_that_wanders_is_followed_and_seldom_flagged(stride):
     rng, sigmas = np.random.default_rng(0), {"A": 2, "B": 1, "C": 3, "D": 1.5}

@@ -104,8 +104,8 @@ def test_the_simulator_and_the_daemon_never_share_a_plant_s_buffers(monkeypatch)
     monkeypatch.setattr(balances, "evaluate", watched)
     demo("pai-fisher", "--port", 0)
     threads = [set(each) for each in users.values()]
-    assert [len(each) for each in threads] == [1, 1]
-    assert threads[0] != threads[1]
+    assert {len(each) for each in threads} == {1}
+    assert len(set.union(*threads)) == 2
 
 
 def test_a_plant_that_nothing_checks_is_told_so(tmp_path):
