@@ -34,6 +34,8 @@ _SYNTAX_HINTS = (
     (r"[\u2018-\u201e]", 'Use straight quotes ("), not typographic ones.'),
     (r'"[^"]*\\[^"]*"', "Put text with backslashes in single quotes."),
     (r"=\s*-?\d+,\d", "Write decimals with a point."),
+    (r"\{.*[\w\"\]] +\w+ *=", "Put a comma between the keys in { }."),
+    (r"\{[^=]*:", "Write key = value, with no colon."),
     (r"=\s*[\d.]+\s*(%|[a-df-z])", 'Put durations and percentages in quotes: "5s", "2%".'),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*-?\.\d|\d\.\s*([,}]|$)", "Write a digit on both sides of the point: 0.5, 2.0."),
@@ -172,10 +174,18 @@ def validate(model: type[Model], table: object, source: str, context: object = N
 def _explain(model: type[BaseModel], error: Mapping[str, Any]) -> str:
     kind, keys, value = error["type"], error["loc"], error["input"]
     if kind == "missing":
-        return "is missing. Add it."
+        is_plain = len(keys) == 1 and not _keys_at(model, [*keys, ""])
+        return f"is missing. Add it{' above the first [table]' if is_plain else ''}."
+    if kind == "model_type" and (known := _keys_at(model, keys)):
+        return f"must be a table, but is {_shown(value)}. Its keys are {', '.join(known)}."
+    if kind == "list_type" and isinstance(value, dict) and _keys_at(model, [*keys, 0]):
+        return f"must be a list. Write [[{place(*keys)}]], with double brackets."
     if kind == "extra_forbidden":
         known = _keys_at(model, keys[:-1])
+        homes = [top for top in _keys_at(model, []) if keys[-1] in _keys_at(model, [top, ""])]
         nearest = did_you_mean(str(keys[-1]), known)
+        if len(homes) == 1 and homes[0] != keys[0]:
+            nearest = f"; does it belong under [{homes[0]}]?"
         if nearest == "." and isinstance(value, dict) and len(keys) > 2:
             dotted = _shown(f"{keys[-2]}.{keys[-1]}")
             return f"unknown key. If {dotted} is one name, put it in quotes."

@@ -22,10 +22,10 @@ def check(
 
     model = load_plant(plant)
 
-    from rdr_stream.engine.survey import survey
+    from rdr_stream.engine.typical_survey import typical_survey
     from rdr_stream.formats.survey_text import survey_lines, warnings
 
-    found = survey(model)
+    found = typical_survey(model)
     with suppress(BrokenPipeError), standard_output() as target:
         target.write("".join(f"{line}\n" for line in survey_lines(model, found)).encode())
     for warning in warnings(model, found):

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import get_args
 
+import numpy as np
 from rich.cells import cell_len
 
 from rdr_stream.engine.result import VariableClass
@@ -44,20 +45,25 @@ def survey_lines(plant: Plant, survey: Survey) -> Iterator[str]:
 
 
 def warnings(plant: Plant, survey: Survey) -> Iterator[str]:
+    variables = plant.variables
+    if idle := [variables[v].name for v in _in_no_balance(plant)]:
+        yield f"no balance holds {listed(idle)}. If that is not meant, check the spelling."
     if survey.failure:
         yield (
             f"no solution was found from the guesses: {survey.failure}. The tables may be wrong. "
             "Check the balances and bounds, and give each variable a guess."
         )
-    variables = plant.variables
+        return
     if lost := [
         v.name for v, c in zip(variables, survey.classes, strict=True) if c == UNOBSERVABLE
     ]:
         yield f"null will be published for {listed(lost)}. Add a sensor or a balance."
     if not survey.redundancy.any():
         yield "no sensor is checked by another, so no bias can be found. Add a sensor or a balance."
+    if plant.dynamics and plant.period is None:
+        yield "the figures are for a scan a second. For true figures, set scan.period."
     scaled = range(len(variables))
-    needy = [s.variable for s in plant.sensors if s.share] if _linear(plant) else scaled
+    needy = [s.variable for s in plant.sensors if s.share] if plant.linear else scaled
     if bare := [variables[v].name for v in dict.fromkeys(needy) if variables[v].guess is None]:
         yield (
             f"the figures depend on the plant's state, and there is no guess for {listed(bare)}. "
@@ -65,12 +71,18 @@ def warnings(plant: Plant, survey: Survey) -> Iterator[str]:
         )
 
 
-def _linear(plant: Plant) -> bool:
-    return plant.dynamics.linear if plant.dynamics else plant.balances.linear
+def _in_no_balance(plant: Plant) -> list[int]:
+    """Leave out those with several sensors, which check each other."""
+    entries = np.diff(plant.balances.indptr)
+    if plant.dynamics:
+        entries += np.diff(plant.dynamics.residual.jac_sparsity(0, 0).colind())
+        entries[list(plant.dynamics.states)] += 1
+    sensors = Counter(sensor.variable for sensor in plant.sensors)
+    return [v for v in range(len(plant.variables)) if not entries[v] and sensors[v] < 2]
 
 
 def _heading(plant: Plant) -> str:
-    form = "linear" if _linear(plant) else "nonlinear"
+    form = "linear" if plant.linear else "nonlinear"
     balances = len(plant.balances.names) + (len(plant.dynamics.names) if plant.dynamics else 0)
     return (
         f"{printable(plant.name)}: a {form} {'dynamic' if plant.dynamics else 'steady-state'} "

@@ -12,6 +12,9 @@ from rdr_stream.plant.parser import Relation, parse
 from rdr_stream.plant.schema import NodeTable, PlantFile
 from rdr_stream.plant.units import DimensionError, conversion, rate_of
 
+_WORD = re.compile(r"[\w.]+(?:-[\w.]+)*")
+_PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
+
 
 @dataclass(frozen=True, slots=True)
 class Row:
@@ -88,9 +91,21 @@ class Rows:
         return common, factors
 
     def add_equation(self, name: str, text: str) -> None:
+        self._check_quotes(text)
         relations = parse(text, lambda word: self._resolve(word, text))
         for number, relation in enumerate(relations, 1):
             self._add_relation(name if len(relations) == 1 else f"{name}[{number}]", relation)
+
+    def _check_quotes(self, text: str) -> None:
+        """A name such as 101 or F1-2 would be read as arithmetic. Who quotes any name knows that."""
+        if "'" in text or '"' in text or "`" in text:
+            return
+        for word in _WORD.findall(text):
+            if word in self._names and not _PLAIN_NAME.fullmatch(word):
+                raise ValueError(
+                    f"{word} would be read as arithmetic. Put the name in single quotes: '{word}'."
+                    " If arithmetic is meant, write it another way, with spaces or a decimal point"
+                )
 
     def _add_relation(self, name: str, relation: Relation) -> None:
         left = relation.left
@@ -123,25 +138,31 @@ class Rows:
 
     def _check_units(self, form: Linear) -> None:
         """Refuse a plain sum of kg/h and t/h, or of m3/s and m3/h: its factor was forgotten."""
-        if len({abs(c) for c in form.coefficients.values()}) > 1:
-            return
+        plain = len({abs(c) for c in form.coefficients.values()}) == 1
         terms = [
-            (f"der({variable.name})", rate_of(variable.unit))
+            (f"der({variable.name})", rate_of(variable.unit), abs(c))
             if symbol.rate
-            else (variable.name, variable.unit)
-            for symbol in form.coefficients
+            else (variable.name, variable.unit, abs(c))
+            for symbol, c in form.coefficients.items()
             if (variable := self._variables[symbol.index]).unit
         ]
-        for name, unit in terms[1:]:
-            first, common = terms[0]
+        if not (plain or any(symbol.rate for symbol in form.coefficients)):
+            return
+        for name, unit, size in terms[1:]:
+            first, common, own = terms[0]
             try:
-                scale, _ = conversion(common, unit)
+                scale, offset = conversion(common, unit)
             except ValueError:
                 continue  # The equation may imply a constant of one that has a unit.
-            if scale != 1:
+            # Among more terms, one may be a difference, which has no zero.
+            shifted = plain and offset and len(form.coefficients) == 2 and not form.constant
+            inverted = math.isclose(own * scale, size)
+            if shifted or (scale != 1 and (plain or inverted)):
+                remedy = first if scale == 1 else f"{scale:.10g} * {first}"
+                remedy += f" {'-+'[offset > 0]} {abs(offset):.10g}" if shifted else ""
                 raise ValueError(
                     f"{first} is in {common} but {name} is in {unit}, and equations convert"
-                    f" nothing. Write {scale:.10g} * {first}"
+                    f" nothing. Write {remedy}"
                 )
 
     def _resolve(self, name: str, text: str = "") -> Expression:
@@ -151,8 +172,10 @@ class Rows:
             variable = self._file.sensors[name].variable
             raise ValueError(f'"{name}" is a tag. Write its variable, "{variable}"')
         for known in (*self._names, *self._file.sensors):
-            if name in known and known in text and not re.fullmatch(r"[^\W\d][\w.]*", known):
+            if name in known and known in text and not _PLAIN_NAME.fullmatch(known):
                 raise ValueError(f"unknown name \"{name}\". Put '{known}' in single quotes")
+        if name.startswith("d") and name[1:] in self._names and re.search(r"/ *dt\b", text):
+            raise ValueError(f'unknown name "{name}". Write a derivative as der({name[1:]})')
         raise ValueError(
             f'unknown name "{name:.80}"{did_you_mean(name, self._names)}'
             " Declare it under [variables]"

@@ -81,6 +81,8 @@ def _compile(file: PlantFile) -> Plant:
     _check_estimator(file)
     if rows.differential:
         _check_window(file, rows)
+    else:
+        _check_no_constants(variables)
     balances = _balances(rows, variables)
     return Plant(
         name=file.name,
@@ -156,6 +158,16 @@ def _check_window(file: PlantFile, rows: Rows) -> None:
     if not 2 <= file.estimator.horizon <= longest:
         with _at("estimator", "horizon"):
             raise ValueError(f"must be from 2 to {longest} in a plant of this size with der()")
+
+
+def _check_no_constants(variables: Sequence[Variable]) -> None:
+    for variable in variables:
+        if variable.constant:
+            with _at("variables", variable.name, "constant"):
+                raise ValueError(
+                    "is only for a plant with der(). Remove it to have the value estimated at each"
+                    " scan, or put a known value under [parameters]"
+                )
 
 
 def _check_estimator(file: PlantFile) -> None:

@@ -118,6 +118,10 @@ class Plant:
     rootless: tuple[Balances, Dynamics | None] | None = None
     """The same equations with unknowns for their square roots, if they have any."""
 
+    @property
+    def linear(self) -> bool:
+        return self.dynamics.linear if self.dynamics else self.balances.linear
+
     def for_solvers(self) -> "Plant":
         """Return the plant in the form that is best to solve. Its variables are the same."""
         if self.rootless is None:

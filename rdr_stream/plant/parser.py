@@ -32,9 +32,16 @@ _SPELLINGS = {
     "≥": ">=",
     "^": "**",
     "×": "*",
+    "÷": "/",
     "·": "*",
     "−": "-",
     "\N{EN DASH}": "-",
+}
+_HINTS = {
+    ",": ". Write numbers with a decimal point and no separators",
+    "%": ". Write 5% as 0.05",
+    "[": ". Use round brackets",
+    "#": ". Put a comment after the closing quote",
 }
 _RELATIONS = ("=", "<=", ">=")
 
@@ -102,7 +109,8 @@ class _Parser:
     def _unexpected(self, wanted: str) -> ValueError:
         token = self._next
         found = "the end" if token.kind == "end" else f"{token.text!r:.40}"
-        return ValueError(f"expected {wanted} at character {token.column}, but found {found}")
+        hint = _HINTS.get(token.text, "")
+        return ValueError(f"expected {wanted} at character {token.column}, but found {found}{hint}")
 
     def _sum(self) -> Expression:
         terms = [(1.0, self._product())]

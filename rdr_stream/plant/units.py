@@ -27,12 +27,15 @@ _REWRITES = (
     (r"\b(?:T|[Tt]e|MT|mt)\b", "t"),
     (r"\b(?:KG|Kg)\b", "kg"),
     (r"\bM3\b", "m3"),
+    (r"\bK(?=W|J|Pa)", "k"),
+    (r"\bkt\b", "kilotonne"),
     (r"/ ?(?:H|HR|Hr)\b", "/h"),
+    (r"/ ?D\b", "/d"),
     (r"(?i)\btp([hd])\b", lambda found: f"t/{found[1].lower()}"),
     (r"(?i)\bgpm\b", "gallon/min"),
     (r"(?i)\blpm\b", "l/min"),
     (r"(?i)\bbpd\b", "bbl/d"),
-    (r"(?i)\bbbl\b", "oil_barrel"),
+    (r"(?i)\b(k?)(?:bbls?|barrels?)\b", r"\1oil_barrel"),
     (r"(?i)\bMMscf\b", "Mscf"),
     (r"(?i)\bMMBtu\b", "MBtu"),
     (r"(?<=[A-Za-z])(-?[1-4])\b", r"**\1"),
@@ -40,7 +43,11 @@ _REWRITES = (
 
 # Pint works out any arithmetic in a unit, and a tower of powers would never end.
 _HARMLESS = re.compile(r"(?:[^\W\d]|[ /()·°%.]|H2O|(?:\*\*|\^)-?\d(?![\d^)]|\*\*)|\*(?!\*)|^1/)+")
-_AMBIGUOUS = re.compile(r"\b(tons?|Mscf|MBtu|Mlb)\b", re.IGNORECASE)
+# M is a thousand in oil and gas. And by km3 a plant means 1000 m3, where Pint would cube the k.
+_AMBIGUOUS = re.compile(
+    r"\b(?:(?i:tons?|M(?:scf|Btu|lb|bbl|bpd|gal))\b|(?:[nkM]|MM)m(?:3|³|\^3|\*\*3))"
+)
+_BASIS = re.compile(r"(wt|mol|vol)[ .-]?%")
 
 
 class DimensionError(ValueError):
@@ -61,7 +68,7 @@ def _parse(spelling: str) -> Any:
     if found := _AMBIGUOUS.search(spelling):
         raise ValueError(
             f'"{found[0]}" means different amounts in different places. Write t, short_ton,'
-            " kscf, MMscf, kBtu, MMBtu or klb"
+            " kscf, MMscf, kBtu, MMBtu, klb, bbl, m3, Nm3 or ML"
         )
     text = spelling.strip()
     for pattern, replacement in _REWRITES:
@@ -87,6 +94,9 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     if source == target:
         return 1.0, 0.0
     given, wanted = _parse(source), _parse(target)
+    different = DimensionError(f'"{source}" and "{target}" measure different things')
+    if len(set(_BASIS.findall(f"{source} {target}"))) > 1:
+        raise different
     quantity = _registry().Quantity
     try:
         offset = float(quantity(0.0, given).to(wanted).magnitude)
@@ -94,7 +104,7 @@ def conversion(source: str, target: str) -> tuple[float, float]:
         step = 2.0**30
         scale = (float(quantity(step, given).to(wanted).magnitude) - offset) / step
     except TypeError:
-        raise DimensionError(f'"{source}" and "{target}" measure different things') from None
+        raise different from None
     return float(f"{scale:.15g}"), float(f"{offset:.15g}")
 
 

@@ -137,6 +137,35 @@ def test_a_step_is_followed_from_its_second_sample():
     assert sum(len(result.outliers) for result in run.results[55:]) <= 2
 
 
+def test_the_first_scan_of_a_step_has_a_sigma_that_allows_for_it():
+    run = TANK.run(62)
+    assert [outlier.tag for outlier in run.results[60].outliers] == ["Fin"]
+    assert 3.8 < run.errors("Fin")[60] < 1.96 * run.sigmas("Fin")[60] < 6
+    assert run.sigmas("Fout")[60] < 0.1 and run.sigmas("Fin")[61] < 0.2
+
+
+@pytest.mark.parametrize(("rig", "tag"), [(TANK, "V"), (HEADER, "Fin")])
+def test_a_spike_that_other_sensors_contradict_widens_no_sigma(rig, tag):
+    run = rig.run(21, spoil=offset(tag, 8, 20))
+    assert run.sigmas(tag)[20] < 1.5 * run.sigmas(tag)[19]
+
+
+def test_an_unmeasured_outflow_is_known_from_the_second_scan_at_any_pace():
+    table = {
+        "variables": {"h1": {}, "h2": {}, "Fout": {"min": 0}},
+        "sensors": sensors(h1=0.003, h2=0.003, Fin=1.5, F=1.0),
+        "equations": {
+            "1": "80 * der(h1) = (Fin - F) / 3600",
+            "2": "50 * der(h2) = (F - Fout) / 3600",
+        },
+    }
+    flows, rates = {"Fin": 120.0, "F": 80.0, "Fout": 60.0}, [40 / 3600 / 80, 20 / 3600 / 50]
+    rig = Rig(table, {"h1": 5.0, "h2": 6.0}, lambda **_: (rates, {}), lambda _: flows)
+    for period in range(20, 100, 7):
+        run = rig.but(period=period).run(4)
+        assert (np.abs(run.errors("Fout")) < 4 * run.sigmas("Fout"))[1:].all()
+
+
 def test_an_unmeasured_outflow_is_read_from_the_level():
     run = TANK.but(
         sensors=sensors(V=0.5, Fin=0.2),
@@ -197,6 +226,40 @@ def test_tanks_may_run_dry_and_fill_again():
     assert not any(result.status == "failed" or result.faults for result in run.results)
     assert min(result.variables["h2"].value for result in run.results) >= 0
     assert run.rms("h2", 10) < 0.02
+
+
+def test_a_vessel_may_blow_down_to_no_pressure_drop_and_keeps_its_valve_size():
+    def physics(P, feed):
+        vent = 0.003 * math.sqrt(max(P - 1e5, 0))
+        return [4305 * (feed - vent)], {"vent": vent, "k": 0.003}
+
+    table = {
+        "variables": {"k": {"constant": True}},
+        "sensors": sensors(P=2000, feed=0.03, vent=0.03),
+        "equations": {"gas": "der(P) = 4305 * (feed - vent)", "valve": "vent = k * sqrt(P - 1e5)"},
+    }
+    rig = Rig(table, {"P": 3e5}, physics, lambda t: {"feed": 2.0 * (not 50 <= t < 350)}, 5.0, True)
+    run = rig.run(85)
+    assert not any(result.status == "failed" or result.faults for result in run.results)
+    assert run.rms("P", 72) < 2000
+    assert (np.abs(run.errors("k")) < 4 * run.sigmas("k"))[10:].all()
+    assert run.sigmas("k")[10:].max() < 1e-4
+
+
+def test_an_area_that_is_first_thought_too_small_leaves_no_false_fault():
+    table = {
+        "variables": {"h": {"min": 0}} | {name: {"constant": True, "min": 0} for name in "Ak"},
+        "sensors": sensors(h=0.01, Fin=0.5),
+        "equations": {"tank": "3600 * A * der(h) = Fin - k * sqrt(h)"},
+    }
+
+    def physics(h, Fin):
+        return [(Fin - 20 * math.sqrt(h)) / 3600 / 4], {"A": 4.0, "k": 20.0}
+
+    rig = Rig(table, {"h": 1.0}, physics, lambda _: {"Fin": 30.0}, 60.0)
+    run = rig.run(45, spoil=offset("h", 0.03, 2, 3))
+    assert not run.faulty()
+    assert abs(run.errors("A")[-1]) < 3 * run.sigmas("A")[-1]
 
 
 def test_a_stiff_plant_in_si_units():

@@ -8,8 +8,10 @@ import pytest
 
 from rdr_sim.benchmarks import find_plant, plant_path
 from rdr_stream.engine.survey import survey
+from rdr_stream.engine.typical_survey import typical_survey
 from tests.support.data_files import run_command
 from tests.support.dynamic_plants import GRAVITY, LEVEL, TANK, offset, sensors
+from tests.support.process_plants import blender, exchanger, steam
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -52,15 +54,22 @@ def test_constants_and_unmeasured_states_are_classed():
     assert survey(blind.plant()).classes.tolist() == [3, 1, 1]
 
 
+@pytest.mark.parametrize("make", [exchanger, blender, steam])
+def test_a_nonlinear_plant_has_the_classes_of_its_true_state_without_any_guess(make):
+    found, true = typical_survey(make().plant()), survey(make().plant(guess=True))
+    assert found.failure is None and found.classes.tolist() == true.classes.tolist()
+
+
 def test_warnings_go_to_standard_error(tmp_path, capsys):
     (tmp_path / "p.toml").write_text(
         'name = "p"\nvariables = { b = {}, c = {} }\n'
-        'sensors.a.sigma = "2%"\nequations.e = "a = b + c"'
+        'sensors.a.sigma = "2%"\nsensors.C.sigma = 1\nequations.e = "a = b + c"'
     )
     assert run_command(["check", tmp_path / "p.toml"]) == 0
     shown, warned = capsys.readouterr()
     assert "cannot be found" in shown and "warning" not in shown
     assert 'null will be published for "b", "c"' in warned
+    assert 'no balance holds "C"' in warned
     assert "no sensor is checked" in warned and 'no guess for "a"' in warned
 
 

@@ -90,6 +90,8 @@ def test_files_saved_on_windows_or_pasted_from_a_page(tmp_path, save):
         ("kg/s", "t/h", 1, 3.6),
         ("gpm", "m3/h", 100, 22.712470704),
         ("bpd", "m³/d", 1, 0.158987294928),
+        ("kbbl/D", "m3/d", 1, 158.987294928),
+        ("kt/d", "t/h", 24, 1000),
         ("MMBtu/h", "kW", 1, 293.071),
         ("Nm3/h", "Nm3/min", 60, 1),
         ("wt%", "ppm", 1, 1e4),

@@ -17,6 +17,7 @@ from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.dynamic.suspects import FAINTEST
 from rdr_stream.estimation.dynamic.appraisal import Appraisal, probe_jumps, untethered
 from rdr_stream.estimation.dynamic.problem import Problem, blank_probes, sweep
+from rdr_stream.estimation.dynamic.rotations import invert
 from rdr_stream.estimation.dynamic.sweep import System
 from rdr_stream.estimation.dynamic.window import ABSURD, MovingWindow
 
@@ -30,6 +31,8 @@ _RUN_COSTS, _RUN_COSTS_OF_MANY, _EACH_OF_A_RUN = (
     20.0,
 )
 _MANY = 0.025
+_PLAUSIBLE, _HELD = 16.0, 1.5
+"""A step that costs no more than this above the outlier is kept within so many sigmas."""
 _MOST_JUMPS = 200
 _AGES = np.array([0, 1, 2, 3, 4, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160])
 """The links at which a jump is looked for, counted back from the newest."""
@@ -46,7 +49,7 @@ _SELDOM = 3
 
 
 class InputFollower:
-    def __init__(self, window: MovingWindow, inputs: Ints, horizon: int) -> None:
+    def __init__(self, window: MovingWindow, inputs: Ints, horizon: int, variables: int) -> None:
         self._window, self._horizon, self._count = window, horizon, len(inputs)
         place = {variable: i for i, variable in enumerate(inputs.tolist())}
         self._inputs = inputs
@@ -59,6 +62,8 @@ class InputFollower:
         self.trend = np.zeros(len(inputs))
         """Each input's expected change a second: its recent slope, where that is clear of noise."""
         self.restless = False
+        self.doubt = np.zeros(variables)
+        """What to add to each variable's sigma while a stray sample may yet prove to be a step."""
 
     def variances(self) -> Floats:
         """Return the variance of each input's change over the link that ends at each node."""
@@ -95,29 +100,37 @@ class InputFollower:
         `blurred` linearises the fit again, with more doubt about the inputs' means over the links.
         """
         links = self.links()
+        self.doubt = np.zeros(len(self.doubt))
         if not appraisal.jumps[:, 1:].size:
             return False
         scale = problem.system.scale
         cost, jumps = _greedy(self._audible(appraisal.jumps, scale))
         runs = self._runs(stray & (np.abs(problem.residual) < ABSURD)) if stray.any() else {}
-        if sum(map(len, runs.values())) > 1:
-            costs = {i: _run_cost(len(run), outlier_rates[i]) for i, run in runs.items()}
-            cost += sum(costs.values())
-            longer = [i for i, run in runs.items() if len(run) > 1]
-            plans = {tuple(runs), tuple(longer), *((i,) for i in longer[:4])} - {()}
-            system = untethered(blurred(self._blur(problem, runs)))
-            for admitted in sorted(plans):
-                weight = problem.trust * ~stray
-                weight[[a for i in admitted for a in runs[i]]] = 1.0
-                probes = blank_probes(system, self._count * len(links))
-                probe_jumps(probes.walkers, self._count, links)
-                rival, found = _greedy(self._audible(sweep(system, weight, probes)[0], scale))
-                rival += sum(each for i, each in costs.items() if i not in admitted)
-                if found and rival < cost:
-                    cost, jumps = rival, found
+        costs = {i: _run_cost(len(run), outlier_rates[i]) for i, run in runs.items()}
+        cost += sum(costs.values())
+        longer = [i for i, run in runs.items() if len(run) > 1]
+        plans = {tuple(runs), tuple(longer), *((i,) for i in longer[:4])} - {()}
+        several, plausible = sum(map(len, runs.values())) > 1, cost + _PLAUSIBLE
+        if not several and all(outlier_rates[i] > _MANY for i in runs):
+            plans = set()
+        system = untethered(blurred(self._blur(problem, runs))) if plans else problem.system
+        for admitted in sorted(plans):
+            weight = problem.trust * ~stray
+            weight[[a for i in admitted for a in runs[i]]] = 1.0
+            probes = blank_probes(system, self._count * len(links))
+            probe_jumps(probes.walkers, self._count, links)
+            innovations, _, newest = sweep(system, weight, probes)
+            rival, found = _greedy(self._audible(innovations, scale))
+            rival += sum(each for i, each in costs.items() if i not in admitted)
+            if found and rival < cost and several:
+                cost, jumps = rival, found
+            elif found and rival < plausible + _JUMP * (len(found) - 1):
+                gap = _outcome(system, newest, found) - problem.work.step[-1]
+                self.doubt = np.maximum(self.doubt, np.abs(gap[: len(self.doubt)]) / _HELD)
         for probe, size in jumps.items():
             self._window.jump[links[probe // self._count], probe % self._count] += size**2
         if jumps:
+            self.doubt[:] = 0.0  # It was of a fit that will not stand.
             # A second jump so soon after the first is a plant on the move.
             recent = np.sort(self._window.jump[-4:], axis=0)
             self._unrest = np.maximum(self._unrest, recent[-2])
@@ -191,6 +204,13 @@ class InputFollower:
 
     def restore(self, state: Any) -> None:
         self._unrest, self._slope, self._last, self._motion, self.trend = state
+
+
+def _outcome(system: System, newest: Floats, jumps: dict[int, float]) -> Floats:
+    """Return the newest node's step if these jumps were made. `newest` is a sweep's triangle."""
+    n = len(system.scale)
+    taken = newest[:, n + 1 :][:, list(jumps)] @ list(jumps.values())
+    return invert(newest, system.scale) @ (newest[:, n] - taken)
 
 
 def _run_cost(length: int, outlier_rate: float) -> float:

@@ -22,6 +22,8 @@ from rdr_stream.plant.model import Plant
 
 _LOOSE = 3.0
 """In sigmas: how far the memory lets a measured input move between two of its samples."""
+_RELEARNT = 0.95
+"""A capacity whose last estimate was below this share of the new one is still being found."""
 _CREEP = 0.003
 """How far an offset may move in a scan, as a share of its first size or of ten sigmas."""
 
@@ -33,7 +35,7 @@ class Watch:
         assert plant.dynamics is not None
         places = [node.name for node in plant.nodes] + list(plant.dynamics.names)
         self._leak_names = [places[leak] for leak in model.leaks]
-        self.follower = InputFollower(window, model.inputs, plant.horizon)
+        self.follower = InputFollower(window, model.inputs, plant.horizon, len(plant.variables))
         self.sieve, self._frozen = Sieve(sensors), FrozenWatch(plant)
         self._memory = Memory(window.nodes[0])
         self.bank = Bank(sensors, len(model.leaks), len(model.inputs), model.width)
@@ -136,7 +138,9 @@ class Watch:
         )
         if window.broken[k]:
             self.bank.reset(n)
-        prior = memory.triangles[-1].copy()
+        kept = self._still_believed(system.nodes[k])
+        prior = kept * memory.triangles[-1]
+        self.bank.signatures = kept * self.bank.signatures
         prior[:, -1] -= prior[:, :-1] @ (system.nodes[k - 1] - memory.centres[-1])
         tether = np.zeros((2, n))
         tether[0], tether[1, memory.width :] = system.nodes[k], math.sqrt(lost) / memory.reach
@@ -153,6 +157,16 @@ class Watch:
         memory.add(system.nodes[k], newest[:, : n + 1])
         self.bank.take(innovations, newest[:, n + 1 :])
         return innovations
+
+    def _still_believed(self, node: Floats) -> float:
+        """Return the share of the memory to keep. While a capacity was thought too small, the
+        noise of its state seemed small too, and what was learnt is that much too precise."""
+        capacities = self._model.capacities
+        if not len(capacities):
+            return 1.0
+        before, now = np.abs(self._memory.centres[-1][capacities]), np.abs(node[capacities])
+        ratio = float((before / (now + 1e-300)).min())
+        return max(ratio, 0.1) if ratio < _RELEARNT else 1.0
 
     def rehearse(self, problem: Problem, scans: int) -> tuple[Floats, Floats]:
         """Repeat a fit's newest link until the memory has settled, and then for `scans` more.

@@ -14,7 +14,7 @@ from typing import Any
 import casadi
 import numpy as np
 
-from rdr_stream.arrays import Floats
+from rdr_stream.arrays import Floats, Ints
 from rdr_stream.plant.model import Dynamics, Plant
 from rdr_stream.plant.symbolic import BufferedFunction
 
@@ -33,6 +33,8 @@ class Collocation:
         self.states = np.array(dynamics.states, np.int64)
         self.inputs = np.array(dynamics.inputs, np.int64)
         self.constants = np.flatnonzero([variable.constant for variable in plant.variables])
+        self.capacities = np.intersect1d(self.constants, _factors_of_rates(dynamics))
+        """The constants that multiply a rate, as a tank's area does."""
         self.leaks: list[int] = []
         """The places that may leak: a node's number, or after them a differential equation's."""
         equations = self._equations(plant, dynamics)
@@ -150,6 +152,12 @@ def _column(elements: Any) -> Any:
 
 def _is_sum(row: Any, terms: Any) -> bool:
     return not casadi.depends_on(casadi.jacobian(row, terms), terms)
+
+
+def _factors_of_rates(dynamics: Dynamics) -> Ints:
+    x, rates = dynamics.residual.sx_in()
+    slopes = casadi.jacobian(dynamics.residual(x, rates), rates)
+    return np.flatnonzero(casadi.which_depends(casadi.vec(slopes), x, 1, False))
 
 
 def _rates_are_free(dynamics: Dynamics) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats
+from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.dynamic.collocation import Collocation
 from rdr_stream.estimation.dynamic.excitation import Excitation
 from rdr_stream.estimation.dynamic.frame import Frame
@@ -24,7 +24,7 @@ _MAX_ITERATIONS = 60
 _UNDAMPED = 4
 _HALVINGS = 20
 _NEARLY = 0.05
-"""In scales: a step that is good enough when the iterations have run out."""
+"""In scales: a step of the published values that is good enough after half the iterations."""
 _BOUND_MISSED = 1e-3
 _FINEST_SIGMA = 1e-5
 _TETHER = 100
@@ -78,6 +78,8 @@ class WindowSolver:
     def __init__(self, plant: Plant, model: Collocation, window: MovingWindow) -> None:
         self._model, self._window, self._balances = model, window, plant.balances
         self._names = [variable.name for variable in plant.variables]
+        size = len(plant.balances.lower)
+        self._roots = np.arange(size - plant.balances.roots, size)
         self._columns = model.origin[model.indices]
         self._later_states = len(model.inner) + model.width + model.states
         self._free = np.zeros(model.width, bool)
@@ -208,12 +210,14 @@ class WindowSolver:
         if unmeasured.any():
             size = np.abs(self._nodes[-1, : model.width])
             scale[unmeasured] = 0.0
-            # A constant's slope may vanish. A scale taken from that would wipe out what is known.
-            learnt = np.where(3 * self.sigmas < np.abs(self.anchor), self.anchor, self._typical)
-            scale[model.constants] += (0.01 * np.abs(learnt) * unmeasured)[model.constants]
             entries = model.evaluate(self._inner[-2:], self._nodes[-2:], np.array([window.pace]))[1]
             spread_scales(model.indptr, self._columns, entries[0], scale, np.empty(len(scale)))
-            scale = np.where(scale > 0, scale, 0.01 * np.where(self._typical > 0, self._typical, 1))
+            # A constant's slope may vanish. A scale taken from that would wipe out what is known.
+            learnt = 3 * self.sigmas < np.abs(self.anchor)
+            typical = np.where(learnt, np.abs(self.anchor), self._typical)
+            sized = model.constants[(unmeasured & (typical > 0))[model.constants]]
+            scale[sized] = 0.01 * typical[sized]
+            scale = np.where(scale > 0, scale, 0.01 * np.where(typical > 0, typical, 1))
             scale = np.maximum(scale, 1e-3 * size * unmeasured)
         return scale
 
@@ -251,11 +255,14 @@ class WindowSolver:
         for iteration in range(_MAX_ITERATIONS):
             problem.minimise(stage.code, stage.tolerance / 10, pooled)
             length, nodes, inner = self._step(problem, 1.0)
-            enough = stage.tolerance if iteration < _MAX_ITERATIONS // 2 else _NEARLY
-            if length <= max(enough, stage.tolerance) or (self._model.linear and length < math.inf):
-                return problem, nodes, inner
             if not length < math.inf:
                 break
+            if length <= stage.tolerance or self._model.linear:
+                return problem, nodes, inner
+            # At a kink, as where a tank runs dry, the values between two scans may never settle.
+            newest = np.abs(nodes[-1] - self._nodes[-1]) / self._scale
+            if iteration >= _MAX_ITERATIONS // 2 and newest[: len(self._names)].max() <= _NEARLY:
+                return problem, nodes, inner
             if iteration >= _UNDAMPED:
                 share = max(share / 2, 0.1) if length > 0.9 * before else min(1.5 * share, 1.0)
             before, pinned = length, problem.work.pinned
@@ -270,6 +277,9 @@ class WindowSolver:
             self._upper, self._scale, self._nodes, self._inner, nodes, inner,
             np.empty(len(self._link_scale)),
         )  # fmt: skip
+        if self._balances.roots:
+            _restrain(self._nodes, nodes, self._roots)
+            _restrain(self._inner, inner, np.flatnonzero(np.isin(self._model.inner, self._roots)))
         return length, nodes, inner
 
     def _move(self, problem: Problem, share: float, nodes: Floats, inner: Floats) -> Problem:
@@ -323,3 +333,9 @@ class WindowSolver:
         )
         self.anchor, self.sigmas = np.where(spoken, values, self.anchor), sigmas
         return vague & ~spoken
+
+
+def _restrain(before: Floats, after: Floats, roots: Ints) -> None:
+    """From near zero, Newton's step overshoots a root by far. Take the root of what it aimed at."""
+    old, new = before[:, roots], after[:, roots]
+    after[:, roots] = np.where((old > 0) & (new > 2 * old), np.sqrt(old * (2 * new - old)), new)

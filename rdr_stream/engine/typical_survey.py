@@ -1,0 +1,27 @@
+"""The survey of a plant at a state that is in no way special, whatever guesses its file lacks."""
+
+import numpy as np
+
+from rdr_stream.engine.survey import Survey, survey
+from rdr_stream.estimation.interface import REDUNDANT, UNOBSERVABLE
+from rdr_stream.plant.guesses import with_invented_guesses
+from rdr_stream.plant.model import Plant
+
+_DRAWS, _ENOUGH = 12, 4
+
+
+def typical_survey(plant: Plant) -> Survey:
+    """At a special state, such as one with a stopped flow, the balances fix and check less. So of
+    several invented states, that one stands at which they do most."""
+    plant = plant.for_solvers()
+    if plant.linear or all(variable.guess is not None for variable in plant.variables):
+        return survey(plant)
+    found: list[Survey] = []
+    while len(found) < _DRAWS and sum(not each.failure for each in found) < _ENOUGH:
+        found.append(survey(with_invented_guesses(plant, len(found))))
+    return min(found, key=_shortfall)
+
+
+def _shortfall(found: Survey) -> tuple[bool, int, int]:
+    counts = np.bincount(found.classes, minlength=UNOBSERVABLE + 1)
+    return bool(found.failure), counts[UNOBSERVABLE], -counts[REDUNDANT]
