@@ -97,7 +97,7 @@ class Rows:
             self._add_relation(name if len(relations) == 1 else f"{name}[{number}]", relation)
 
     def _check_quotes(self, text: str) -> None:
-        """A name such as 101 or F1-2 would be read as arithmetic. Who quotes any name knows that."""
+        """A name such as 101 or F1-2 reads as arithmetic. Whoever quotes any name knows that."""
         if "'" in text or '"' in text or "`" in text:
             return
         for word in _WORD.findall(text):
