@@ -32,7 +32,7 @@ from rdr_stream.daemon.resume import Resumed
 from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.engine.result import Result
 from rdr_stream.plant.model import Plant
-from rdr_stream.transports.base import Batch, BusError, Commit, Reassigned, Source, Store, shard_of
+from rdr_stream.transports.base import Batch, BusError, Commit, NotYet, Source, Store, shard_of
 
 log = logging.getLogger(__name__)
 
@@ -229,7 +229,7 @@ class Session:
         try:
             self._store.commit(commits)
         except BusError as error:
-            self._metrics.commit_failures.inc(not isinstance(error, Reassigned))
+            self._metrics.commit_failures.inc(not isinstance(error, NotYet))
             raise
         self._commit_cost = time.monotonic() - started
         self._metrics.committed(self._commit_cost)

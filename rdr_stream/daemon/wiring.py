@@ -45,7 +45,9 @@ def _sources(settings: Settings, state: StateFile) -> list[Source]:
     if settings.mqtt and (filters := settings.topics_on("mqtt")):
         subscriptions = [Subscription(n, text, settings.sources[n]) for n, text in filters.items()]
         own = list(settings.output.topics.values()) if settings.output.transport == "mqtt" else []
-        sources.append(MqttSource(settings.mqtt, subscriptions, state, own))
+        sources.append(
+            MqttSource(settings.mqtt, subscriptions, state, own, is_merged=bool(sources))
+        )
     return sources
 
 

@@ -21,7 +21,7 @@ from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.engine.result import Result
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
-from rdr_stream.transports.base import BusError, Reassigned, Source, Store, TooLarge, shard_of
+from rdr_stream.transports.base import BusError, NotYet, Source, Store, TooLarge, shard_of
 from rdr_stream.web.board import Board
 
 log = logging.getLogger(__name__)
@@ -131,7 +131,7 @@ class Worker:
         try:
             yield
             return
-        except Reassigned:
+        except NotYet:
             pause = _NAP
         except PlantFailure as failure:
             pause = self._halt(failure.plant, "This is an error in rdr-stream.", failure.__cause__)

@@ -17,8 +17,8 @@ class BusError(Exception):
     """The bus is away or refused. The message stands alone in a log, and holds no secret."""
 
 
-class Reassigned(BusError):
-    """The group is sharing out the shards anew. Nothing is wrong."""
+class NotYet(BusError):
+    """Nothing is wrong, but the bus needs a moment, as while a group shares out the shards."""
 
 
 class TooLarge(BusError):
@@ -126,7 +126,7 @@ class Store(Protocol):
     def shards(self) -> tuple[int, frozenset[int]]:
         """Return how many shards there are, and which are this worker's. Called each round.
 
-        Raises Reassigned until that is settled.
+        Raises NotYet until that is settled.
         """
         ...
 

@@ -17,7 +17,7 @@ from kafka.coordinator.assignors.abstract import (
 )
 from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 
-from rdr_stream.transports.base import BusError, Reassigned, shard_of
+from rdr_stream.transports.base import BusError, NotYet, shard_of
 from rdr_stream.transports.kafka_client import bus_errors, close_consumer, connect
 from rdr_stream.transports.kafka_settings import KafkaSettings
 
@@ -122,7 +122,7 @@ class Membership(ConsumerRebalanceListener):
         self._owned = frozenset(partition.partition for partition in partitions)
 
     def owned(self) -> frozenset[int]:
-        """Raises Reassigned during a rebalance, and once after one that the caller missed."""
+        """Raises NotYet during a rebalance, and once after one that the caller missed."""
         if self._error is not None:
             raise self._error
         with self._lock:
@@ -131,7 +131,7 @@ class Membership(ConsumerRebalanceListener):
         if owned is None and time.monotonic() - self._waiting_since > patience:
             self._expel_the_others()
         if owned is None or disturbed:
-            raise Reassigned
+            raise NotYet
         return owned
 
     def _expel_the_others(self) -> None:
@@ -155,7 +155,7 @@ class Membership(ConsumerRebalanceListener):
         """Keep the shards for the length of the block."""
         with self._lock:
             if self._owned is None or self._disturbed:
-                raise Reassigned
+                raise NotYet
             yield
 
     def leave(self) -> None:

@@ -18,7 +18,7 @@ from kafka import KafkaAdminClient, TopicPartition
 from kafka.admin import ConfigResource
 from kafka.errors import KafkaError, KafkaTimeoutError
 
-from rdr_stream.transports.base import BusError, Commit, Reassigned
+from rdr_stream.transports.base import BusError, Commit, NotYet
 from rdr_stream.transports.kafka_client import (
     OUTPUT_TOPIC,
     PATIENCE,
@@ -66,7 +66,7 @@ class KafkaStore:
         membership = self._membership = self._membership or self._join()
         try:
             return membership.count, membership.owned()
-        except Reassigned:
+        except NotYet:
             self._abandon()
             raise
         except BusError:

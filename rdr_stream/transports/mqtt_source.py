@@ -6,10 +6,11 @@ down. The run loop reads only the journal.
 
 import logging
 import threading
+import time
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from rdr_stream.transports.base import Batch, BusError, Message
+from rdr_stream.transports.base import Batch, BusError, Message, NotYet
 from rdr_stream.transports.mqtt_connection import Connection
 from rdr_stream.transports.mqtt_journal import Journal
 from rdr_stream.transports.mqtt_receiver import Receiver, Subscription
@@ -24,6 +25,8 @@ LOG = "mqtt:0"
 _POLL = 0.2
 _FIRST_RETRY, _LONGEST_RETRY = 0.1, 5.0
 _START_WAIT = _STOP_WAIT = 2.0
+_QUEUE_WINDOW, _QUEUE_MESSAGES, _LONGEST_QUEUE = 0.5, 250, 60.0
+"""A broker does not say where its queue ends. It is taken to last while messages come this fast."""
 
 log = logging.getLogger(__name__)
 
@@ -35,14 +38,19 @@ class MqttSource:
         subscriptions: Sequence[Subscription],
         state: StateFile,
         own_topics: Sequence[str] = (),
+        is_merged: bool = False,
     ) -> None:
-        """`own_topics` are the daemon's outputs, which a filter such as # would bring back."""
-        self._settings = settings
+        """`own_topics` are the daemon's outputs, which a filter such as # would bring back.
+
+        A source that `is_merged` with others serves nothing until the broker's queue is in the
+        journal. Their backlog would otherwise run ahead, and the queued readings be late.
+        """
+        self._settings, self._is_merged = settings, is_merged
         self._own_filters = [output_filter(topic) for topic in own_topics]
         self._subscriptions = subscriptions
         self._match = lru_cache(maxsize=16384)(self._find_subscription)
         self._journal = Journal(state)
-        self._problem: str | None = "MQTT broker {}:{}: no answer yet.".format(*settings.address)
+        self._problem: BusError | None = NotYet("The MQTT broker has not answered yet.")
         self._tried = threading.Event()
         self._changed = threading.Condition()
         self._stopping = threading.Event()
@@ -89,7 +97,8 @@ class MqttSource:
         self._tried.wait(_START_WAIT)
         # A full journal is why we left the broker, and reading it is the cure.
         if (problem := self._problem) is not None and not self._journal.is_full:
-            raise BusError(problem)
+            # A copy, since each raise would lengthen the traceback of the one that is kept.
+            raise type(problem)(*problem.args)
 
     def _keep_receiving(self) -> None:
         delay = _FIRST_RETRY
@@ -105,9 +114,22 @@ class MqttSource:
                 log.exception("The MQTT client failed.")
                 problem = f"The MQTT client failed: {error!r}."
             delay = _FIRST_RETRY if self._problem is None else min(2 * delay, _LONGEST_RETRY)
-            self._problem = problem
+            self._problem = BusError(problem)
             self._tried.set()
             self._stopping.wait(delay)
+
+    def _may_receive(self) -> bool:
+        return not self._stopping.is_set() and not self._journal.is_full
+
+    def _take_the_queue(self, receiver: Receiver) -> None:
+        self._problem = NotYet("The MQTT broker's queue is still coming in.")
+        deadline = time.monotonic() + _LONGEST_QUEUE
+        while (began := time.monotonic()) < deadline:
+            before = self._journal.end
+            while time.monotonic() < began + _QUEUE_WINDOW and self._may_receive():
+                receiver.receive(_POLL)
+            if self._journal.end - before < _QUEUE_MESSAGES:
+                return
 
     def _receive(self) -> None:
         settings = self._settings
@@ -121,9 +143,11 @@ class MqttSource:
                     "Turn on its persistence."
                 )
             receiver.subscribe([subscription.filter for subscription in self._subscriptions])
+            if self._is_merged:
+                self._take_the_queue(receiver)
             self._problem = None
             self._tried.set()
-            while not self._stopping.is_set() and not self._journal.is_full:
+            while self._may_receive():
                 receiver.receive(_POLL)
                 with self._changed:
                     self._changed.notify()

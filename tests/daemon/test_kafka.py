@@ -170,7 +170,7 @@ def test_a_producer_that_is_fenced_in_mid_transaction_stays_fenced(kafka):
     new.commit_transaction()
     for producer in (old, new):
         producer.abandon()
-    assert kafka.reader(topic).poll() == [b"new"]
+    assert wait_until(kafka.reader(topic).poll) == [b"new"]
 
 
 def test_workers_with_different_plants_in_one_group_are_warned(kafka, caplog):

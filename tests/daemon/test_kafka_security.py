@@ -100,7 +100,12 @@ def test_the_daemon_works_through_tls_and_sasl(guarded, tmp_path):
     ],
 )
 def test_a_refusal_names_its_cause(guarded, monkeypatch, change, words):
-    monkeypatch.setattr(kafka_client, "PATIENCE_MS", 4000)
-    with pytest.raises(BusError, match=words) as refusal:
-        kafka_client.ensure_topics(KafkaSettings(**guarded[1] | change), {"any": {}})
-    assert "wr0ng" not in str(refusal.value)
+    # On a busy machine the broker may not get to refuse within the shorter time.
+    for patience in (1000, 4000, 60_000):
+        monkeypatch.setattr(kafka_client, "PATIENCE_MS", patience)
+        with pytest.raises(BusError) as refusal:
+            kafka_client.ensure_topics(KafkaSettings(**guarded[1] | change), {"any": {}})
+        assert "wr0ng" not in str(refusal.value)
+        if words in str(refusal.value):
+            break
+    refusal.match(words)

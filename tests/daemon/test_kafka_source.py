@@ -52,7 +52,8 @@ def test_it_sees_what_the_plain_consumer_sees(kafka):
             end()
         producer.close()
     reader = kafka.reader(topic)
-    assert len(reader.poll()) == 5 * 2 * 20
+    wait_until(lambda: len(reader.poll()) >= 5 * 2 * 20)
+    assert len(reader.records) == 5 * 2 * 20
     plain = [
         (r.offset, r.key, r.value, r.timestamp / 1000)
         for r in reader.records

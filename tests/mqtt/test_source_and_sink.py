@@ -2,6 +2,7 @@
 
 import socket
 import sqlite3
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -9,6 +10,7 @@ import pytest
 
 from rdr_stream.transports import mqtt_connection, mqtt_journal, mqtt_source
 from rdr_stream.transports.base import BusError, Output
+from rdr_stream.transports.mqtt_receiver import Receiver
 from rdr_stream.transports.mqtt_settings import MqttSettings
 from rdr_stream.transports.mqtt_sink import MqttSink
 from rdr_stream.transports.mqtt_source import LOG
@@ -109,6 +111,22 @@ def test_a_broker_that_hangs_does_not_pass_for_a_silent_plant(broker, tmp_path, 
             wait_until(lambda: "stopped answering" in problem(source))
         broker.publish([("in/a", b"after")])
         assert payloads(read_through(source, b"after")) == [b"after"]
+
+
+def test_a_merged_source_waits_for_the_queue_at_the_broker(broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(mqtt_source, "_QUEUE_WINDOW", 0.05)
+    queue, receive = [[("in/a", b"1", 0.0)] * 300] * 4, Receiver.receive
+
+    def slowly(receiver, timeout):
+        if not queue:
+            return receive(receiver, timeout)
+        receiver._journal.append(queue.pop())
+        return time.sleep(0.05)
+
+    monkeypatch.setattr(Receiver, "receive", slowly)
+    with open_source(broker.settings(), tmp_path, IN, is_merged=True) as source:
+        subscribed(source)
+        assert source.ends() == {LOG: 1200}
 
 
 def test_a_full_journal_leaves_messages_with_the_broker(broker, tmp_path, monkeypatch, caplog):

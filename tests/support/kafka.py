@@ -17,7 +17,7 @@ from typing import Any, Self
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import MemberToRemove
 
-from rdr_stream.transports.base import Reassigned, Store
+from rdr_stream.transports.base import NotYet, Store
 from tests.support.processes import PATIENCE, free_port, wait_until
 
 
@@ -127,7 +127,7 @@ class Kafka:
 
 def settled(store: Store) -> object:
     """Return a store's shards, or None during a rebalance."""
-    with suppress(Reassigned):
+    with suppress(NotYet):
         return store.shards()
     return None
 

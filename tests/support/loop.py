@@ -1,6 +1,7 @@
 """The run loop on a thread, against a bus in memory that has partitions and can misbehave."""
 
 import random
+import threading
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -30,12 +31,14 @@ class UnevenBus:
         self.before_commit: Callable[[Sequence[Commit]], None] = lambda commits: None
         self.after_commit: Callable[[], None] = lambda: None
         self._rng, self._most = random.Random(seed), most
+        self._sending = threading.Lock()
 
     def send(self, messages: Iterable[tuple[str, bytes]]) -> None:
-        """The key is also the message's topic."""
-        for key, payload in messages:
-            log = self.logs[f"in:{zlib.crc32(key.encode()) % len(self.logs)}"]
-            log.append(Message(len(log), key, key.encode(), payload, time.time(), 0))
+        """The key is also the message's topic. No log shows its end until all are in."""
+        with self._sending:
+            for key, payload in messages:
+                log = self.logs[f"in:{zlib.crc32(key.encode()) % len(self.logs)}"]
+                log.append(Message(len(log), key, key.encode(), payload, time.time(), 0))
 
     def published(self, topic: str = "rdr.results", key: str | None = None) -> list[bytes]:
         return [o.payload for o in self.outputs if o.topic == topic and key in (None, o.key)]
@@ -46,7 +49,8 @@ class UnevenBus:
 
     def ends(self) -> dict[str, int]:
         self._answer()
-        return {name: len(log) for name, log in self.logs.items()}
+        with self._sending:
+            return {name: len(log) for name, log in self.logs.items()}
 
     def read(self, positions: Mapping[str, int], timeout: float) -> list[Batch]:
         self._answer()

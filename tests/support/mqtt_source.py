@@ -1,8 +1,9 @@
 """An MQTT source as the run loop would use it."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from rdr_stream.formats.messages.settings import FormatSettings
 from rdr_stream.transports.base import BusError, Message
@@ -14,7 +15,7 @@ from tests.support.processes import wait_until
 
 @contextmanager
 def open_source(
-    settings: MqttSettings, folder: Path, formats: dict[str, str], own_topics: Sequence[str] = ()
+    settings: MqttSettings, folder: Path, formats: dict[str, str], *options: Any, **named: Any
 ) -> Iterator[MqttSource]:
     """`formats` holds each filter's format."""
     subscriptions = [
@@ -23,7 +24,7 @@ def open_source(
     ]
     with (
         closing(StateFile(folder / "state.db")) as state,
-        closing(MqttSource(settings, subscriptions, state, own_topics)) as source,
+        closing(MqttSource(settings, subscriptions, state, *options, **named)) as source,
     ):
         yield source
 
@@ -47,11 +48,11 @@ def read_through(source: MqttSource, last: bytes, offset: int = -1) -> list[Mess
 
     def has_last() -> bool:
         nonlocal offset
-        for batch in source.read({LOG: offset}, 0.05):
-            messages.extend(batch.messages)
-            offset = batch.next
+        with suppress(BusError):
+            for batch in source.read({LOG: offset}, 0.05):
+                messages.extend(batch.messages)
+                offset = batch.next
         return any(message.payload == last for message in messages)
 
-    subscribed(source)
     wait_until(has_last)
     return messages
