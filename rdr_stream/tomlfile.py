@@ -31,6 +31,7 @@ _LONGEST = 100 * 365 * 86400.0
 _NOT_WESTERN = re.compile(rb"[\x80-\x9f\xa1-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
 
 _SYNTAX_HINTS = (
+    (r"^\s*```", "Remove the ``` lines around the text."),
     (r"[\u2018-\u201e]", 'Use straight quotes ("), not typographic ones.'),
     (r'"[^"]*\\[^"]*"', "Put text with backslashes in single quotes."),
     (r"=\s*-?\d+,\d", "Write decimals with a point."),

@@ -131,6 +131,18 @@ def test_a_spike_is_flagged_and_moves_nothing(tag, size):
     assert np.abs(run.errors("Fin")[10:]).max() < 0.2
 
 
+def test_one_number_on_every_tag_is_no_move():
+    run = TANK.run(30, spoil=lambda k, _, y: -9999.0 if 20 <= k < 23 else y)
+    assert np.abs(run.errors("Fin")[10:]).max() < 0.3
+    assert not run.faulty()
+
+
+def test_flows_in_series_may_all_step_to_the_same_number():
+    flows = ("F0", "F1", "F2")
+    rig = train(2).but(inputs=lambda time: dict.fromkeys(flows, 10.0 + 5 * (time >= 15)), held=True)
+    assert np.abs(rig.run(18, noise=0).errors("F1")[16:]).max() < 0.1
+
+
 def test_a_step_is_followed_from_its_second_sample():
     run = TANK.run(80)
     assert np.abs(run.errors("Fin")[61:]).max() < 0.4

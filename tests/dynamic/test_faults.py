@@ -72,6 +72,12 @@ def test_an_offset_within_the_meters_error_is_no_fault():
     assert not TANK.run(300, spoil=offset("Fout", 0.15, 20)).faulty()
 
 
+def test_errors_of_a_sigma_that_were_always_there_are_no_fault_though_they_add_up():
+    errors = {"V": 0.0, "Fin": 0.2, "Fout": -0.2}
+    assert not TANK.run(150, spoil=lambda _, tag, y: y + errors[tag]).faulty()
+    assert TANK.run(150, spoil=offset("Fout", -0.45, 80)).faulty()
+
+
 @pytest.mark.parametrize(
     ("rig", "tag", "size"),
     [

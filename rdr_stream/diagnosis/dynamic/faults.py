@@ -28,6 +28,9 @@ _LEAST_CHANCE, _TIED = 0.01, 7.5
 """A suspect is named if it has this chance, or is within this chi-squared of the best."""
 _LEAK_ODDS, _GAIN_ODDS = -1.0, -3.0
 """Log odds against a meter's fault, of a loss and of a gain."""
+_OLD = 2.0
+"""An imbalance that was always there must be this many times larger than a new one: errors within
+the meters' sigmas add up to more than either."""
 _SETTLING = 20
 """Scans after a change, during which a case is not closed for want of evidence."""
 
@@ -119,7 +122,8 @@ class Cases:
         rivals.sort(key=lambda suspect: (suspect.ramp != best.ramp, -suspect.odds))
         odds, tied = rivals[0].odds + math.log(_LEAST_CHANCE), best.explained - _TIED
         rivals = [suspect for suspect in rivals if suspect.odds > odds or suspect.explained > tied]
-        self._open(rivals, scale, sizes)
+        old = evidence.is_old(rivals[0])
+        self._open(rivals, scale, sizes).smallest *= _OLD if old else 1.0
         return []
 
     def _left_behind(self, suspect: Suspect) -> bool:
@@ -134,7 +138,7 @@ class Cases:
         )
         return bool(began_then and since < window.time[-1] - margin)
 
-    def _open(self, rivals: list[Suspect], scale: Floats, sizes: Floats) -> None:
+    def _open(self, rivals: list[Suspect], scale: Floats, sizes: Floats) -> Case:
         first, window = rivals[0], self._window
         carried = [suspect for suspect in rivals if suspect.ramp == first.ramp][:_MOST_CARRIED]
         smallest = SMALLEST_BIAS * sizes[first.cause]
@@ -157,6 +161,7 @@ class Cases:
         ratios = {suspect.cause: suspect.size / first.size for suspect in carried}
         causes = [suspect.cause for suspect in rivals]
         self.open.append(Case(causes, ratios, float(smallest), first.since))
+        return self.open[-1]
 
     def _extend(self, case: Case, evidence: Evidence, own: list[Suspect], scale: Floats) -> None:
         first = own[0]

@@ -16,10 +16,12 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.dynamic.suspects import FAINTEST
 from rdr_stream.estimation.dynamic.appraisal import Appraisal, probe_jumps, untethered
+from rdr_stream.estimation.dynamic.collocation import Collocation
 from rdr_stream.estimation.dynamic.problem import Problem, blank_probes, sweep
 from rdr_stream.estimation.dynamic.rotations import invert
 from rdr_stream.estimation.dynamic.sweep import System
 from rdr_stream.estimation.dynamic.window import ABSURD, MovingWindow
+from rdr_stream.plant.model import Plant
 
 # What each explanation costs, in units of chi-squared. One stray sample is an outlier, two that
 # agree are a step, and three are any move that fits them. A sensor that has lately had many
@@ -49,8 +51,10 @@ _SELDOM = 3
 
 
 class InputFollower:
-    def __init__(self, window: MovingWindow, inputs: Ints, horizon: int, variables: int) -> None:
-        self._window, self._horizon, self._count = window, horizon, len(inputs)
+    def __init__(self, plant: Plant, model: Collocation, window: MovingWindow) -> None:
+        inputs = model.inputs
+        self._window, self._horizon, self._count = window, plant.horizon, len(inputs)
+        self._of_state = np.isin(window.variables, model.states)
         place = {variable: i for i, variable in enumerate(inputs.tolist())}
         self._inputs = inputs
         self.input_of = np.array([place.get(v, -1) for v in window.variables.tolist()], np.int64)
@@ -62,7 +66,7 @@ class InputFollower:
         self.trend = np.zeros(len(inputs))
         """Each input's expected change a second: its recent slope, where that is clear of noise."""
         self.restless = False
-        self.doubt = np.zeros(variables)
+        self.doubt = np.zeros(len(plant.variables))
         """What to add to each variable's sigma while a stray sample may yet prove to be a step."""
 
     def variances(self) -> Floats:
@@ -94,7 +98,7 @@ class InputFollower:
         self, problem: Problem, appraisal: Appraisal, stray: Bools, outlier_rates: Floats,
         blurred: Callable[[Floats], System],
     ) -> bool:  # fmt: skip
-        """Free the links at which inputs have jumped, and return whether there were any.
+        """Free the links at which inputs have jumped, set `doubt`, and return whether any has.
 
         `stray` tells the samples that the fit rejected, and that `appraisal` has left out.
         `blurred` linearises the fit again, with more doubt about the inputs' means over the links.
@@ -105,16 +109,14 @@ class InputFollower:
             return False
         scale = problem.system.scale
         cost, jumps = _greedy(self._audible(appraisal.jumps, scale))
-        runs = self._runs(stray & (np.abs(problem.residual) < ABSURD)) if stray.any() else {}
+        runs = self._runs(stray & self._believable(problem, stray)) if stray.any() else {}
         costs = {i: _run_cost(len(run), outlier_rates[i]) for i, run in runs.items()}
         cost += sum(costs.values())
-        longer = [i for i, run in runs.items() if len(run) > 1]
-        plans = {tuple(runs), tuple(longer), *((i,) for i in longer[:4])} - {()}
+        # One stray sample is never taken for a step, but it may leave a doubt.
         several, plausible = sum(map(len, runs.values())) > 1, cost + _PLAUSIBLE
-        if not several and all(outlier_rates[i] > _MANY for i in runs):
-            plans = set()
+        plans = _plans(runs) if several or any(outlier_rates[i] <= _MANY for i in runs) else []
         system = untethered(blurred(self._blur(problem, runs))) if plans else problem.system
-        for admitted in sorted(plans):
+        for admitted in plans:
             weight = problem.trust * ~stray
             weight[[a for i in admitted for a in runs[i]]] = 1.0
             probes = blank_probes(system, self._count * len(links))
@@ -135,6 +137,16 @@ class InputFollower:
             recent = np.sort(self._window.jump[-4:], axis=0)
             self._unrest = np.maximum(self._unrest, recent[-2])
         return bool(jumps)
+
+    def _believable(self, problem: Problem, stray: Bools) -> Bools:
+        """A gateway may send one number, such as -9999, for all its tags. Equal flows balance, but
+        a level that reads the same gives them away."""
+        value, sensor = problem.system.value, problem.system.sensor
+        believable = np.abs(problem.residual) < ABSURD
+        for number in np.unique(value[stray & self._of_state[sensor] & (value != 0)]):
+            if len(np.unique(sensor[stray & (value == number)])) > 2:
+                believable &= value != number
+        return believable
 
     def _audible(self, innovations: Floats, scale: Floats) -> Floats:
         """Zero the marks that are only rounding, as of a jump that no sample has yet felt."""
@@ -204,6 +216,12 @@ class InputFollower:
 
     def restore(self, state: Any) -> None:
         self._unrest, self._slope, self._last, self._motion, self.trend = state
+
+
+def _plans(runs: dict[int, list[int]]) -> list[tuple[int, ...]]:
+    """List the sets of sensors whose stray samples might all be right."""
+    longer = [i for i, run in runs.items() if len(run) > 1]
+    return sorted({tuple(runs), tuple(longer), *((i,) for i in longer[:4])} - {()})
 
 
 def _outcome(system: System, newest: Floats, jumps: dict[int, float]) -> Floats:

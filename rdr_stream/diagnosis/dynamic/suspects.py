@@ -15,6 +15,7 @@ OVERWHELMING = 1000.0
 _BETTER_SHAPE = 6.0
 _RIVAL, _RIVAL_SHARE = 9.0, 0.03
 """A cause is a rival if it explains all but this much chi-squared, and this share of it."""
+_AS_GOOD = 6.0
 _REPAIRED, _FIRM_REPAIR = 8.0, 3.5
 """The log odds of a repair, and its test with each innovation clipped."""
 FAINTEST = 1e-12
@@ -72,6 +73,11 @@ class Evidence:
         score, _, information = self._bank.sums[:, slot, cause].tolist()
         size = score / information if self._explained[slot, cause] > 0 else 0.0
         return Suspect(cause, slot, explained, size, information, self._bank.onset.item(slot))
+
+    def is_old(self, suspect: Suspect) -> bool:
+        """Whether an offset that has been there as long as the tests reach would do as well."""
+        oldest = self._bank.age[:STEPS].argmax()
+        return bool(self._explained[oldest, suspect.cause] > suspect.explained - _AS_GOOD)
 
     def repair(self, cause: int, size: float) -> Suspect | None:
         """Return the step that has undone an offset of this size, if there has been one.

@@ -35,7 +35,7 @@ class Watch:
         assert plant.dynamics is not None
         places = [node.name for node in plant.nodes] + list(plant.dynamics.names)
         self._leak_names = [places[leak] for leak in model.leaks]
-        self.follower = InputFollower(window, model.inputs, plant.horizon, len(plant.variables))
+        self.follower = InputFollower(plant, model, window)
         self.sieve, self._frozen = Sieve(sensors), FrozenWatch(plant)
         self._memory = Memory(window.nodes[0])
         self.bank = Bank(sensors, len(model.leaks), len(model.inputs), model.width)
