@@ -38,6 +38,17 @@ class DynamicProcess(Process):
     def _all_flows(self) -> list[int]:
         return self._motion.driving_flows(self._base)
 
+    def _drain(self, values: Floats, place: int) -> tuple[float, Floats]:
+        equation = place - len(self._plant.nodes)
+        if equation < 0:
+            return super()._drain(values, place)
+        if found := self._motion.drain(values, self._closure.rows + equation):
+            return found
+        raise InputError(
+            f"{self._scenario.where('faults')}: {self._places[place]!r} cannot leak. Name a node, "
+            "or an equation in which one state gathers flows, such as der(V) = Fin - Fout."
+        )
+
     def states(self) -> Iterator[State]:
         base, states = self._base.copy(), self._motion.states
         for scan in count():

@@ -4,6 +4,7 @@ import warnings
 
 import casadi
 import numpy as np
+from scipy import sparse
 from scipy.integrate import ODEintWarning, odeint
 
 from rdr_sim.closure import Closure, flows_of, magnitudes
@@ -43,7 +44,8 @@ class _Equations:
 class Motion:
     def __init__(self, plant: Plant, dynamics: Dynamics, period: float) -> None:
         self._plant, self._period = plant, period
-        self._closure = Closure(plant, _Equations(plant, dynamics))
+        self._equations = _Equations(plant, dynamics)
+        self._closure = Closure(plant, self._equations)
         self.states = list(dynamics.states)
         self.inputs = list(dynamics.inputs)
         self.constants = [index for index, each in enumerate(plant.variables) if each.constant]
@@ -60,13 +62,29 @@ class Motion:
         flows = {*flows_of(self._plant), *summed}
         return [index for index in self.inputs if index in flows] or self.inputs
 
+    def drain(self, state: Floats, row: int) -> tuple[float, Floats] | None:
+        """Return what enters a tank, and what each equation loses as the tank loses 1.
+
+        Both are in the unit of its equation's first flow. None if the equation is no tank's.
+        """
+        unknowns, equations = np.append(state, np.zeros(len(self.states))), self._equations
+        entries = equations.evaluate(unknowns)[1]
+        pattern = (entries, equations.indices, equations.indptr)
+        slopes = sparse.csc_array(pattern, (self._closure.rows, len(unknowns)))[[row]].toarray()[0]
+        slopes[self.states + self.constants] = 0.0
+        by_flow, by_rate = slopes[: len(state)], slopes[len(state) :]
+        if np.count_nonzero(by_rate) != 1 or not by_flow.any():
+            return None
+        losses = np.zeros(self._closure.rows)
+        losses[row] = -np.sign(by_rate.sum()) * abs(by_flow[by_flow != 0][0])
+        return float(np.maximum(by_flow / losses[row], 0.0) @ state), losses
+
     def advance(self, state: Floats, losses: Floats) -> Floats:
-        """Return the states' values one period on, with these losses at the balances."""
+        """Return the states' values one period on, with these losses at the equations."""
         sizes = magnitudes(state)
         scale = sizes[self.states]
         freedom = np.append(sizes, scale / self._period)
         freedom[self.states + self.inputs + self.constants] = 0.0
-        losses = np.append(losses, np.zeros(self._closure.rows - len(losses)))
         lower, upper = self._closure.lower[self.states], self._closure.upper[self.states]
         latest = np.append(state, np.zeros(len(scale)))
 

@@ -20,7 +20,7 @@ class State(NamedTuple):
     values: Floats
     """Of the variables, and then of the inequalities' slacks."""
     losses: Floats
-    """What each balance is short of closing: zero but at a leak."""
+    """What each balance, and then each differential equation, is short of closing at a leak."""
     leaks: list[TrueFault]
 
 
@@ -37,9 +37,14 @@ class Process:
             Mover(plant, move, scenario.where("moves", number), self._base, flows, rng)
             for number, move in enumerate(scenario.moves)
         ]
-        nodes = Names("node", (node.name for node in plant.nodes))
+        self._places = [node.name for node in plant.nodes]
+        self._rows = self._closure.rows
+        if plant.dynamics:
+            self._places += plant.dynamics.names
+            self._rows += len(plant.dynamics.names)
+        places = Names("node or tank" if plant.dynamics else "node", self._places)
         self._leaks = [
-            (fault, nodes.find(fault.node, scenario.where("faults", number)))
+            (fault, places.find(fault.node, scenario.where("faults", number)))
             for number, fault in enumerate(scenario.faults)
             if fault.node is not None
         ]
@@ -85,17 +90,22 @@ class Process:
             if mover.exact:  # Later moves and leaks leave these where they were sent, if they can.
                 freedom[mover.variables] = RELUCTANT * self._freedom[mover.variables]
 
-        state = State(values, np.zeros(self._closure.rows), [])
-        for fault, node in leaks:
-            size = fault.size or (fault.share or 0.0) * self._closure.inflow(values, node)
-            if node not in self._implied:
-                self._implied[node] = self._closure.implied_losses(self._base, node)
-            state.losses[:] += size * self._implied[node]
-            state.leaks.append(TrueFault("leak", self._plant.nodes[node].name, size, fault.start))
+        state = State(values, np.zeros(self._rows), [])
+        for fault, place in leaks:
+            inflow, losses = self._drain(values, place)
+            size = fault.size or (fault.share or 0.0) * inflow
+            state.losses[: len(losses)] += size * losses
+            state.leaks.append(TrueFault("leak", self._places[place], size, fault.start))
         if leaks:
-            where = self._scenario.where("faults")
-            return state._replace(values=self._close(values, freedom, state.losses, where, scan))
+            where, losses = self._scenario.where("faults"), state.losses[: self._closure.rows]
+            return state._replace(values=self._close(values, freedom, losses, where, scan))
         return state
+
+    def _drain(self, values: Floats, place: int) -> tuple[float, Floats]:
+        """Return what enters a place, and what each equation loses as the place loses 1."""
+        if place not in self._implied:
+            self._implied[place] = self._closure.implied_losses(self._base, place)
+        return self._closure.inflow(values, place), self._implied[place]
 
     def _close(
         self, wanted: Floats, freedom: Floats, losses: Floats | float, where: str, scan: int

@@ -77,7 +77,7 @@ class _Span(_Table):
 
 
 class Fault(_Span):
-    """A sensor's fault or a node's leak. An outlier with no `end` lasts one scan."""
+    """A sensor's fault or the leak of a node or a tank. An outlier with no `end` lasts one scan."""
 
     kind: Literal["outlier", "bias", "drift", "frozen", "dead", "bad", "leak"]
     sensor: str | None = None

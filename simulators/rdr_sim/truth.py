@@ -1,6 +1,7 @@
 """What really happened in a simulated scan."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import msgspec
 
@@ -10,9 +11,9 @@ from rdr_stream.arrays import Bools, Floats
 class TrueFault(msgspec.Struct, frozen=True):
     """A lasting fault in force: a bias, drift, leak, or a frozen, dead or bad sensor."""
 
-    kind: str
+    kind: Literal["bias", "drift", "frozen", "dead", "bad", "leak"]
     name: str
-    """The tag, or the leaking node."""
+    """The tag, or the leaking node or tank."""
     size: float | None
     """At this scan, in the variable's unit."""
     start: int

@@ -49,6 +49,7 @@ def encode_truth(plant: Plant, truth: Truth) -> bytes:
 
 def read_truths(path: Path, plant: Plant) -> Iterator[Truth]:
     tags = [sensor.tag for sensor in plant.sensors]
+    known = {*tags, *plant.balances.names, *(plant.dynamics.names if plant.dynamics else ())}
     for where, line, time in _lines(
         path, TruthLine, "the file that `rdr-sim replay --truth` wrote"
     ):
@@ -58,6 +59,11 @@ def read_truths(path: Path, plant: Plant) -> Iterator[Truth]:
             measured = np.array([line.measured[tag] for tag in tags], dtype=float)
         except KeyError as error:
             raise _other_plant(where, error.args[0]) from None
+        if unknown := {*line.outliers, *(fault.name for fault in line.faults)} - known:
+            raise InputError(
+                f"{where}: the plant has no {min(unknown)!r:.80}. "
+                "Score with the plant file that made it."
+            )
         outliers = np.isin(tags, line.outliers)
         yield Truth(line.scan, time, values, sigmas, measured, outliers, line.faults)
 

@@ -108,9 +108,11 @@ def test_a_paced_replay_waits_for_each_scan(sim):
     assert time.monotonic() - began >= 0.3
 
 
-def test_start_now_ends_a_fast_replay_at_the_clock(sim):
+@pytest.mark.parametrize("pace", ["--fast", "--speed 1000"])
+def test_start_now_ends_a_fast_replay_at_the_clock(sim, pace):
     began = time.time()
-    lines = sim("replay smn --scans 50 --start now").stdout.splitlines()
+    lines = sim(f"replay smn --scans 50 --start now {pace}").stdout.splitlines()
+    assert parse_time(json.loads(lines[0])["time"]) <= time.time() - 49
     assert began - 1 <= parse_time(json.loads(lines[-1])["time"]) <= time.time()
 
 

@@ -122,6 +122,13 @@ def test_files_score_as_the_run_itself(sim, results):
     assert "F8 bias in scans 20 to 59: named" in sim("score smn results.jsonl truth.jsonl").stdout
 
 
+def test_a_truth_with_a_fault_on_no_sensor_of_the_plant_is_refused(sim, results):
+    truth = Path("truth.jsonl")
+    truth.write_text(truth.read_text().replace('"name":"F8"', '"name":"f8"'))
+    with pytest.raises(InputError, match="line 21: the plant has no 'f8'"):
+        sim("score smn results.jsonl truth.jsonl")
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_results_that_powershell_redirected_are_read(sim, results, encoding):
     Path("results.jsonl").write_text(b"\r\n".join(results).decode(), encoding)

@@ -313,6 +313,17 @@ def test_a_leak_before_a_tank_lowers_its_level():
     assert named(plant, run[5])["V"] == approx(95, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    "equation", ["4 * der(V) = feed - drain", "(drain - feed) / 8 = -der(V) / 2"]
+)
+def test_a_tank_loses_a_share_of_its_feed(equation):
+    plant = compile_plant(TANK | {"equations": {"level": equation}})
+    leak = {"kind": "leak", "node": "level", "share": 0.1}
+    last = truths(plant, 6, state={"feed": 8, "drain": 8}, faults=[leak])[5]
+    assert last.faults[0].size == approx(0.8)
+    assert named(plant, last)["V"] == approx(100 - 0.8 / 4 * 10, abs=1e-3)
+
+
 @pytest.mark.parametrize("name", shipped("scenario"))
 def test_shipped_scenarios_fit_their_plants(name):
     scans = islice(simulate(find_plant(name), load_scenario(name)), 250)
@@ -335,6 +346,11 @@ def test_shipped_scenarios_fit_their_plants(name):
         (HEADER, {"moves": [{"kind": "stop", "path": ["b", "b"]}]}, "twice"),
         (HEADER, {"moves": [{"kind": "step", "variables": ["a", "b", "c"], "size": 1}]}, "scan 0"),
         (HEADER, {"state": {"a": 1, "b": 1, "c": 1}}, "no true state"),
+        (
+            TANK | {"equations": TANK["equations"] | {"decay": "der(feed) = -feed"}},
+            {"faults": [{"kind": "leak", "node": "decay", "size": 1}]},
+            "cannot leak",
+        ),
         (TANK, {"period": "1s"}, "sets its own"),
         (TANK, {"moves": [{"kind": "stop", "variables": ["V"]}]}, "cannot jump"),
         (TANK, {"moves": [{"kind": "stop", "variables": ["feed"]}]}, "'V' leaves its bounds"),

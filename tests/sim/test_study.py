@@ -77,6 +77,11 @@ def test_standard_errors_are_the_spread_between_studies():
     assert errors.mean(axis=1) == approx(values.std(axis=1), rel=0.2)
 
 
+def test_a_cutoff_that_no_trial_would_pass_is_not_called_calibrated():
+    with pytest.raises(InputError, match="too few to calibrate"):
+        Experiment(replace(SMN, false_alarms=1e-6), None, 20, 0).calibrate("ls")
+
+
 def test_trials_without_a_solution_are_counted_and_left_out():
     estimates = np.array([2.0, np.nan]).reshape(2, 1, 1)
     batch = Batch(np.full((2, 1, 1), 9.0), np.zeros((2, 1, 1), bool), estimates, 1.0)

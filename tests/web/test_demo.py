@@ -94,23 +94,25 @@ def test_every_benchmark_has_a_story(plant):
 def test_the_simulator_and_the_daemon_never_share_a_plant_s_buffers(monkeypatch):
     """A shared evaluation is overwritten only now and then, so watch the threads themselves."""
     balances = type(find_plant("pai-fisher").balances)
-    evaluate, users = balances.evaluate, defaultdict(list)
+    evaluate, users, kept = balances.evaluate, defaultdict(set), {}
 
     def watched(self, x):
         residuals, entries = evaluate(self, x)
-        users[id(residuals)].append(threading.get_ident())
+        users[id(residuals)].add(threading.get_ident())
+        kept[id(residuals)] = residuals  # So that no later buffer gets the same id.
         return residuals, entries
 
     monkeypatch.setattr(balances, "evaluate", watched)
     demo("pai-fisher", "--port", 0)
-    threads = [set(each) for each in users.values()]
-    assert {len(each) for each in threads} == {1}
-    assert len(set.union(*threads)) == 2
+    assert {len(threads) for threads in users.values()} == {1}
+    assert len(set().union(*users.values())) == 2
 
 
-def test_a_plant_that_nothing_checks_is_told_so(tmp_path):
+@pytest.mark.parametrize("balance", ["a = b", "1e7 * der(a) = b"])
+def test_a_plant_that_nothing_checks_is_told_so_though_it_runs_years_ahead(tmp_path, balance):
     path = tmp_path / "plant.toml"
     path.write_text(
-        'name = "p"\nvariables.b = {}\nsensors.a.sigma = 1\nnodes.n = {in = ["a"], out = ["b"]}'
+        'name = "p"\nscan.period = "30d"\nvariables.b = {}\nsensors.a.sigma = 1\n'
+        f'equations.tank = "{balance}"'
     )
-    assert "No balance checks any sensor" in demo(path, "--port", 0)
+    assert "No sensor is checked by another" in demo(path, "--port", 0)

@@ -31,7 +31,9 @@ class Run:
         self._results: queue.SimpleQueue[Result | None] = queue.SimpleQueue()
         self._loop: Future[None] = Future()
         self.scorer = Scorer(script.plant)
-        settings = {"sources": [{"topic": "readings"}], "http": {"port": port}}
+        # A plant with a long period runs far ahead of the clock.
+        ahead = 2 * script.scans * (script.plant.period or 1.0) + _PATIENCE
+        settings = {"sources": [{"topic": "readings"}], "http": {"port": port}, "max_ahead": ahead}
         self._worker = Worker(
             LoopSettings.model_validate(settings),
             [script.plant],

@@ -41,7 +41,7 @@ class Script:
     scans: int
     biased: Sensor | None
     dead: Sensor | None
-    """Either is None where the plant has no sensor that its balances check."""
+    """Either is None where the plant has no sensor that others check."""
 
 
 def write_script(plant: Plant, seconds: float, seed: int) -> Script:
@@ -49,7 +49,8 @@ def write_script(plant: Plant, seconds: float, seed: int) -> Script:
     act = max(30, 2 * plant.horizon)
     load_at, bias_at, dead_at, scans = act, 2 * act, 4 * act, 5 * act
     plant = _retimed(plant, seconds / scans)
-    biased = _best_checked(plant, without=None)
+    # With its only sensor dead, a plant would have no scans.
+    biased = _best_checked(plant, without=None) if len(plant.sensors) > 1 else None
     dead = _best_checked(plant, without=biased) if biased else None
 
     # One outlier is certain, since a small plant may go a whole act without one by chance.

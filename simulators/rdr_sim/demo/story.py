@@ -73,7 +73,9 @@ def tell(script: Script, scans: Scans) -> Iterator[Line]:
     yield from _load_change(plant, before, islice(scans, script.bias_at - script.load_at))
     if script.biased is None or script.dead is None:
         yield Line("heading", "3. No more to show")
-        yield Line("daemon", "No balance checks any sensor, so a failed one cannot be made good.")
+        yield Line(
+            "daemon", "No sensor is checked by another, so a failed one cannot be made good."
+        )
         return
     yield Line("heading", "3. A bias")
     yield from _bias(plant, script.biased, islice(scans, script.dead_at - script.bias_at))

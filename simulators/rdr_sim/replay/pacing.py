@@ -23,7 +23,8 @@ def first_time(start: str | None, speed: float | None, duration: float) -> float
     if start is None:
         return now if speed and speed <= 1 else min(START, latest)
     if start == "now":
-        return latest
+        # A replay that outruns the clock starts early enough to end at the present.
+        return max(now - duration * (1 - 1 / speed), 0.0) if speed and speed > 1 else latest
     try:
         chosen = parse_time(start)
     except ValueError as error:

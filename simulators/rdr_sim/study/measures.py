@@ -9,6 +9,7 @@ import numpy as np
 
 from rdr_sim.study.trials import Batch
 from rdr_stream.arrays import Floats
+from rdr_stream.errors import InputError
 
 
 class Figure(NamedTuple):
@@ -98,7 +99,12 @@ def calibrate(batches: Iterable[Batch], false_alarms: float, horizon: int) -> Fi
         )
     largest = np.sort(np.concatenate(tails))[::-1]
     rank = round(false_alarms * horizons)
-    spread = max(1, round(math.sqrt(rank)))
+    if rank < 2:
+        raise InputError(
+            f"--trials: too few to calibrate a cutoff for false_alarms = {false_alarms:g}, which "
+            f"would flag {false_alarms * horizons:.2g} samples. Ask for more, or give --cutoff."
+        )
+    spread = round(math.sqrt(rank))
     above, cutoff, below = largest.take([rank - spread, rank, rank + spread], mode="clip")
     return Figure(float(cutoff), float(above - below) / 2)
 
