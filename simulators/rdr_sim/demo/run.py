@@ -19,6 +19,8 @@ from rdr_stream.web.api import MOST_BEHIND
 
 _MOST_AHEAD = 8
 """Scans that the simulator may lead by. On a slow machine the story slows, and nothing piles up."""
+_CLOSING = 2
+"""Scans after the story's last that keep its pace: they close it, however long the period."""
 _PATIENCE = 300.0
 
 
@@ -64,7 +66,7 @@ class Run:
         lead = min(max(script.scans * period - seconds, 0.0), MOST_BEHIND / 2)
         answered = 0
         for readings, truth in simulate(script.plant, script.scenario, seed, began - lead):
-            told = min(truth.scan, script.scans)
+            told = min(truth.scan, script.scans + _CLOSING)
             due = began + seconds * told / script.scans + period * (truth.scan - told)
             while (ahead := truth.scan - answered > _MOST_AHEAD) or time.time() < due:
                 result = self._next_result(_PATIENCE if ahead else due - time.time())
