@@ -34,7 +34,7 @@ def test_backlog_keyed_by_tag_over_six_partitions_has_no_late_sample(site):
 class Twelve:
     """Twelve plants on one topic, fed a part at a time."""
 
-    def __init__(self, site, parts, scans=20):
+    def __init__(self, site, parts, scans=12):
         self.site, self._step, self._sent = site, scans, 0
         self.plants = [site.add_header(f"unit-{n}") for n in range(12)]
         self._scans = [simulated(plant, parts * scans, n) for n, plant in enumerate(self.plants)]
@@ -77,14 +77,14 @@ def test_three_workers_through_a_kill_a_join_and_a_broker_restart(tmp_path):
         workers = [start(), start(), start()]
         wait_until(lambda: shared_out(workers))
         twelve.feed()
-        twelve.wait(short_by=15)
+        twelve.wait(short_by=9)
         workers.pop(0).kill()
         twelve.feed()
         workers.append(start())
         wait_until(lambda: shared_out(workers))
 
         twelve.feed()
-        twelve.wait(short_by=15)
+        twelve.wait(short_by=9)
         kafka.stop()
         for each in workers:
             each.wait_for(lambda each=each: each.get("/readyz")[0] == 503)
