@@ -181,6 +181,11 @@ def test_a_draft_needs_only_its_balances(run):
     assert "exists" in run("init data.csv -o draft.toml", status=2).err
 
 
+def test_a_draft_passes_over_the_largest_float_which_loggers_write_for_no_value(run):
+    Path("data.csv").write_text("time,A\n0,50\n1,3.402823E+38\n")
+    assert tomllib.loads(run("init data.csv").out)["sensors"] == {"A": {"sigma": 0.5}}
+
+
 @pytest.mark.parametrize(("step", "jitter", "period"), [(7, 0, 7), (7, 0.05, 7), (110, 20, 120)])
 def test_a_draft_groups_tags_that_have_timestamps_of_their_own(run, step, jitter, period):
     times = START + step * np.arange(120)[:, None] + np.arange(3) + jitter * NOISE

@@ -17,6 +17,8 @@ from rdr_stream.formats.files.tally import REPEATS, counted, listed, quoted
 
 _KEPT = 4096
 _FEW = 20
+_NO_VALUE = 1e30
+"""Loggers write the largest float, about 3.4e38, where they have no value."""
 _ROUND_SECONDS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 86_400)
 _MAD_TO_SIGMA = 1.4826
 _CLIP = 3.0
@@ -104,7 +106,7 @@ def _survey(data: DataFile) -> tuple[dict[str, _Series], int]:
     series: dict[str, _Series] = {}
     instants, latest = 0, math.nan
     for reading in data.readings:
-        if reading.quality != "good" or not abs(reading.value) < 1e100:
+        if reading.quality != "good" or not abs(reading.value) < _NO_VALUE:
             continue
         instants += reading.time != latest
         latest = reading.time
