@@ -16,21 +16,32 @@ _DEFINITIONS = (
     "psi_gauge = psi; offset: 14.695948775513449 = psig",
 )
 
+# Historians write units in capitals. These words have one meaning in a plant, whatever their case.
+_WORDS = (
+    "kg lb lbs klb tonne l kl gal ft in sec min hr day Pa kPa kPag MPa MPag bar barg bara mbar "
+    "mbarg psi psig psia scf kscf"
+)
+_CAPITALISED = {word.upper(): word for word in _WORDS.split()}
+_PER = {"m": "min", "h": "h", "d": "d"}
+
 # Pint knows several of these as something else: C as the coulomb, MT as the megatesla, bbl as a
 # barrel of 31.5 gallons.
 _REWRITES = (
-    (r"^(?:°|º|deg\.?)? ?([CF])$", r"deg\1"),
+    (r"^(?:°|º|(?i:deg)\.?)? ?([CF])$", r"deg\1"),
+    (r"\b[A-Z](?:[A-Z]*|[a-z]+)\b", lambda found: _CAPITALISED.get(found[0].upper(), found[0])),
+    (r"^1,?000 ?(?=lb|gal|bbl|scf)", "k"),
     (r"(bar|Pa|psi) ?\(?g\)?$", r"\1g"),
     (r"(bar|Pa|psi) ?\(?a\)?$", r"\1"),
     (r"^(?:wt|mol|vol)?[ .-]?%$", "percent"),
-    (r"([NS])m(?:3|³|\^3|\*\*3)", r"\1cum"),
+    (r"([NS])[mM](?:3|³|\^3|\*\*3)", r"\1cum"),
     (r"\b(?:T|[Tt]e|MT|mt)\b", "t"),
-    (r"\b(?:KG|Kg)\b", "kg"),
     (r"\bM3\b", "m3"),
     (r"\bK(?=W|J|Pa)", "k"),
     (r"\bkt\b", "kilotonne"),
-    (r"/ ?(?:H|HR|Hr)\b", "/h"),
-    (r"/ ?D\b", "/d"),
+    (r"/ ?[SHD]\b", lambda found: found[0].lower()),
+    (r"(?i)\b(k?)pph\b", lambda found: f"{found[1].lower()}lb/h"),
+    (r"(?i)\b(MM|k)?scf([mhd])\b", lambda f: f"{f[1] or ''}scf/{_PER[f[2].lower()]}"),
+    (r"(?i)\ba?cfm\b", "ft3/min"),
     (r"(?i)\btp([hd])\b", lambda found: f"t/{found[1].lower()}"),
     (r"(?i)\bgpm\b", "gallon/min"),
     (r"(?i)\blpm\b", "l/min"),
@@ -45,7 +56,7 @@ _REWRITES = (
 _HARMLESS = re.compile(r"(?:[^\W\d]|[ /()·°%.]|H2O|(?:\*\*|\^)-?\d(?![\d^)]|\*\*)|\*(?!\*)|^1/)+")
 # M is a thousand in oil and gas. And by km3 a plant means 1000 m3, where Pint would cube the k.
 _AMBIGUOUS = re.compile(
-    r"\b(?:(?i:tons?|M(?:scf|Btu|lb|bbl|bpd|gal))\b|(?:[nkM]|MM)m(?:3|³|\^3|\*\*3))"
+    r"\b(?:(?i:tons?|M(?:scf[mhd]?|Btu|lb|bbl|bpd|gal))\b|(?:[nkM]|MM)m(?:3|³|\^3|\*\*3))"
 )
 _BASIS = re.compile(r"(wt|mol|vol)[ .-]?%")
 

@@ -95,6 +95,16 @@ def test_files_saved_on_windows_or_pasted_from_a_page(tmp_path, save):
         ("MMBtu/h", "kW", 1, 293.071),
         ("Nm3/h", "Nm3/min", 60, 1),
         ("wt%", "ppm", 1, 1e4),
+        ("KLB/HR", "kg/h", 1, 453.59237),
+        ("1000 lb/h", "kpph", 2, 2),
+        ("KG/S", "TONNE/H", 1, 3.6),
+        ("l/Min", "M3/DAY", 1, 1.44),
+        ("DEG F", "Deg.C", 212, 100),
+        ("PSIG", "KPA", 0, 101.325),
+        ("MPA", "mPa", 1, 1e9),
+        ("MMSCFD", "scfm", 1.44, 1000),
+        ("cfm", "l/s", 1, 0.47194745),
+        ("NM3/H", "Nm3/d", 1, 24),
     ],
 )
 def test_units_convert(source, target, value, expected):
