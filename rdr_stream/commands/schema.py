@@ -21,7 +21,7 @@ class Document(StrEnum):
 def schema(
     document: Annotated[Document, typer.Argument(help="What the schema is to describe.")],
 ) -> None:
-    """Print the JSON Schema of a plant file, a settings file or a result."""
+    """Print the JSON Schema of a plant, settings or a result."""
     print(json.dumps({"$schema": _DIALECT, **_generate(document)}, indent=2))
 
 

@@ -19,7 +19,7 @@ def validate(
         int | None, typer.Option(min=1, max=64, help="Processes.  [default: one a core, up to 8]")
     ] = None,
 ) -> None:
-    """Run the papers' tables again, and write a page with our figures beside theirs.
+    """Write a page with our figures beside the papers' tables.
 
     Exits with status 1 if a key figure differs by more than chance explains.
     """
