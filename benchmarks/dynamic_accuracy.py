@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.harness import Figure, show
-from tests.support.cstr import NAMES, errors, mean_ter
+from tests.support.cstr import NAMES, STEP, errors, mean_ter
 from tests.support.dynamic_plants import TANK, offset, still, waves
 
 _SEEDS = 20
@@ -20,6 +20,7 @@ def _cstr() -> Iterator[Figure]:
         for method in ("ls", "welsch", "sim", "som"):
             ter = mean_ter(method, diagnosis)
             detail = ", ".join(f"{name} {each:.3f}" for name, each in zip(NAMES, ter, strict=True))
+            detail += f", A0 without the step's scan {mean_ter(method, diagnosis, [STEP])[2]:.3f}"
             least = 0.8 if method == "welsch" else None
             name = f"CSTR, {method}, diagnosis {label}: error reduction on A"
             yield Figure(name, ter[0], "", at_least=least, detail=detail)

@@ -170,7 +170,7 @@ class DynamicEstimator:
         widening = self._widening if self._unbroken > 2 else 1.0
         sigmas = widening * appraisal.sigmas[:count]
         if self._watch:
-            sigmas = np.hypot(sigmas, self._watch.follower.doubt)
+            sigmas = np.hypot(sigmas, self._watch.doubt())
         solution = Solution(fit.values[:count], sigmas, classes, appraisal.statistic, appraisal.dof)
 
         # What each sensor would read now, by the fit, and how far its samples lie from that.

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import brentq
 
 from rdr_stream.estimation.losses import METHODS
-from tests.support.cstr import SIGMA, errors, estimates, mean_ter, runs
+from tests.support.cstr import SIGMA, STEP, errors, estimates, mean_ter, runs
 from tests.support.reference_solvers import RHO
 
 
@@ -25,6 +25,7 @@ def test_diagnosis_follows_the_feed_step_and_keeps_the_states_better():
     feed = np.abs(errors("sim", True)[0][:, 32:45, 2])
     assert (feed.max(axis=1) <= 0.15).mean() >= 0.9
     assert (mean_ter("sim", True)[:2] > mean_ter("sim")[:2]).all()
+    assert mean_ter("sim", True, without=[STEP])[2] > 0.5
 
 
 @cache

@@ -4,15 +4,18 @@ import numpy as np
 import pytest
 
 from tests.support.dynamic_plants import (
+    DRAINED,
     GRAVITY,
     HEADER,
     HEATER,
     TANK,
+    WARMED,
     fill_and_drain,
     frozen,
     offset,
     sensors,
     silent,
+    still,
     train,
     waves,
 )
@@ -97,6 +100,46 @@ def test_a_bias_that_the_balances_can_place_has_one_suspect(rig, tag, size):
     assert run.faulty()[0] > 40 and not run.results[-1].faults
     sensor = rig.table["sensors"][tag]["sigma"]
     assert run.rms(tag, 65, 85) < 1.5 * sensor
+
+
+def test_a_constant_at_its_bound_does_not_explain_a_bias_away():
+    run = DRAINED.run(70, spoil=offset("Fin", 1.2, 30))
+    assert only_fault(run.results[-1]).suspects[0] == "Fin"
+    assert run.rms("Fin", 55) < 0.3
+
+
+def test_outliers_do_not_hide_a_meters_own_step():
+    bias, spikes = offset("Fout", 1.2, 40), {37: 4.0, 42: -4.0}
+    run = TANK.but(inputs=still).run(
+        65, spoil=lambda k, tag, y: bias(k, tag, y) + (tag == "Fout") * spikes.get(k, 0.0)
+    )
+    assert only_fault(run.results[-1]).suspects[0] == "Fout"
+
+
+def test_a_readings_own_steps_begin_and_end_a_fault_on_a_slow_balance():
+    run = WARMED.run(182, 48, offset("F", 0.6, 80, 170))
+    assert {(f.kind, f.suspects[0]) for r in run.results for f in r.faults} == {("bias", "F")}
+    assert not run.results[-1].faults
+    assert run.rms("Q", 100) < 16
+
+
+def test_a_moving_reading_is_not_taken_to_have_stepped():
+    rig = WARMED.but(inputs=lambda time: {"F": 5 + np.sin(time / 50), "Tin": 20.0, "Q": 418.0})
+    run = rig.run(115, 65, offset("Tin", 1.2, 80))
+    assert only_fault(run.results[-1]).suspects[0] == "Tin"
+
+
+def test_the_repair_of_a_lesser_suspect_ends_the_fault_and_starts_no_other():
+    run = WARMED.run(130, spoil=offset("T", 0.0, 20, 110, slope=0.03))
+    assert "T" in only_fault(run.results[105]).suspects
+    assert not run.results[-1].faults
+    assert run.rms("T", 122) < 0.2
+
+
+def test_a_level_that_jumps_may_have_been_recalibrated():
+    run = TANK.run(60, spoil=offset("V", 6.0, 0, 40))
+    assert only_fault(run.results[-1]).suspects == ["V"]
+    assert run.coverage("V", 52) == 1
 
 
 def test_two_faults_at_once():

@@ -11,6 +11,8 @@ from rdr_sim.scoring import reconcile
 from rdr_sim.simulation import observe, true_states
 
 NAMES, SIGMA, SEEDS = ("A", "T", "A0", "T0"), 0.05, 12
+STEP = 30
+"""The scan at which the feed steps."""
 CSTR = find_plant("cstr")
 
 
@@ -37,6 +39,8 @@ def errors(method, diagnosis=False):
     return found - truth, measured - truth
 
 
-def mean_ter(method, diagnosis=False):
-    after, before = (np.linalg.norm(each[:, 4:], axis=1) for each in errors(method, diagnosis))
+def mean_ter(method, diagnosis=False, without=()):
+    """Return the total error reduction from the fifth scan on, `without` these scans."""
+    counted = (np.delete(each, [*range(4), *without], axis=1) for each in errors(method, diagnosis))
+    after, before = (np.linalg.norm(each, axis=1) for each in counted)
     return (1 - after / before).mean(axis=0)

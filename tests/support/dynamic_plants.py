@@ -227,6 +227,35 @@ HEATER = Rig(
 """Stiff, and in SI units: the wall follows in 10 ms, and the water in 400 s."""
 
 
+DRAINED = Rig(
+    {
+        "variables": {
+            "area": {"constant": True, "min": 0, "max": 100, "guess": 20},
+            "h": {"min": 0},
+            "Fout": {},
+        },
+        "sensors": sensors(h=0.02, Fin=0.2),
+        "equations": {"tank": "area * der(h) = Fin - Fout", "drain": "Fout = 4.5 * sqrt(h)"},
+    },
+    {"h": 1.0},
+    lambda h, Fin: ([(Fin - 4.5 * math.sqrt(h)) / 20], {}),
+    lambda _: {"Fin": 4.5},
+)
+"""A still tank, whose area nothing has shown."""
+
+WARMED = Rig(
+    {
+        "sensors": sensors(T=0.2, F=0.1, Tin=0.2, Q=8),
+        "equations": {"heat": "200 * der(T) = F * (Tin - T) + Q / 4.18"},
+    },
+    {"T": 40.0},
+    lambda T, F, Tin, Q: ([(F * (Tin - T) + Q / 4.18) / 200], {}),
+    lambda _: {"F": 5.0, "Tin": 20.0, "Q": 418.0},
+    period=2.0,
+)
+"""Four sensors on one slow, curved balance, which cannot tell their faults apart."""
+
+
 def train(tanks: int) -> Rig:
     """Tanks in series, with a meter between each two."""
 

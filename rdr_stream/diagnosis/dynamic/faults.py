@@ -28,9 +28,14 @@ _LEAST_CHANCE, _TIED = 0.01, 7.5
 """A suspect is named if it has this chance, or is within this chi-squared of the best."""
 _LEAK_ODDS, _GAIN_ODDS = -1.0, -3.0
 """Log odds against a meter's fault, of a loss and of a gain."""
+_CLEAR_STEP = 2.0
+"""The log odds that a reading's own step must add, to overrule the shape that fits best."""
 _OLD = 2.0
 """An imbalance that was always there must be this many times larger than a new one: errors within
 the meters' sigmas add up to more than either."""
+_CANCELLING = 2.0
+"""One suspect is at fault, so offsets that add up to this many times their net effect are wrong.
+The balances cannot see such offsets, and would let them grow."""
 _SETTLING = 20
 """Scans after a change, during which a case is not closed for want of evidence."""
 
@@ -41,6 +46,8 @@ class Case:
     """The suspects to name, likeliest first."""
     ratios: dict[int, float]
     """For each cause that carries an offset, the size it would have if the first had size 1."""
+    others: dict[int, float]
+    """The size first found for each named cause that carries none."""
     smallest: float
     since: float
     size: float = 0.0
@@ -78,20 +85,25 @@ class Cases:
             rivals = evidence.rivals()
             if len(rivals) == 1 or self.waited > _PATIENCE or evidence.most > OVERWHELMING:
                 changed = self._explain(evidence, rivals, scale, sizes)
-        elif repaired := self._repaired(evidence):
+        elif repaired := self._repaired(evidence, sizes):
             case, step = repaired
             self._absorb([self._change(step, 1.0)], scale)
             self.close(case, scale)
             changed = []
-        over = self._measure(scale, changed) if self.open else []
-        for case in over:
-            self.close(case, scale)
+        over = self._measure(scale, sizes, changed) if self.open else []
+        for case, wrong in over:
+            (self._abandon if wrong else self.close)(case, scale)
         return bool(over) or changed is not None
 
-    def _repaired(self, evidence: Evidence) -> tuple[Case, Suspect] | None:
+    def _repaired(self, evidence: Evidence, sizes: Floats) -> tuple[Case, Suspect] | None:
         for case in self.open:
-            if case.shown and (step := evidence.repair(case.causes[0], case.size)):
-                return case, step
+            for cause, ratio in case.ratios.items() if case.shown else ():
+                size, seen = ratio * case.size, None
+                if cause < self._sensors:
+                    seen = self.readings.just_stepped(cause, -size, sizes[cause])
+                tested = seen is not None or cause == case.causes[0]
+                if tested and (step := evidence.repair(cause, size, seen)):
+                    return case, step
         return None
 
     def _explain(
@@ -111,20 +123,35 @@ class Cases:
             if own := [suspect for suspect in rivals if suspect.cause in case.ratios]:
                 self._extend(case, evidence, own, scale)
                 return [case]
-        for suspect in rivals:
-            suspect.odds = (suspect.explained - best.explained) / 4
-            if suspect.cause >= self._sensors:
-                suspect.odds += _LEAK_ODDS if suspect.size > 0 else _GAIN_ODDS
-            elif not suspect.ramp:
-                self.readings.weigh(suspect, bank.age.item(suspect.slot), sizes[suspect.cause])
-                if abs(suspect.size) < sizes[suspect.cause] and suspect.odds > -1:
-                    suspect.odds = math.log(100)  # No fault is needed to explain it.
-        rivals.sort(key=lambda suspect: (suspect.ramp != best.ramp, -suspect.odds))
+        for case in self.open:
+            if any(not s.ramp and s.size * case.others.get(s.cause, 0.0) < 0 for s in rivals):
+                # The repair of a suspect that was named but not corrected.
+                self._abandon(case, scale)
+                return []
+        weighed = [self._weighed(evidence, suspect, best, sizes) for suspect in rivals]
+        ramp = best.ramp and all(new is old for new, old in zip(weighed, rivals, strict=True))
+        rivals = sorted(weighed, key=lambda suspect: (suspect.ramp != ramp, -suspect.odds))
         odds, tied = rivals[0].odds + math.log(_LEAST_CHANCE), best.explained - _TIED
         rivals = [suspect for suspect in rivals if suspect.odds > odds or suspect.explained > tied]
         old = evidence.is_old(rivals[0])
         self._open(rivals, scale, sizes).smallest *= _OLD if old else 1.0
         return []
+
+    def _weighed(
+        self, evidence: Evidence, suspect: Suspect, best: Suspect, sizes: Floats
+    ) -> Suspect:
+        """Set a suspect's odds. The balances may take a step for a ramp, so a ramp is returned as
+        a step if its sensor's own reading shows one."""
+        cause, odds = suspect.cause, (suspect.explained - best.explained) / 4
+        if cause >= self._sensors:
+            suspect.odds = odds + (_LEAK_ODDS if suspect.size > 0 else _GAIN_ODDS)
+            return suspect
+        step = evidence.as_step(suspect) if suspect.ramp else suspect
+        suspect.odds = step.odds = odds
+        self.readings.weigh(step, self._bank.age.item(step.slot), sizes[cause])
+        if not suspect.ramp and abs(step.size) < sizes[cause] and step.odds > -1:
+            step.odds = math.log(100)  # No fault is needed to explain it.
+        return step if step.size and step.odds > odds + _CLEAR_STEP else suspect
 
     def _left_behind(self, suspect: Suspect) -> bool:
         """Whether a sensor's error has grown since it began to repeat itself. A level that was
@@ -160,7 +187,8 @@ class Cases:
         )
         ratios = {suspect.cause: suspect.size / first.size for suspect in carried}
         causes = [suspect.cause for suspect in rivals]
-        self.open.append(Case(causes, ratios, float(smallest), first.since))
+        others = {s.cause: s.size for s in rivals if s.cause not in ratios}
+        self.open.append(Case(causes, ratios, others, float(smallest), first.since))
         return self.open[-1]
 
     def _extend(self, case: Case, evidence: Evidence, own: list[Suspect], scale: Floats) -> None:
@@ -205,8 +233,13 @@ class Cases:
         self._bank.reset(nodes.shape[1])
         self.waited = 0
 
-    def _measure(self, scale: Floats, changed: list[Case] | None) -> list[Case]:
-        """Size each case and rule out its innocent suspects. Returns the cases that are over."""
+    def _measure(
+        self, scale: Floats, sizes: Floats, changed: list[Case] | None
+    ) -> list[tuple[Case, bool]]:
+        """Size each case and rule out its innocent suspects.
+
+        Returns the cases that are over, and whether that is because their offsets cancel.
+        """
         memory, over = self._memory, []
         mean, root = memory.belief(scale)
         for case in self.open:
@@ -217,14 +250,17 @@ class Cases:
             sloped = abs(slope) / np.linalg.norm(per_ratio @ root[columns + 1])
             shrank = abs(size) < abs(case.size) / 2 and any(case is each for each in changed or ())
             case.age += 1
-            if abs(size) < (3 if shrank else 2 * (case.age > _SETTLING)) * doubt:
-                over.append(case)
+            parts = mean[columns] * per_ratio
+            doubts = np.linalg.norm(root[columns], axis=1) * np.abs(per_ratio)
+            gross = np.maximum(np.abs(parts) - doubts, 0.0).sum()
+            large = (np.abs(mean[columns]) > sizes[list(case.ratios)]).any()
+            cancel = bool(large and gross > _CANCELLING * abs(size))
+            if cancel or abs(size) < (3 if shrank else 2 * (case.age > _SETTLING)) * doubt:
+                over.append((case, cancel))
                 continue
             case.size, case.drifts = float(size), bool(sloped > (2 if case.drifts else 4))
             case.shown = abs(case.size) > case.smallest / (2 if case.shown else 1)
-            shares = mean[columns] * per_ratio / size
-            doubts = np.linalg.norm(root[columns], axis=1) * np.abs(per_ratio / size)
-            _narrow(case, shares, doubts)
+            _narrow(case, parts / size, doubts / abs(size))
         return over
 
     def close(self, case: Case, scale: Floats) -> None:
@@ -234,6 +270,12 @@ class Cases:
             self._window.nodes = self._window.nodes.take(kept, axis=1)
         self._bank.reset(self._window.nodes.shape[1])
         self.open = [other for other in self.open if other is not case]
+
+    def _abandon(self, case: Case, scale: Floats) -> None:
+        """Close a case whose explanation was wrong, and free the states that have followed it.
+        Whatever is still amiss will be found afresh."""
+        self.close(case, scale)
+        self._window.break_newest_link()
 
     def watch_repeats(self, found: list[int], scale: Floats, sizes: Floats) -> None:
         """`found` are the sensors that are frozen on their own evidence."""
@@ -258,9 +300,7 @@ class Cases:
         if suspect.size:
             self._absorb([self._change(suspect, 1.0, carried=False)], scale)
         for case in [case for case in self.open if sensor in case.causes]:
-            self.close(case, scale)
-            # The states have followed the wrong explanation.
-            self._window.break_newest_link()
+            self._abandon(case, scale)
 
 
 def _narrow(case: Case, shares: Floats, doubts: Floats) -> None:

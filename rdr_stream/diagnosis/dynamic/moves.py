@@ -33,7 +33,7 @@ _RUN_COSTS, _RUN_COSTS_OF_MANY, _EACH_OF_A_RUN = (
     20.0,
 )
 _MANY = 0.025
-_PLAUSIBLE, _HELD = 16.0, 1.5
+_PLAUSIBLE, HELD = 16.0, 1.5
 """A step that costs no more than this above the outlier is kept within so many sigmas."""
 _MOST_JUMPS = 200
 _AGES = np.array([0, 1, 2, 3, 4, 5, 7, 10, 14, 20, 28, 40, 56, 80, 112, 160])
@@ -128,7 +128,7 @@ class InputFollower:
                 cost, jumps = rival, found
             elif found and rival < plausible + _JUMP * (len(found) - 1):
                 gap = _outcome(system, newest, found) - problem.work.step[-1]
-                self.doubt = np.maximum(self.doubt, np.abs(gap[: len(self.doubt)]) / _HELD)
+                self.doubt = np.maximum(self.doubt, np.abs(gap[: len(self.doubt)]) / HELD)
         for probe, size in jumps.items():
             self._window.jump[links[probe // self._count], probe % self._count] += size**2
         if jumps:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from rdr_stream.arrays import Floats, Ints, copy_rows
 from rdr_stream.diagnosis.dynamic.bank import STEPS, Bank
 from rdr_stream.diagnosis.limits import threshold
+from rdr_stream.diagnosis.trends import GATE
 
 OVERWHELMING = 1000.0
 """A chi-squared that is not left to spoil the memory for one scan longer."""
@@ -69,6 +71,12 @@ class Evidence:
         slot = int(explained.argmax())
         return self._suspect(cause, slot, explained.item(slot))
 
+    def as_step(self, ramp: Suspect) -> Suspect:
+        """Return the best step of the same cause that is not much younger."""
+        age = self._bank.age
+        explained = self._explained[:STEPS, ramp.cause] * (3 * age[:STEPS] >= age[ramp.slot])
+        return self._suspect(ramp.cause, int(explained.argmax()), ramp.explained)
+
     def _suspect(self, cause: int, slot: int, explained: float) -> Suspect:
         score, _, information = self._bank.sums[:, slot, cause].tolist()
         size = score / information if self._explained[slot, cause] > 0 else 0.0
@@ -79,14 +87,19 @@ class Evidence:
         oldest = self._bank.age[:STEPS].argmax()
         return bool(self._explained[oldest, suspect.cause] > suspect.explained - _AS_GOOD)
 
-    def repair(self, cause: int, size: float) -> Suspect | None:
+    def repair(self, cause: int, size: float, seen: float | None) -> Suspect | None:
         """Return the step that has undone an offset of this size, if there has been one.
 
         Its size is known, so it needs less evidence than a new fault. A level's repair shows for
-        a few scans only, and would otherwise be missed for good.
+        a few scans only, and would otherwise be missed for good. If the sensor's own reading was
+        `seen` to step back at some time, it is enough that the balances do not object.
         """
         score, firm, information = self._bank.sums[:, :STEPS, cause]
         odds = -size * score - size * size * information / 2
+        if seen is not None:
+            slot = int(np.abs(self._bank.onset[:STEPS] - seen).argmin())
+            if odds[slot] > _STEP_MISSED:
+                return Suspect(cause, slot, 0.0, -size, information.item(slot), seen)
         odds[-math.copysign(1, size) * firm <= _FIRM_REPAIR * np.sqrt(information)] = 0.0
         return self._suspect(cause, int(odds.argmax()), 0.0) if odds.max() > _REPAIRED else None
 
@@ -118,26 +131,38 @@ class Readings:
         self._times[at], self._values[:, at] = time, math.nan
         self._values[sensor, at] = value
 
+    def _own(self, sensor: int, sigma: float) -> tuple[Floats, Floats]:
+        """Return a sensor's times and readings, oldest first. An outlier gives way to the median
+        of the five around it, which keeps a step."""
+        values = np.roll(self._values[sensor], -self._next)
+        known = ~np.isnan(values)
+        times, values = np.roll(self._times, -self._next)[known], values[known]
+        medians = median_filter(values, 5, mode="mirror")
+        return times, np.where(np.abs(values - medians) > GATE * sigma, medians, values)
+
+    def just_stepped(self, sensor: int, size: float, sigma: float) -> float | None:
+        """Return the time of a clear step of this size, if one lies a few readings back."""
+        times, values = self._own(sensor, sigma)
+        if len(values) < 2 * _SIDE:
+            return None
+        step, variance = _step(values[-2 * _SIDE : -_SIDE], values[-_SIDE:], sigma)
+        # The end of a short excursion is no step.
+        lasting = np.median(values[-_SIDE:]) - np.median(values[-3 * _SIDE : -_SIDE])
+        if lasting / size < 0.5 or abs(step - size) > abs(size) / 10 + 2 * math.sqrt(variance):
+            return None
+        step, variance, time = _steps(times, values, sigma)[-1 - _SIDE // 2]
+        return time if step * step / variance / 2 > _CHANCE_STEP + _STEP_SEEN else None
+
     def weigh(self, suspect: Suspect, age: int, sigma: float) -> None:
         """Add to a sensor's odds what its own readings say, and take its onset from them."""
-        times = np.roll(self._times, -self._next)
-        values = np.roll(self._values[suspect.cause], -self._next)
-        known = ~np.isnan(values)
-        earliest = times[max(0, _READINGS - 2 * age - _SIDE)]
-        times, values = times[known], values[known]
-        steps = [
-            (
-                *_step(values[max(0, at - _SIDE) : at], values[at : at + _SIDE], sigma),
-                times.item(at),
-            )
-            for at in range(_SIDE // 2, len(values) - _SIDE // 2 + 1)
-            if times[at] >= earliest
-        ]
-        size = suspect.size
+        times, values = self._own(suspect.cause, sigma)
+        earliest = self._times[(self._next + max(0, _READINGS - 2 * age - _SIDE)) % _READINGS]
+        steps = [step for step in _steps(times, values, sigma) if step[2] >= earliest]
+        size, doubt = suspect.size, 1 / suspect.information
         fits = [
             (step * step / variance / 2 - _CHANCE_STEP, time)
             for step, variance, time in steps
-            if abs(step - size) < abs(size) / 2 + 2 * math.sqrt(variance)
+            if abs(step - size) < abs(size) / 2 + 2 * math.sqrt(variance + doubt)
         ]
         if fits and max(fits)[0] > 0:
             odds, suspect.since = max(fits)
@@ -151,6 +176,18 @@ class Readings:
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
         copy_rows(state["values"], self._values, moved)
         self._times, self._next = state["times"], state["next"]
+
+
+def _steps(times: Floats, values: Floats, sigma: float) -> list[tuple[float, float, float]]:
+    """Return the step at each reading, its variance and its time. A reading on the move seems to
+    step everywhere, so no variance is below the square of the usual step."""
+    places = range(_SIDE // 2, len(values) - _SIDE // 2 + 1)
+    found = [
+        (*_step(values[max(0, at - _SIDE) : at], values[at : at + _SIDE], sigma), times.item(at))
+        for at in places
+    ]
+    usual = float(np.median([step**2 for step, _, _ in found] or [0.0]))
+    return [(step, max(variance, usual), time) for step, variance, time in found]
 
 
 def _step(before: Floats, after: Floats, sigma: float) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.dynamic.bank import Bank
 from rdr_stream.diagnosis.dynamic.faults import Case, Cases
 from rdr_stream.diagnosis.dynamic.memory import LAG, SPAN, Memory
-from rdr_stream.diagnosis.dynamic.moves import InputFollower
+from rdr_stream.diagnosis.dynamic.moves import HELD, InputFollower
 from rdr_stream.diagnosis.dynamic.sieve import Sieve
 from rdr_stream.diagnosis.finding import Finding
 from rdr_stream.diagnosis.frozen import FrozenWatch
@@ -24,6 +24,8 @@ _LOOSE = 3.0
 """In sigmas: how far the memory lets a measured input move between two of its samples."""
 _RELEARNT = 0.95
 """A capacity whose last estimate was below this share of the new one is still being found."""
+_PRESSED = 1e-3
+"""A constant is at its bound when it is within this share of its own size."""
 _CREEP = 0.003
 """How far an offset may move in a scan, as a share of its first size or of ten sigmas."""
 
@@ -146,7 +148,7 @@ class Watch:
         tether[0], tether[1, memory.width :] = system.nodes[k], math.sqrt(lost) / memory.reach
         pair = slice(k - 1, k + 1)
         link = system._replace(
-            nodes=system.nodes[pair], prior=prior, links=system.links[k - 1 : k], tether=tether,
+            nodes=system.nodes[pair], prior=prior, links=self._link(system, k), tether=tether,
             lever=system.lever[pair], wander=self._loose[pair], start=system.start[k - 1 : k + 2],
             trend=np.zeros(self._loose[pair].shape),
         )  # fmt: skip
@@ -157,6 +159,17 @@ class Watch:
         memory.add(system.nodes[k], newest[:, : n + 1])
         self.bank.take(innovations, newest[:, n + 1 :])
         return innovations
+
+    def _link(self, system: System, k: int) -> Floats:
+        """Return the link that ends at node k. The memory knows no bounds, so a constant that the
+        data press against one is taken as given: it would otherwise go on to explain a fault."""
+        link, constants = system.links[k - 1 : k], self._model.constants
+        if not len(constants):
+            return link
+        value = system.nodes[k]
+        room = np.minimum(value - system.lower, system.upper - value)[constants]
+        pressed = constants[room < _PRESSED * np.abs(value[constants])]
+        return link * np.append(~np.isin(self._model.origin, pressed), True)
 
     def _still_believed(self, node: Floats) -> float:
         """Return the share of the memory to keep. While a capacity was thought too small, the
@@ -184,6 +197,21 @@ class Watch:
             self._memory.drop_oldest(1)
         by_slot = np.vstack(marks[-scans:]).reshape(-1, *bank.sums.shape[1:])
         return self._memory.triangles[0], by_slot[:, bank.age.argmax(), : bank.faults]
+
+    def doubt(self) -> Floats:
+        """Return what to add to each variable's sigma, so that its interval holds a rival answer.
+
+        When an inventory's only sensor jumps, nothing says on which side of the jump it was right:
+        it may as well have been recalibrated.
+        """
+        doubt, variables = self.follower.doubt.copy(), self._window.variables
+        for case in self._cases.open:
+            if (first := case.causes[0]) < self._sensors:
+                variable = variables[first]
+                alone = (self._used & (variables == variable)).sum() == 1
+                if alone and variable in self._model.inventories:
+                    doubt[variable] = max(doubt[variable], abs(case.size) / HELD)
+        return doubt
 
     def findings(self, errors: Floats) -> list[Finding]:
         """`errors` is each sensor's newest sample less its variable's estimate, or NaN."""
@@ -282,4 +310,5 @@ def _renumbered(case: Case, causes: dict[int, int]) -> Case | None:
         return None
     case.causes = [causes[old] for old in case.causes if old in causes]
     case.ratios = {causes[old]: ratio for old, ratio in case.ratios.items() if old in causes}
+    case.others = {causes[old]: size for old, size in case.others.items() if old in causes}
     return case

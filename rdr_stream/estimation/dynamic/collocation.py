@@ -35,6 +35,8 @@ class Collocation:
         self.constants = np.flatnonzero([variable.constant for variable in plant.variables])
         self.capacities = np.intersect1d(self.constants, _factors_of_rates(dynamics))
         """The constants that multiply a rate, as a tank's area does."""
+        self.inventories = np.setdiff1d(self.states, _in_equations(plant, dynamics))
+        """The states that appear only under `der()`, so that no equation checks their level."""
         self.leaks: list[int] = []
         """The places that may leak: a node's number, or after them a differential equation's."""
         equations = self._equations(plant, dynamics)
@@ -158,6 +160,10 @@ def _factors_of_rates(dynamics: Dynamics) -> Ints:
     x, rates = dynamics.residual.sx_in()
     slopes = casadi.jacobian(dynamics.residual(x, rates), rates)
     return np.flatnonzero(casadi.which_depends(casadi.vec(slopes), x, 1, False))
+
+
+def _in_equations(plant: Plant, dynamics: Dynamics) -> Ints:
+    return np.union1d(plant.balances.indices, dynamics.residual.jac_sparsity(0, 0).get_col())
 
 
 def _rates_are_free(dynamics: Dynamics) -> bool:
