@@ -136,6 +136,12 @@ def test_the_repair_of_a_lesser_suspect_ends_the_fault_and_starts_no_other():
     assert run.rms("T", 122) < 0.2
 
 
+def test_intervals_widen_while_a_fault_is_only_suspected():
+    run = TANK.but(inputs=still).run(55, spoil=offset("Fout", 1.2, 35))
+    waiting = slice(run.faulty()[0] - 4, run.faulty()[0])
+    assert (np.abs(run.errors("Fout")) < 2.5 * run.sigmas("Fout"))[waiting].all()
+
+
 def test_a_level_that_jumps_may_have_been_recalibrated():
     run = TANK.run(60, spoil=offset("V", 6.0, 0, 40))
     assert only_fault(run.results[-1]).suspects == ["V"]

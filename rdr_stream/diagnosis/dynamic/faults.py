@@ -22,6 +22,8 @@ from rdr_stream.estimation.dynamic.window import MovingWindow
 _PATIENCE = 4
 _LASTING = 14.0
 """The chi-squared that is enough where a run of stray samples has already shown a fault."""
+_SUSPICIOUS = 13.0
+"""The chi-squared from which sigmas widen. Noise alone reaches it in about one scan of 200."""
 _REPEATS = 3.5
 _MOST_CARRIED = 8
 _LEAST_CHANCE, _TIED = 0.01, 7.5
@@ -71,6 +73,8 @@ class Cases:
         self.readings = Readings(self._sensors)
         self.open: list[Case] = []
         self.waited = 0
+        self.pending: list[Suspect] = []
+        """The suspects of a departure that is too faint or too new to act on, at this scan."""
 
     def review(self, scale: Floats, sizes: Floats, lasting: bool) -> bool:
         """Act on the newest evidence. Returns whether that changed the memory.
@@ -93,7 +97,10 @@ class Cases:
         over = self._measure(scale, sizes, changed) if self.open else []
         for case, wrong in over:
             (self._abandon if wrong else self.close)(case, scale)
-        return bool(over) or changed is not None
+        acted = bool(over) or changed is not None
+        if not acted and (departed or evidence.most > _SUSPICIOUS):
+            self.pending = evidence.rivals()
+        return acted
 
     def _repaired(self, evidence: Evidence, sizes: Floats) -> tuple[Case, Suspect] | None:
         for case in self.open:

@@ -101,7 +101,7 @@ class Watch:
 
     def enter(self, sensors: Ints, times: Floats, values: Floats) -> None:
         """Take the scan that has just joined the window."""
-        self._sigma = self._window.sigma_at_newest()
+        self._sigma, self._cases.pending = self._window.sigma_at_newest(), []
         self.follower.believe_seldom_reports(sensors, values, self._sigma[sensors])
         found = self._frozen.take(sensors, times, values, self._sigma)
         self._cases.watch_repeats(found, self._scale, self._sizes())
@@ -201,10 +201,15 @@ class Watch:
     def doubt(self) -> Floats:
         """Return what to add to each variable's sigma, so that its interval holds a rival answer.
 
-        When an inventory's only sensor jumps, nothing says on which side of the jump it was right:
-        it may as well have been recalibrated.
+        A suspected fault may prove real. And when an inventory's only sensor jumps, nothing says
+        on which side of the jump it was right: it may as well have been recalibrated.
         """
         doubt, variables = self.follower.doubt.copy(), self._window.variables
+        if self._cases.pending:
+            root = self._memory.belief(self._scale)[1][: len(doubt)]
+            for suspect in self._cases.pending:
+                error = suspect.size * root @ self.bank.signatures[:, suspect.slot, suspect.cause]
+                doubt = np.maximum(doubt, np.abs(error) / HELD)
         for case in self._cases.open:
             if (first := case.causes[0]) < self._sensors:
                 variable = variables[first]
