@@ -62,6 +62,11 @@ def warnings(plant: Plant, survey: Survey) -> Iterator[str]:
         yield "no sensor is checked by another, so no bias can be found. Add a sensor or a balance."
     if plant.dynamics and plant.period is None:
         yield "the figures are for a scan a second. For true figures, set scan.period."
+    if loose := [v.name for v in variables if v.constant and np.isinf([v.lower, v.upper]).any()]:
+        yield (
+            f"a constant can explain a fault away until it is learnt. Give {listed(loose)} "
+            "a min and a max."
+        )
     scaled = range(len(variables))
     needy = [s.variable for s in plant.sensors if s.share] if plant.linear else scaled
     if bare := [variables[v].name for v in dict.fromkeys(needy) if variables[v].guess is None]:

@@ -73,6 +73,16 @@ def test_warnings_go_to_standard_error(tmp_path, capsys):
     assert "no sensor is checked" in warned and 'no guess for "a"' in warned
 
 
+@pytest.mark.parametrize(("bound", "warned"), [("max = 100, ", False), ("", True)])
+def test_a_constant_without_both_bounds_is_warned_of(bound, warned, tmp_path, capsys):
+    (tmp_path / "p.toml").write_text(
+        f'name = "p"\nvariables.area = {{ constant = true, min = 0, {bound}guess = 20 }}\n'
+        'sensors = { h.sigma = 0.02, F.sigma = 0.2 }\nequations.e = "area * der(h) = F - 4.5 * h"'
+    )
+    assert run_command(["check", tmp_path / "p.toml"]) == 0
+    assert ('Give "area" a min and a max' in capsys.readouterr().err) == warned
+
+
 def test_a_missing_file_is_one_message(tmp_path, capsys):
     assert run_command(["check", tmp_path / "none.toml"]) == 2
     assert capsys.readouterr().err.endswith(
