@@ -43,7 +43,7 @@ class WarmDaemon(Daemon):
         fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
-    def megabytes(self, kind: str = "VmRSS") -> float:
+    def megabytes(self, kind: str) -> float:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(re.search(rf"{kind}:\s*(\d+)", status)[1]) * 1024 / 1e6
 

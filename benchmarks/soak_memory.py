@@ -3,8 +3,9 @@
 The SMN streams through noida-db, a reading a message over six partitions, with outliers and a
 fault in every part. With each scan comes one nuisance, in turn: a tag or a plant never seen
 before, garbage, NaN, a late reading, or one from the future. The feeder sends a part and waits for
-its commit. The resident size is read after each part, and the figure is the growth of its median
-from the second fifth of the run to the last.
+its commit. The resident size is read after each part, without the mapped files, which the kernel
+loads and drops as it likes. The figure is the growth of its median from the second fifth of the run
+to the last.
 """
 
 import json
@@ -35,7 +36,7 @@ def run() -> Iterator[Figure]:
                 bus.fill(site, messages)
                 sent += len(messages)
                 bus.wait_committed(site, daemon, sent)
-                sizes.append(daemon.megabytes())
+                sizes.append(daemon.megabytes("RssAnon"))
             daemon.wait_for(lambda: daemon.metric("rdr_scans_total") >= PARTS * SCANS_A_PART)
             accepted = daemon.metric("rdr_readings_total", outcome="accepted")
             letters = daemon.metric("rdr_dead_letters_total")
