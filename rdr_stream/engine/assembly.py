@@ -50,6 +50,7 @@ class Assembler:
         self._carried: list[tuple[int, int, float]] = []
         self._start = -1
         self._closed = 0
+        self._checked = -1
         self._recent: deque[tuple[Ints, Ints]] = deque(maxlen=_REMEMBERED_SCANS)
         self._all_live = False
 
@@ -116,12 +117,17 @@ class Assembler:
                 self._held.setdefault(sensor, []).append((time, value))
 
     def due(self) -> Iterator[Scan]:
-        """Close the scans that the clock has passed, or that are complete."""
+        """Close the scans that the clock has passed, or that are complete.
+
+        A scan that opens behind the clock stays open until that moves again. If it closed at once,
+        one tag that runs a little ahead would make all but the first of the others late.
+        """
+        moved, self._checked = self.clock.now != self._checked, self.clock.now
         while self._times:
             time = self._times[0]
             if self.period:
                 time -= time % self.period
-            passed = self.clock.now >= time + max(self.wait, 1)
+            passed = moved and self.clock.now >= time + max(self.wait, 1)
             if not passed and not (self.clock.now >= time and self._complete(time)):
                 return
             yield self._close(time)
@@ -182,6 +188,7 @@ class Assembler:
             "carried": self._carried,
             "start": self._start,
             "closed": self._closed,
+            "checked": self._checked,
             "last_scan": self.last_scan,
         }
 
@@ -199,5 +206,5 @@ class Assembler:
         }
         self._carried = [(t, moved[old], v) for t, old, v in state["carried"] if old in moved]
         self._start, self._closed = state["start"], state["closed"]
-        self.last_scan = state["last_scan"]
+        self._checked, self.last_scan = state["checked"], state["last_scan"]
         self._count_reporting()

@@ -76,9 +76,13 @@ class EventClock:
 
         Unless `everyone`, only a clock that was never set does so, and takes the earliest.
         """
-        times = [self._ahead[sensor] for sensor in self._run if sensor not in self.suspects]
-        if len(times) <= self.voters // 2:
-            times = [time for time in times if not self._absurd(time)]
+        leaps = {sensor: at for sensor, at in self._ahead.items() if sensor not in self.suspects}
+        agreed = len(leaps) > self.voters // 2
+        times = [
+            at
+            for sensor, at in leaps.items()
+            if agreed or not self._absurd(at) or (sensor in self._run and at > self._run[sensor][0])
+        ]
         if times and (everyone or self.now < 0):
             self._jump(max(times) if everyone else min(times))
 

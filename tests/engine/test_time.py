@@ -170,3 +170,25 @@ def test_a_mapping_is_a_reading_too(time):
     assert push_all(Reconciler(splitter()), fields) == push_all(Reconciler(splitter()), scan(0))
     with pytest.raises(InputError, match="no 'time'"):
         Reconciler(splitter()).push({"tag": "A", "value": 1})
+
+
+@pytest.mark.parametrize("timing", [{}, PERIODIC])
+def test_a_tag_that_runs_a_little_ahead_makes_no_other_late(timing):
+    reconciler = Reconciler(splitter(scan=timing))
+    for minute in range(20):
+        push(reconciler, scan(60 * minute + 30, B=None, C=None) + scan(60 * minute, A=None))
+    assert refused(reconciler) == {}
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        [Reading(tag, T0 + 3600 + 600 * k, TRUE[tag]) for k, tag in enumerate(TRUE)],
+        [Reading("A", T0 + 86400 * day, 100.0) for day in (3, 4)],
+    ],
+)
+def test_the_last_readings_of_sparse_data_are_not_lost(ending):
+    reconciler = Reconciler(splitter(scan=PERIODIC))
+    results = push_all(reconciler, scans(range(3)) + ending)
+    assert refused(reconciler) == {}
+    assert seconds(results)[-1] == ending[-1].time - T0
