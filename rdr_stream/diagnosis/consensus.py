@@ -27,6 +27,8 @@ _CARRIED_ALONG = 0.4
 _BALANCED, _UNBALANCED = 3.0, 4.5
 _BRANCHING = math.log(3)
 """What each member of a path beyond the second costs: outliers have more ways to form it."""
+_USUAL_OUTLIER = 12.0
+"""In sigmas. The further beyond this that outliers lie, the less likely they are to cancel."""
 _COINCIDENCE = 6.0
 """Evidence in a departure that begins just as a path nearby moves, if the balances allow it."""
 _BYSTANDER = math.log(0.2)
@@ -118,8 +120,8 @@ def _find_paths(looks: Records, tracks: Records, starts: Ints, zones: Ints, coun
     for zone in range(count):
         parent[zone] = zone
     for i in range(len(looks)):
-        # A coarse meter may hide its part of a move in its noise, and still link the others.
-        if _is_backed(looks[i]):
+        # A meter that is mute, or hides its part of a move in its noise, still links others.
+        if _is_backed(looks[i]) or looks[i].mute:
             for k in range(starts[i] + 1, starts[i + 1]):
                 parent[_root(parent, zones[k])] = _root(parent, zones[starts[i]])
     total, rest, bonus = np.zeros(count), np.zeros(count), np.zeros(count)
@@ -128,7 +130,7 @@ def _find_paths(looks: Records, tracks: Records, starts: Ints, zones: Ints, coun
         if _is_member(look):
             group = _root(parent, zones[starts[i]])
             # But for one of them, a member counts only as far as the balances support it.
-            counted = min(look.own, look.support)
+            counted = min(look.own + math.log(max(look.z / _USUAL_OUTLIER, 1.0)), look.support)
             earlier = tracks[i].evidence if look.departs else 0.0
             total[group] += max(counted + earlier - _BRANCHING, 0.0)
             rest[group] = max(rest[group], look.own - counted)

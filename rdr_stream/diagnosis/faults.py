@@ -59,7 +59,7 @@ class FaultWatch:
         for sensor in self._frozen.take(sensors, times, values, sigma):
             self._freeze(sensor)
         new_round = not solution.failure and history.take(
-            time, sensors, live, follower.tracks, sigma, solution.values
+            time, sensors, live, follower.tracks, sigma, self.doubt, solution.values
         )
         # The means of a round in which a fault ended still hold that fault.
         if new_round and not (self._cases and self._review(solution, live)):

@@ -31,11 +31,15 @@ _SECOND_THOUGHTS = 5.0
 _TO_LEAVE_STEADY, _NEIGHBOURS_DISCOUNT = 7.5, 6.0
 _CLEARLY_MOVING, _MOST_UNREST = 5.0, 8.0
 _LONGEST_STEP = 20.0
+_LONGEST_REFUSAL = 10
+"""However short the horizon, a fault has time to be named before its samples are followed."""
 _LONG_AGO = 1000
 _TRAIL = 3
 """In horizons: how far a sensor's trail falls behind its location on a steady trend."""
 _CREEPING, _CLEARLY_CREEPING = 2.8, 5.5
 """The distance between the two that shows a trend too slow for the filters. See `_creep`."""
+_WANDER_MEMORY, _WANDERING = 100, 0.25
+"""Noise about a level keeps a track's `wander` within about 0.08 of zero."""
 
 
 @kernel
@@ -48,11 +52,11 @@ def examine(
     first: int, sensors: Ints, times: Floats, values: Floats, live: Bools, out: Bools,
     setups: Records, tracks: Records, filters: Records, looks: Records, mood: Records,
     count: Ints, scan_values: Floats, variance: Floats,
-) -> tuple[int, bool]:  # fmt: skip
+) -> tuple[int, bool, bool]:  # fmt: skip
     """Compare samples with their predictions, from `first` until a sensor comes again.
 
-    Returns where it stopped, and whether the balances must be asked about a possible move. For
-    that, `scan_values` and `variance` are filled with what each sensor says of this moment.
+    Returns where it stopped, whether the balances must be asked about a possible move, and whether
+    some sensors had no sample. `scan_values` and `variance` get what each says of this moment.
     """
     for i in range(len(looks)):
         look = looks[i]
@@ -61,6 +65,7 @@ def examine(
         scan_values[i] = tracks[i].last
         held = live[i] and setups[i].capacity == 1 and not out[i]
         variance[i] = _sigma(setups[i], tracks[i].last) ** 2 if held else math.inf
+        look.mute = not held
     rarity = -math.log(mood[0].outlier_rate)
     last, stirring = first, False
     while last < len(sensors) and not looks[sensors[last]].fresh:
@@ -74,9 +79,35 @@ def examine(
             continue
         sigma = _look(look, track, filters[i], setup, elapsed, rarity)
         if not out[i]:
-            variance[i] = max(sigma, _sigma(setup, look.value)) ** 2
+            variance[i], look.mute = max(sigma, _sigma(setup, look.value)) ** 2, False
         stirring |= look.departs or look.jumps or track.model != STEADY
-    return last, stirring
+    return last, stirring, last - first < len(looks)
+
+
+@kernel
+def recall(
+    live: Bools, out: Bools, setups: Records, tracks: Records, looks: Records, recalled: Records,
+    scan_values: Floats, variance: Floats,
+) -> bool:  # fmt: skip
+    """Fill `recalled` with the pass as it would be if the silent sensors repeated their samples.
+
+    Returns whether that could show a move: one of those departed, and so does a new sample.
+    """
+    earlier = now = False
+    for i in range(len(looks)):
+        recalled[i] = looks[i]
+        look, track = recalled[i], tracks[i]
+        if look.fresh:
+            now |= look.departs and not look.jumps
+            scan_values[i], look.dropped = look.value, False
+        elif live[i] and not out[i]:
+            sigma = _sigma(setups[i], track.location)
+            variance[i], look.mute = max(sigma, _sigma(setups[i], track.last)) ** 2, False
+            if track.run:
+                look.fresh = look.departs = earlier = True
+                look.value, look.gap = track.last, track.last - track.location
+                look.z, look.prior, look.threshold = abs(look.gap) / sigma, 0.0, THRESHOLD
+    return earlier and now
 
 
 @kernel
@@ -115,7 +146,7 @@ def _look(
         look.threshold, look.jumps = 0.0, True
     elif track.lag > _OUTDATED:
         look.threshold, look.jumps = 0.0, look.z > STIRRED and not look.departs
-    if look.departs and track.run + 1 >= setup.capacity:
+    if look.departs and track.run + 1 >= max(setup.capacity, _LONGEST_REFUSAL):
         look.jumps = True
     return sigma
 
@@ -177,7 +208,7 @@ def restart(track: Records, filters: Records, row: Floats, value: float) -> int:
     """Forget a sensor's past, and return the count of its horizon: one."""
     track.last = track.location = track.trail = row[0] = value
     track.interval = track.steady_lead = track.unrest = track.evidence = track.restless = 0.0
-    track.mobility = track.reluctance = 0.0
+    track.mobility = track.reluctance = track.residual = track.wander = 0.0
     track.tenure = _LONG_AGO
     track.settled = track.run = track.leaps = track.jumped = 0
     track.model, track.inliers, track.lag, track.former = STEADY, 1.0, 0.0, math.nan
@@ -195,9 +226,13 @@ def _follow(
         look.motion = abs(look.gap) / sigma
     if setup.capacity == 1:
         return
-    steady_fit = likelihood((look.value - track.location) / sigma, 1 + 1 / max(track.inliers, 1.0))
     if look.dropped and not look.jumps:
         return
+    residual = (look.value - track.location) / sigma
+    steady_fit = likelihood(residual, 1 + 1 / max(track.inliers, 1.0))
+    residual = 0.0 if look.departs else min(max(residual, -GATE), GATE)
+    track.wander += (residual * track.residual - track.wander) / _WANDER_MEMORY
+    track.residual = residual
     # One step in a quiet spell is no sign that the sensor wanders.
     if not (look.jumps and track.restless == 0):
         trends.compete(filters, look, sigma, track.model)
@@ -226,6 +261,9 @@ def _enter(
         if track.jumped and abs(look.value - track.former) < near:
             track.mobility = max(0.0, track.mobility - 2 / _MOBILITY_MEMORY)
         track.former = look.value - look.gap
+    elif look.dropped and 2 * (track.run + 1) >= setup.capacity:
+        # Samples that the balances contradict must not become the horizon's majority.
+        return count
     count = append(row, count, setup.capacity, look.value)
     # An established level outvotes a cluster of outliers, which the median would land on.
     established = 2 * track.settled > setup.capacity and track.inliers > 0.3 * count
@@ -276,7 +314,7 @@ def _creep(track: Records, setup: Records) -> float:
 
 @kernel
 def frame(
-    live: Bools, doubt: Floats, setups: Records, tracks: Records, filters: Records,
+    live: Bools, doubt: Floats, setups: Records, tracks: Records, filters: Records, looks: Records,
     samples: Floats, count: Ints, sigma: Floats, shown: Floats, shown_count: Ints,
     shown_sigma: Floats, location: Floats, weight: Floats, pending: Floats,
 ) -> bool:  # fmt: skip
@@ -300,9 +338,13 @@ def frame(
         if not live[i] or count[i] == 0 or doubt[i] == math.inf:
             weight[i] = 0.0
             continue
-        if track.run > max(track.leaps, 1) and track.evidence > REPEAT_EVIDENCE:
-            # Departures that agree, and that no balance contradicts: the 95% interval reaches them.
+        repeated = track.run > max(track.leaps, 1) and track.evidence > REPEAT_EVIDENCE
+        if repeated or (track.run and looks[i].support > SUPPORTED and not looks[i].dropped):
+            # Departures that agree with each other or the balances: the 95% interval reaches them.
             pending[i], waiting = (track.last - location[i]) / 2, True
+        elif track.wander > _WANDERING and not track.run and track.model != trends.STRAIGHT:
+            # Neighbours lag together, so the balances remove none of that error.
+            pending[i], waiting = track.last - location[i], True
         elif _creep(track, setups[i]) > _CREEPING:
             slope = (track.location - track.trail) / (_TRAIL * setups[i].capacity)
             pending[i], waiting = slope * (count[i] - 1) / 2, True

@@ -20,12 +20,15 @@ WINDOWS = (8, ROUNDS)
 
 _LASTING, _LASTING_IF_FAULTY = 6, 3
 """Deviations in a row on one side that are no longer outliers."""
+_ESTABLISHED = 3
+"""Samples that agree, and so show a sensor's own level."""
 _UNSETTLED, _UNSETTLED_VARIANCE = 2.0, 25.0
 """With this many recent samples sifted out, what stands in for them may hide a change."""
 _LONG_MEMORY, _USUAL_MEMORY = 64, 256
 
 _SIEVE = record(
-    "sigma centre spread sifted level baseline usual value hold", "streak held fresh rounds"
+    "sigma centre spread sifted level baseline usual value hold leap origin",
+    "streak held fresh rounds leapt",
 )
 """
 sigma           the sensor's sigma that its stored deviations go with
@@ -34,6 +37,7 @@ sifted          how many of its recent samples were outliers; `streak` in a row,
 level           its mean reading of late; `baseline` is that over a long time
 usual           its mean deviation over a long time, up to where the windows begin
 value           its last reading, repeated for `held` rounds; `hold` is how long it usually is
+leap            how far it left `origin` as an outlier, in its round `leapt`; zero once it is back
 fresh, rounds   whether it has reported in this round, and in how many it has
 """
 
@@ -43,6 +47,7 @@ class History:
         n = len(plant.sensors)
         self._variables = np.array([sensor.variable for sensor in plant.sensors], np.int64)
         self._periodic = np.array([not sensor.by_exception for sensor in plant.sensors])
+        self._short = plant.horizon < _ESTABLISHED
         self._sieves = np.zeros(n, _SIEVE)
         self._deviations = np.zeros((ROUNDS, n))
         self._unsifted = np.zeros((n, _LASTING))
@@ -62,11 +67,11 @@ class History:
 
     def take(
         self, time: float, sensors: Ints, live: Bools, tracks: Records, sigma: Floats,
-        values: Floats,
+        doubt: Floats, values: Floats,
     ) -> bool:  # fmt: skip
         """Take a reconciled scan. Returns whether it completed a round."""
         complete = _take(
-            self.rounds, sensors, live, self._periodic, tracks, sigma, values,
+            self.rounds, sensors, live, self._periodic, self._short, tracks, sigma, doubt, values,
             self._variables, self._sieves, self._unsifted, self._deviations, self._reconciled,
             self.means, self.variance,
         )  # fmt: skip
@@ -84,6 +89,11 @@ class History:
         """Return how far each sensor's own reading has left its long-time mean."""
         return self._sieves["level"] - self._sieves["baseline"]
 
+    def leaps(self) -> Floats:
+        """Return how far each sensor's reading leapt of late, and has not come back."""
+        sieves = self._sieves
+        return np.where(sieves["rounds"] - sieves["leapt"] >= _ESTABLISHED, sieves["leap"], 0.0)
+
     def expect(self, sensor: int, deviation: float) -> None:
         """Say where a sensor's deviations will lie from now on, so that none passes for a spike."""
         self._sieves[sensor]["centre"] = deviation
@@ -91,7 +101,7 @@ class History:
     def forget(self, sensors: list[int]) -> None:
         """Drop what a repaired fault left on these sensors, or it would be found again."""
         self._deviations[:, sensors] = 0
-        for name in ("centre", "streak", "sifted", "usual"):
+        for name in ("centre", "streak", "sifted", "usual", "leap"):
             self._sieves[name][sensors] = 0
 
     def state(self) -> dict[str, Any]:
@@ -161,6 +171,17 @@ def _rescale(sieve: Records, sigma: float, unsifted: Floats, past: Floats) -> No
 
 
 @kernel
+def _note_leap(sieve: Records, value: float) -> None:
+    returned = (value - sieve.origin) * sieve.leap < sieve.leap**2 / 2
+    if returned or sieve.rounds - sieve.leapt > ROUNDS:
+        sieve.leap = 0.0
+    elif sieve.leap and abs(value - sieve.value) < abs(sieve.leap):
+        return
+    if abs(sieve.streak) == 1 and not returned:
+        sieve.leap, sieve.origin, sieve.leapt = value - sieve.value, sieve.value, sieve.rounds
+
+
+@kernel
 def _held_for(sieve: Records, value: float) -> float:
     """Return how many rounds share one reading of a slow or coarse sensor."""
     if value != sieve.value:
@@ -174,9 +195,9 @@ def _held_for(sieve: Records, value: float) -> float:
 
 @kernel
 def _take(
-    rounds: int, sensors: Ints, live: Bools, periodic: Bools, tracks: Records, sigma: Floats,
-    values: Floats, variables: Ints, sieves: Records, unsifted: Floats, deviations: Floats,
-    reconciled: Floats, means: Floats, variance: Floats,
+    rounds: int, sensors: Ints, live: Bools, periodic: Bools, short: bool, tracks: Records,
+    sigma: Floats, doubt: Floats, values: Floats, variables: Ints, sieves: Records,
+    unsifted: Floats, deviations: Floats, reconciled: Floats, means: Floats, variance: Floats,
 ) -> bool:  # fmt: skip
     for i in sensors:
         sieves[i].fresh = True
@@ -202,9 +223,14 @@ def _take(
             deviations[row, i] = deviations[(row + ROUNDS - 1) % ROUNDS, i]
         else:
             # Where the sample agrees with the sensor's own past, it is the estimate that strayed.
-            trusted = track.run == 0 and track.inliers >= 3 and track.model == STEADY
+            # Short horizons, and suspects that share a fault, pass the imbalance among themselves.
+            established = track.inliers >= _ESTABLISHED and track.model == STEADY
+            sharing = (short or 0 < doubt[i] < math.inf) and not track.jumped
+            trusted = track.run == 0 and (established or sharing)
             deviation = track.last - reconciled[i]
             lasting = _sift(sieve, deviation, sigma[i], trusted, unsifted[i], deviations[:, i], row)
+            if sieve.leap or sieve.streak:
+                _note_leap(sieve, track.last)
             reading = reconciled[i] + deviations[row, i]
             if lasting or sieve.streak == 0:
                 sieve.level += (reading - sieve.level) / (1 if lasting else min(sieve.rounds, 4))

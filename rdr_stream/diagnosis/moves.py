@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints, copy_rows, words
+from rdr_stream.arrays import Bools, Floats, Ints, Records, copy_rows, words
 from rdr_stream.diagnosis import following
 from rdr_stream.diagnosis.consensus import drop_contradicted, find_moves, vouch
 from rdr_stream.diagnosis.tracks import LOOK, MOOD, TRACK
@@ -37,7 +37,7 @@ class MoveFollower:
         self.tracks = np.zeros(n, TRACK)
         self.tracks["model"] = STEADY
         self._filters = np.zeros((n, FILTERS), FILTER)
-        self._looks = np.zeros(n, LOOK)
+        self._looks, self._recalled = np.zeros(n, LOOK), np.zeros(n, LOOK)
         self._mood = np.array([(following.RAREST_OUTLIERS, _PRESUMED_SAMPLES, plant.horizon)], MOOD)
         self._calm, self._settling = self._mood["calm"], plant.horizon
         self._values, self._variance = np.zeros(n), np.zeros(n)
@@ -65,12 +65,17 @@ class MoveFollower:
         state = out, self._setups, self.tracks, self._filters, looks, self._mood
         first, spared = 0, np.zeros(len(sensors), bool)
         while first < len(sensors):
-            last, stirring = following.examine(
+            last, stirring, partial = following.examine(
                 first, sensors, times, values, live, *state,
                 horizons.count, self._values, self._variance,
             )  # fmt: skip
             if stirring:
-                self._ask_balances(sensors[first:last], spared[first:last])
+                score, information = self._ask_balances(looks), self._projector.information
+                vouch(
+                    sensors[first:last], looks, self.tracks, score, information, spared[first:last]
+                )
+                if partial:
+                    self._ask_with_earlier(live, out)
             following.absorb(
                 *state, horizons.samples, horizons.count, zones.starts, zones.zones, zones.count
             )
@@ -81,24 +86,34 @@ class MoveFollower:
             first = last
         return spared
 
-    def _ask_balances(self, sensors: Ints, vouched: Bools) -> None:
+    def _ask_balances(self, looks: Records) -> Floats:
+        """Mark the jumps in `looks`, and return the score of the samples that were not dropped."""
         projector, zones = self._projector, self._zones
         layout = zones.starts, zones.zones, zones.count
         projector.weigh(self._variance, self.window.open_nodes)
         for _ in range(_MOST_DROPS):
             score = projector.score(self._values)
-            if not drop_contradicted(
-                self._looks, *layout, score, projector.information, self._values
-            ):
+            if not drop_contradicted(looks, *layout, score, projector.information, self._values):
                 break
-        find_moves(self._looks, self.tracks, *layout)
-        vouch(sensors, self._looks, self.tracks, score, projector.information, vouched)
+        find_moves(looks, self.tracks, *layout)
+        return score
+
+    def _ask_with_earlier(self, live: Bools, out: Bools) -> None:
+        """Tags that report in turn show a move in turn. Their earlier samples may bear a new one
+        out, but never count against it, for they may be from before the move."""
+        looks, recalled = self._looks, self._recalled
+        if following.recall(
+            live, out, self._setups, self.tracks, looks, recalled, self._values, self._variance
+        ):
+            self._ask_balances(recalled)
+            moved = (recalled["moves"] & looks["departs"]) != 0
+            looks["jumps"][moved], looks["support"][moved] = True, recalled["support"][moved]
 
     def frame(self, live: Bools, doubt: Floats) -> Window:
         """Return the solver's window, with `doubt` sigmas squared added to each variance."""
         window = self.window
         waiting = following.frame(
-            live, doubt, self._setups, self.tracks, self._filters,
+            live, doubt, self._setups, self.tracks, self._filters, self._looks,
             self._horizons.samples, self._horizons.count, self.sigma, window.samples,
             window.count, window.sigma, window.location, window.weight, self._pending,
         )  # fmt: skip

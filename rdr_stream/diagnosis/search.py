@@ -150,9 +150,15 @@ class Search:
         after = _chi_squared(projector.score(lead.values), projector.information, lead.rounds)
         close = near[alike[near] | (after[near] < _EXPLAINED**2)].tolist()
 
-        size, shifts = {i: score[i] / information[i] for i in close}, self._history.shifts()
-        shifted = {i: shifts[i] / size[i] if i < n and size[i] else 0.0 for i in close}
-        movers = [i for i in close if abs(shifted[i]) >= _STILL]
+        size = {i: score[i] / information[i] for i in close}
+        movers, evident = _movers(self._history.shifts(), size)
+        if (
+            not evident
+            and alike[close].all()
+            and (leapers := _movers(self._history.leaps(), size))[1]
+        ):
+            # Where the plant moves, all readings have shifted. Only one did so in a single leap.
+            movers, evident = leapers
 
         modest_or_new = lead.new or before[best] < lead.rounds * _MODEST**2
 
@@ -164,7 +170,6 @@ class Search:
             return False, 1.0 if absurd else -checked[i]
 
         suspects = sorted(close, key=rank)
-        evident = len(movers) == 1 and 0.5 < shifted[movers[0]] < 2.5
         if evident:
             suspects = movers + [
                 i for i in suspects if groups[i] == groups[movers[0]] and i != movers[0]
@@ -180,6 +185,13 @@ class Search:
         contested = any(groups[i] != groups[first] for i in others)
         alone = first < n and (evident or all(i >= n for i in others))
         return [Candidate(suspects, contested, alone, times, series, 1 / information[first])]
+
+
+def _movers(changes: Floats, size: dict[int, float]) -> tuple[list[int], bool]:
+    """Return the sensors whose readings changed, and whether just one did, by the fault's size."""
+    shares = {i: changes[i] / size[i] for i in size if i < len(changes) and size[i]}
+    movers = [i for i, share in shares.items() if abs(share) >= _STILL]
+    return movers, len(movers) == 1 and 0.5 < shares[movers[0]] < 2.5
 
 
 def _chi_squared(score: Floats, information: Floats, rounds: float) -> Floats:

@@ -79,4 +79,5 @@ def lasts(series: Floats, side: float) -> bool:
     if offset.sum() * side <= 0:
         return False
     alike = int(np.count_nonzero(offset / offset.mean() > 0.4))
-    return len(offset) >= _LONG_ENOUGH or alike >= max(_FEWEST_ROUNDS, 0.8 * len(offset))
+    share = 0.5 if len(offset) >= _LONG_ENOUGH else 0.8
+    return alike >= max(_FEWEST_ROUNDS, share * len(offset))

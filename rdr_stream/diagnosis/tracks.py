@@ -4,7 +4,7 @@ from rdr_stream.arrays import record
 
 TRACK = record(
     "last time interval location trail former inliers steady_lead unrest evidence restless "
-    "mobility reluctance lag",
+    "mobility reluctance lag residual wander",
     "model settled run leaps jumped tenure",
 )
 """A sensor's state. Snapshots hold these records, so their layout is part of the format.
@@ -23,12 +23,14 @@ mobility        the same over a long memory, of moves that the balances supporte
 reluctance      extra evidence needed to go back to the horizon, since that has proved too early
 tenure          samples since it last changed between the horizon and a filter
 lag             how far its neighbours have moved, in sigmas, since its last believed sample
+residual        its previous sample's distance from the horizon, in sigmas
+wander          the mean product of successive residuals, which is zero for noise about a level
 jumped          whether its previous sample was a jump
 """
 
 LOOK = record(
     "value gap z fit own support prior threshold motion",
-    "fresh departs unbalanced dropped moves jumps",
+    "fresh mute departs unbalanced dropped moves jumps",
 )
 """One sensor in one pass over a scan's samples.
 
@@ -39,6 +41,7 @@ support         the log odds that the balances add: above zero where the others 
 prior           how much less evidence it needs if they do, because moves are common here
 threshold       the evidence that this sensor needs to jump
 motion          how far the estimate moved, in sigmas
+mute            it has no say in the balances: it has no sample, or is under suspicion
 unbalanced      the balances do not hold with it
 dropped         they would hold better with the prediction
 moves, jumps    it is part of a joint move; its horizon starts again from this sample

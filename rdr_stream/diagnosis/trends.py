@@ -21,6 +21,8 @@ STEADY = -1
 _SLOPE_NOISE = (3e-4, 1e-2, 0.4, 0.0, 0.0, 0.0, 0.0)
 _LEVEL_NOISE = (0.0, 0.0, 0.0, 0.25, 1.5, 8.0, 50.0)
 FILTERS = len(_SLOPE_NOISE)
+STRAIGHT = 0
+"""The filter of a trend that hardly bends, and so is followed without lag."""
 _QUICKEST_TREND = 2
 _FRESH_SLOPE_VARIANCE = 0.25
 _OUTLIER_DENSITY = 0.0075

@@ -7,8 +7,10 @@ from scipy.signal import lfilter
 from benchmarks.diagnosis import OUTLIERS, RAMP, Run, smn
 from rdr_sim.benchmarks import find_plant
 from rdr_stream import Reading, Reconciler
+from rdr_stream.diagnosis.shape import lasts
+from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import parse_time
-from tests.support.streams import T0, TRUE, push_all, scans, splitter
+from tests.support.streams import T0, TRUE, push_all, scans, splitter, values
 
 
 def bias(tag, sigmas, start=50, end=None, kind="bias"):
@@ -184,3 +186,58 @@ def test_without_diagnosis_nothing_is_named_or_followed():
     assert story(run) == []
     assert {result.steady for result in run.results} == {None}
     assert np.sqrt(np.mean(run.errors(30, 34) ** 2)) == pytest.approx(8, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("horizon", "meter", "reads"), [(10, 2, 0.0), (3, 0, 99999.0), (1, 0, 99999.0)]
+)
+def test_a_meter_that_fails_on_a_cycling_node_is_singled_out(horizon, meter, reads):
+    rng, sigmas = np.random.default_rng(2), [2, 1.2, 0.8]
+    cycle = np.sin(2 * np.pi * np.arange(100)[:, None] / 24 + rng.uniform(0, 1, 2))
+    branches = [60, 40] * (1 + 0.3 * cycle + rng.normal(0, 0.03, (100, 2)))
+    truth = np.c_[branches.sum(axis=1), branches]
+    rows = rng.normal(truth, sigmas)
+    rows[50:, meter] += reads - truth[50:, meter]
+    sensors = {tag: {"sigma": sigma} for tag, sigma in zip(TRUE, sigmas, strict=True)}
+    readings = [
+        Reading(tag, T0 + k, value)
+        for k, row in enumerate(rows.tolist())
+        for tag, value in zip(TRUE, row, strict=True)
+    ]
+    plant = splitter(sensors=sensors, estimator={"horizon": horizon})
+    results = push_all(Reconciler(plant), readings)[70:]
+    assert {tuple(f.suspects[0] for f in r.faults) for r in results} == {("ABC"[meter],)}
+    errors = [list(values(result).values()) for result in results] - truth[70:]
+    # Unchecked, the other two follow a quick cycle with some lag. The fault itself is 40 or more.
+    assert np.median(np.abs(errors)) < 4
+
+
+def test_with_a_horizon_of_one_a_dead_meter_is_not_blamed_on_its_neighbour():
+    flows = {"A": 100, "B": 150, "C": 150, "D": 100, "E": 50}
+    plant = compile_plant(
+        {
+            "name": "loop",
+            "estimator": {"horizon": 1},
+            "sensors": {tag: {"sigma": "2%", "min_sigma": x / 500} for tag, x in flows.items()},
+            "nodes": {
+                "mixer": {"in": ["A", "E"], "out": ["B"]},
+                "reactor": {"in": ["B"], "out": ["C"]},
+                "splitter": {"in": ["C"], "out": ["D", "E"]},
+            },
+        }
+    )
+    rng = np.random.default_rng(2)
+    readings = [
+        Reading(tag, T0 + k, x * rng.normal(tag != "C" or k < 50, 0.02))
+        for k in range(70)
+        for tag, x in flows.items()
+    ]
+    last = push_all(Reconciler(plant), readings)[-1]
+    assert [fault.suspects for fault in last.faults] == [["C"]]
+    assert values(last) == pytest.approx(flows, rel=0.05)
+
+
+def test_one_large_point_long_ago_is_no_lasting_offset():
+    noise = np.random.default_rng(0).normal(0, 1, 32)
+    assert not lasts(noise + 1000 * (np.arange(32) == 4), side=1)
+    assert lasts(noise + 1.5, side=1)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -122,3 +123,50 @@ def test_a_node_that_wanders_is_followed_and_seldom_flagged(stride):
     assert np.sqrt(np.mean(errors**2)) < 1.1
     assert np.mean([bool(result.outliers) for result in results]) < 0.025
     assert not any(result.faults for result in results)
+
+
+def chain():
+    nodes = {a + b: {"in": [a], "out": [b]} for a, b in pairwise("ABCD")}
+    sensors = {tag: {"sigma": 1} for tag in "ABCD"}
+    return compile_plant({"name": "chain", "sensors": sensors, "nodes": nodes})
+
+
+def test_tags_that_report_in_turn_are_followed_by_their_second_turn():
+    rows = [TRUE] * 20 + [{"A": 130.0, "B": 60.0, "C": 70.0}] * 2
+    readings = [
+        Reading(tag, T0 + k + turn / 4, value)
+        for k, row in enumerate(rows)
+        for turn, (tag, value) in enumerate(row.items())
+    ]
+    last = push_all(Reconciler(splitter()), readings)[-1]
+    assert values(last) == pytest.approx(rows[-1], abs=1)
+
+
+def test_a_move_is_followed_across_a_missing_sample():
+    before = scans(range(20), A=50.0, B=50.0, C=50.0, D=50.0)
+    last = push_all(Reconciler(chain()), before + scan(20, A=None, B=0.0, C=None, D=0.0))[-1]
+    assert list(values(last).values()) == pytest.approx([0] * 4, abs=0.5)
+
+
+@pytest.mark.parametrize(("size", "followed"), [(10, False), (1000, True)])
+def test_amid_outliers_a_balanced_move_is_followed_if_huge_and_else_widens_the_intervals(
+    size, followed
+):
+    spiky = [r for k in range(60) for r in scan(k, B=60.0 + (-1) ** k * 20 * (k % 3 == 0))]
+    last = push_all(Reconciler(splitter()), spiky + scan(60, A=100.0 + size, C=40.0 + size))[-1]
+    expected = (40 + size, 0.8) if followed else (40, size / 2)
+    assert (last.variables["C"].value, last.variables["C"].sigma) == pytest.approx(
+        expected, abs=0.3
+    )
+
+
+def test_intervals_allow_for_the_lag_that_meters_on_one_flow_share():
+    rng = np.random.default_rng(0)
+    truth = 100 + 15 * np.sin(2 * np.pi * np.arange(500) / 24) + rng.normal(0, 1.5, 500)
+    rows = rng.normal(truth[:, None], 1, (500, 4)).tolist()
+    readings = [
+        r for k, row in enumerate(rows) for r in scan(k, **dict(zip("ABCD", row, strict=True)))
+    ]
+    flows = [result.variables["A"] for result in push_all(Reconciler(chain()), readings)]
+    held = [abs(flow.value - x) < 1.96 * flow.sigma for flow, x in zip(flows, truth, strict=True)]
+    assert 0.88 < np.mean(held[50:]) < 0.99
