@@ -1,0 +1,50 @@
+"""Plant files and snapshots, as each released format stored them, must keep opening.
+
+stored/NAME.csv holds a run in which a sensor has gone wrong, and NAME.N.snapshot the state in
+format N after the first two thirds of its readings, in the middle of a scan.
+"""
+
+import csv
+from pathlib import Path
+
+import pytest
+
+from rdr_stream import Reading, Reconciler, load_plant
+from rdr_stream.engine.snapshot import SNAPSHOT_FORMAT
+from tests.support.streams import push, push_all
+
+STORED = Path(__file__).with_name("stored")
+
+
+def run_of(name):
+    with (STORED / f"{name}.csv").open(newline="") as file:
+        (_, *tags), *rows = csv.reader(file)
+    readings = [
+        Reading(tag, float(time), float(value))
+        for time, *values in rows
+        for tag, value in zip(tags, values, strict=True)
+    ]
+    cut = 2 * len(readings) // 3 + 1
+    return load_plant(STORED / f"{name}.toml"), readings[:cut], readings[cut:]
+
+
+def outline(result):
+    faults = [(fault.kind, fault.suspects, fault.since) for fault in result.faults]
+    return result.seq, result.time, result.status, faults, result.events
+
+
+@pytest.mark.parametrize("number", range(1, SNAPSHOT_FORMAT + 1))
+@pytest.mark.parametrize("name", ["linear", "nonlinear", "dynamic"])
+def test_a_stored_snapshot_goes_on_like_an_unbroken_run(name, number):
+    plant, before, after = run_of(name)
+    unbroken, restored = Reconciler(plant), Reconciler(plant)
+    push(unbroken, before)
+    restored.restore((STORED / f"{name}.{number}.snapshot").read_bytes())
+    found, expected = push_all(restored, after), push_all(unbroken, after)
+    assert found[0].faults
+    assert [*map(outline, found)] == [*map(outline, expected)]
+    for ours, theirs in zip(found, expected, strict=True):
+        for variable, estimate in theirs.variables.items():
+            same = ours.variables[variable]
+            assert same.value == pytest.approx(estimate.value, abs=0.01 * estimate.sigma)
+            assert same.sigma == pytest.approx(estimate.sigma, rel=0.01)
