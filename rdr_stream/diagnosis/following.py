@@ -164,7 +164,6 @@ def absorb(
             active[zones[k]] += not out[i] and (
                 tracks[i].model != STEADY or tracks[i].restless > _CALM
             )
-    scratch = np.empty(samples.shape[1])
     motion = np.zeros(zone_count)
     taken = outliers = 0
     moved = False
@@ -183,7 +182,7 @@ def absorb(
         _follow(
             look, track, filters[i], setups[i], _TO_LEAVE_STEADY - _NEIGHBOURS_DISCOUNT * company
         )
-        count[i] = _enter(look, track, setups[i], samples[i], count[i], scratch)
+        count[i] = _enter(look, track, setups[i], samples[i], count[i])
         _remember(look, track, setups[i])
         if not out[i]:
             moved |= (look.jumps and look.departs) or track.unrest > _CLEARLY_MOVING
@@ -249,9 +248,7 @@ def _follow(
 
 
 @kernel
-def _enter(
-    look: Records, track: Records, setup: Records, row: Floats, count: int, scratch: Floats
-) -> int:
+def _enter(look: Records, track: Records, setup: Records, row: Floats, count: int) -> int:
     """Enter the sample into its horizon, run Step 1, and return the horizon's count."""
     if look.jumps:
         near, keep = GATE * _sigma(setup, look.value), 0
@@ -269,7 +266,7 @@ def _enter(
     established = 2 * track.settled > setup.capacity and track.inliers > 0.3 * count
     vouched_for = not math.isnan(track.former) and 2 * track.inliers >= count
     anchored = track.model == STEADY and (established or vouched_for)
-    start = track.location if anchored and not look.jumps else median(row, count, scratch)
+    start = track.location if anchored and not look.jumps else median(row, count)
     sigma = _sigma(setup, start)
     track.location = biweight_location(row, count, sigma, start)
     track.inliers = 0.0

@@ -86,11 +86,10 @@ def _take(
     for k in range(len(sensors)):
         i = sensors[k]
         count[i] = append(samples[i], count[i], capacity[i], values[k])
-    scratch = np.empty(samples.shape[1])
     for i in range(len(count)):
         weight[i] = count[i] if live[i] else 0
         if count[i] > 0:
             # Start from the median: the biweight has local minima.
-            start = median(samples[i], count[i], scratch)
+            start = median(samples[i], count[i])
             sigma[i] = sigma_at(floor[i], share[i], offset[i], start)
             location[i] = biweight_location(samples[i], count[i], sigma[i], start)

@@ -11,19 +11,26 @@ _SHORT = 10
 
 
 @kernel
-def median(values: Floats, n: int, scratch: Floats) -> float:
-    """Return the median of the first n values, n > 0. `scratch` has room for n."""
-    if n <= _SHORT:
-        # A fixed network, in registers. Noise would make any branch unpredictable.
-        a, b, c, d, e = _sorted_five(values, 0, n)
-        f, g, h, i, j = _sorted_five(values, 5, n)
-        # Paired head to tail, the lesser of each pair are the five least of all.
-        (a, j), (b, i), (c, h) = _ordered(a, j), _ordered(b, i), _ordered(c, h)
-        (d, g), (e, f) = _ordered(d, g), _ordered(e, f)
-        fifth = max(a, b, c, d, e)
-        return fifth if n % 2 else fifth / 2 + min(f, g, h, i, j) / 2
-    for k in range(n):
-        scratch[k] = values[k]
+def median(values: Floats, n: int) -> float:
+    """Return the median of the first n values, n > 0."""
+    if n > _SHORT:
+        return _long_median(values, n)
+    # A fixed network, in registers. Noise would make any branch unpredictable.
+    a, b, c, d, e = _sorted_five(values, 0, n)
+    f, g, h, i, j = _sorted_five(values, 5, n)
+    # Paired head to tail, the lesser of each pair are the five least of all.
+    (a, j), (b, i), (c, h) = _ordered(a, j), _ordered(b, i), _ordered(c, h)
+    (d, g), (e, f) = _ordered(d, g), _ordered(e, f)
+    fifth = max(a, b, c, d, e)
+    return fifth if n % 2 else fifth / 2 + min(f, g, h, i, j) / 2
+
+
+@kernel
+def _long_median(values: Floats, n: int) -> float:
+    """Kept apart because it makes an array, which would slow its callers (see `jit._Borrow`)."""
+    scratch = np.empty(n)
+    for i in range(n):
+        scratch[i] = values[i]
     _select(scratch, n, n // 2)
     _select(scratch, n // 2 + n % 2, (n - 1) // 2)
     return scratch[(n - 1) // 2] / 2 + scratch[n // 2] / 2
@@ -101,9 +108,11 @@ def biweight_location(values: Floats, n: int, sigma: float, start: float) -> flo
 @kernel
 def locate(samples: Floats, count: Ints, sigma: Floats, out: Floats) -> None:
     """Write each row's location to `out`. A row without samples leaves its entry as it was."""
-    scratch = np.empty(samples.shape[1])
+    # Start from the median: the biweight has local minima. The processor overlaps the rows' work
+    # better in two loops than in one.
     for i in range(len(count)):
         if count[i] > 0:
-            # Start from the median: the biweight has local minima.
-            start = median(samples[i], count[i], scratch)
-            out[i] = biweight_location(samples[i], count[i], sigma[i], start)
+            out[i] = median(samples[i], count[i])
+    for i in range(len(count)):
+        if count[i] > 0:
+            out[i] = biweight_location(samples[i], count[i], sigma[i], out[i])

@@ -17,7 +17,7 @@ def test_median_is_numpys_with_ties_and_any_order(n):
     rng = np.random.default_rng(n)
     for values in (rng.normal(size=n), rng.integers(3, size=n) * 1.0, np.arange(n) * -1.0):
         padded = np.r_[values, -1e9]
-        assert median(padded, n, np.empty(n)) == pytest.approx(np.median(values), abs=1e-15)
+        assert median(padded, n) == pytest.approx(np.median(values), abs=1e-15)
         assert (padded[:n] == values).all()
 
 
@@ -25,7 +25,7 @@ def test_median_is_numpys_with_ties_and_any_order(n):
 def test_median_is_right_on_every_row_of_zeros_and_ones(n):
     """A comparison network that gets all of these right gets every row right."""
     for row in np.array(list(product((0.0, 1.0), repeat=n))):
-        assert median(row, n, np.empty(n)) == np.median(row)
+        assert median(row, n) == np.median(row)
 
 
 def test_location_is_the_first_minimum_downhill_from_the_median():

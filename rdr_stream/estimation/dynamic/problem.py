@@ -45,8 +45,8 @@ class Problem:
         The search starts from their median, or else from zero, which trusts the trajectory.
         """
         location, weight = np.zeros(len(self.system.columns)), self.trust.copy()
-        own, scratch = np.empty((2, len(weight)))
-        _locate(self.system.sensor, self.residual, from_median, location, weight, own, scratch)
+        own = np.empty(len(weight))
+        _locate(self.system.sensor, self.residual, from_median, location, weight, own)
         return location, weight
 
 
@@ -101,7 +101,7 @@ def _workspace(s: System, probes: int) -> Work:
 @kernel
 def _locate(
     sensor: Ints, residual: Floats, from_median: bool, location: Floats, weight: Floats,
-    own: Floats, scratch: Floats,
+    own: Floats,
 ) -> None:  # fmt: skip
     for i in range(len(location)):
         count, total = 0, 0.0
@@ -109,7 +109,7 @@ def _locate(
             if sensor[a] == i:
                 own[count], count = residual[a], count + 1
         if count > 0:
-            start = median(own, count, scratch) if from_median else 0.0
+            start = median(own, count) if from_median else 0.0
             location[i] = biweight_location(own, count, 1.0, start)
         for b in range(count):
             own[b] = loss_at(BIWEIGHT, own[b] - location[i])[1]
