@@ -66,7 +66,7 @@ def fit_shapes(series: Floats, variance: float) -> tuple[float, float, float, fl
         total += series[k]
         steps[k] = abs(series[k] - series[k - 1])
     if n > 8:
-        seen = (median(steps, n, np.empty(n)) / _MAD_OF_DIFFERENCES) ** 2
+        seen = (median(steps, n) / _MAD_OF_DIFFERENCES) ** 2
         variance = seen if seen > 2 * variance else variance
     stepped, level = _fit_step(series, total)
     sloped, end = _fit_slope(series, total)
