@@ -95,7 +95,7 @@ def test_tags_that_differ_only_in_case_are_not_confused(tmp_path):
         ("time,A\n00:07.50,2\n", "no column holds dates"),
         ('time,A,B\n0,1,2\n1,"1,2\n2,1,2\n3,1,2\n', "line 3: a quotation mark"),
         ("time,A,B\n0,1,5,2,5\n", "more cells than the header"),
-        (gzip.compress(b"time,A\n" + b"0,1\n" * 50_000)[:-20], "cut short"),
+        (gzip.compress(b"time,A\n" + b"0,1\n" * 50_000, mtime=0)[:-20], "cut short"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Save it as .xlsx"),
         (b"PK\x03\x04 and no more", "xlsx"),
     ],
