@@ -10,7 +10,7 @@ demo: .venv/with-parquet
 
 test: .venv/with-test
 	$(BIN)/python -m tests.support.compile
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/with-test
 	$(BIN)/ruff check .
