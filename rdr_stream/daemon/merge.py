@@ -80,6 +80,7 @@ class Merge:
         self._window = min(2 * len(plant.sensors) + 16, 2000)
         self._closed = self._now = -math.inf
         self._has_scanned = False
+        self._guessed_from: list[tuple[int, int]] = []
 
     def add(self, log: str, entry: Entry) -> None:
         lane = self.lanes.get(log) or self.lanes.setdefault(log, Lane())
@@ -150,6 +151,14 @@ class Merge:
 
     def _guess_the_time(self) -> None:
         """Before the first scan, most tags are right about the time."""
+        heads = [
+            (lane.entries[0][1], min(len(lane.entries), self._window))
+            for lane in self.lanes.values()
+            if lane.entries
+        ]
+        if heads == self._guessed_from:  # Many plants may wait for many rounds.
+            return
+        self._guessed_from = heads
         firsts: dict[str, float] = {}
         for lane in self.lanes.values():
             for reading, *_ in islice(lane.entries, self._window):
