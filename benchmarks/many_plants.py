@@ -1,10 +1,11 @@
-"""A thousand small plants in one worker, beside one plant with as many readings.
+"""A thousand small plants in one worker, beside one plant that gets all their readings.
 
-Each plant has three meters on one node, with diagnosis on. The readings lie on noida-db, one a
-message, keyed by tag over six partitions, with the plants' scans interleaved as a site would send
+Each plant has three meters on one node, with diagnosis on, and 80 scans in which a bias comes and
+goes. The lone plant lives through those thousand stories in turn. The readings lie on noida-db, one
+a message, keyed by tag over six partitions, with the plants' scans interleaved as a site would send
 them. The cost is the daemon's CPU time from its first read to its last commit, transactions and
-snapshots included. Memory is its peak resident size. Every plant must give all its results, and
-the first plants' must equal those of one engine fed in order.
+snapshots included. Memory is its peak resident size. Every plant must give all its results, and the
+first plants' must equal those of one engine fed in order.
 """
 
 from collections.abc import Iterator
@@ -14,13 +15,13 @@ from msgspec.structs import replace
 
 from benchmarks import bus
 from benchmarks.harness import Figure, show
-from tests.support.site import by_tag, header, simulated, unbroken
+from tests.support.site import Scans, by_tag, header, simulated, unbroken
 
 PLANTS, SCANS = 1000, 80
 
 
 def run() -> Iterator[Figure]:
-    one, many = _work(1, PLANTS * SCANS), _work(PLANTS, SCANS)
+    one, many = _work(1), _work(PLANTS)
     each = [f"{1e6 * effort.cpu / (3 * PLANTS * SCANS):.0f} us" for effort in (many, one)]
     name = f"{PLANTS:,} plants in one worker"
     detail = " against ".join(each)
@@ -30,12 +31,15 @@ def run() -> Iterator[Figure]:
     yield Figure(f"{name}, memory", many.peak_megabytes, "MB", at_most=1000)
 
 
-def _work(plants: int, scans: int) -> bus.Effort:
-    stories = [simulated(header(), scans, seed) for seed in range(min(plants, 20))]
-    streams = {
-        f"unit-{n}": [[replace(r, plant=f"unit-{n}") for r in scan] for scan in stories[n % 20]]
-        for n in range(plants)
-    }
+def _work(plants: int) -> bus.Effort:
+    model, scans = header(), PLANTS * SCANS // plants
+    stories = [simulated(model, SCANS, seed) for seed in range(20)]
+    streams: dict[str, Scans] = {f"unit-{n}": [] for n in range(plants)}
+    for n in range(PLANTS):
+        name, shift = f"unit-{n % plants}", n // plants * SCANS * (model.period or 1.0)
+        streams[name] += [
+            [replace(r, plant=name, time=r.time + shift) for r in scan] for scan in stories[n % 20]
+        ]
     messages = by_tag(chain(*zip(*streams.values(), strict=True)))
     with bus.new_site() as site:
         models = [site.add_header(name) for name in streams]
