@@ -64,6 +64,8 @@ class MoveFollower:
         horizons, zones, looks = self._horizons, self._zones, self._looks
         state = out, self._setups, self.tracks, self._filters, looks, self._mood
         first, spared = 0, np.zeros(len(sensors), bool)
+        if not len(sensors):
+            looks["support"] = 0.0  # `frame` reads it, and no snapshot holds the last scan's.
         while first < len(sensors):
             last, stirring, partial = following.examine(
                 first, sensors, times, values, live, *state,

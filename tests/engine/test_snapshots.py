@@ -73,6 +73,17 @@ def test_a_snapshot_at_any_point_changes_no_later_result(name, period, diagnosis
     assert [result.to_json() for result in results + reconciler.flush()] == expected
 
 
+def test_a_snapshot_before_a_scan_without_good_samples_changes_no_sigma():
+    plant = splitter(sensors={"D": {"sigma": 1}}, scan={"period": "1s", "grace": "0s"})
+    before = scans(range(20), D=5.0) + scan(20, A=104.0, C=44.0, D=5.0)
+    before.append(Reading("D", before[-1].time + 1, 0.0, "bad"))
+    unbroken, restored = Reconciler(plant), Reconciler(plant)
+    assert push(unbroken, before)[-1].outliers
+    restored.restore(unbroken.snapshot())
+    after = scans(range(22, 25), D=5.0)
+    assert push_all(restored, after) == push_all(unbroken, after)
+
+
 def noisy(seconds, bias=0.0):
     chance = random.Random(seconds[0])
     levels = TRUE | {"B": TRUE["B"] + bias}
