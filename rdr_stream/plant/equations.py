@@ -66,7 +66,7 @@ class Rows:
         inflows = tuple(index for sign, index in flows if sign > 0)
         outflows = tuple(index for sign, index in flows if sign < 0)
         self.outflows += outflows
-        return Node(name, inflows, outflows, unit)
+        return Node(name, inflows, outflows, unit, table.description)
 
     def _common_unit(self, flows: list[int]) -> tuple[str | None, dict[int, float]]:
         """Return the first flow's unit, and the factors that bring the others to it."""

@@ -115,7 +115,11 @@ def _variables(file: PlantFile) -> tuple[Variable, ...]:
             with _at("parameters", name):
                 raise ValueError("is also a variable. Rename one of them")
         table = file.variables.get(name, _UNDECLARED)
-        variables.append(Variable(name, unit or None, *table.bounds, table.guess, table.constant))
+        variables.append(
+            Variable(
+                name, unit or None, *table.bounds, table.guess, table.constant, table.description
+            )
+        )
     return tuple(variables)
 
 
@@ -127,23 +131,38 @@ def _sensor(file: PlantFile, tag: str, number: int, variable: Variable) -> Senso
             scale, offset = conversion(table.unit, variable.unit)
         except DimensionError as error:
             raise ValueError(f"{error}. Correct its unit or that of {variable.name}") from None
-    size, relative = table.sigma
+    size, relative = table.error
     floor = (table.min_sigma or 0.0) * scale
     if relative and not floor:
         # A sigma of zero would give a closed valve's reading infinite weight.
         floor = size * (1e-3 * abs((variable.guess or offset) - offset) or 1e-6 * scale)
     stale_after = table.stale_after or file.scan.stale_after
     usual = _STALE_AFTER_BY_EXCEPTION if table.by_exception else _STALE_AFTER
+    sigma = floor if relative else max(size * scale, floor)
+    noise, noise_share = None, 0.0
+    if table.noise and table.noise[1]:
+        noise_share = table.noise[0]
+        noise = sigma * (noise_share / size if relative else 1e-3)
+    elif table.noise:
+        noise = table.noise[0] * scale
+    low, high = table.range or (-math.inf, math.inf)
     return Sensor(
         tag=tag,
         variable=number,
-        sigma=floor if relative else max(size * scale, floor),
+        sigma=sigma,
         share=size if relative else 0.0,
         scale=scale,
         offset=offset,
         stale_after=stale_after or max(usual, STALE_INTERVALS * (file.scan.period or 0.0)),
         by_exception=table.by_exception,
         stale_adapts=stale_after is None,
+        noise=noise,
+        noise_share=noise_share,
+        lag=table.lag,
+        low=low,
+        high=high,
+        description=table.description,
+        lab=table.lab,
     )
 
 

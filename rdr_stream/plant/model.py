@@ -18,6 +18,7 @@ class Variable:
     guess: float | None = None
     constant: bool = False
     """In a dynamic plant: a parameter to estimate, with one value over the window."""
+    description: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +41,20 @@ class Sensor:
     stale_adapts: bool = False
     """The file sets no `stale_after`, so it is only a floor: a sensor that reports seldom may be
     silent for `STALE_INTERVALS` of its own intervals."""
+    noise: float | None = None
+    """With `noise_share`, the part of the error that averages away, given as `sigma` and `share`
+    give the whole. None if it is to be learned."""
+    noise_share: float = 0.0
+    lag: float | None = None
+    """Its response time, or None if that is to be learned."""
+    low: float = -math.inf
+    high: float = math.inf
+    """What it can read, in its own unit."""
+    description: str | None = None
+    lab: bool = False
+    """A result stands for the moment of its timestamp, and may arrive long after it."""
+    totaliser: bool = False
+    """The tag counts up, and its variable is the rate."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +64,7 @@ class Node:
     outflows: tuple[int, ...]
     unit: str | None = None
     """The unit of the node's balance. Its row converts the flows that have another."""
+    description: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

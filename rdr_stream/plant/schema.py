@@ -23,6 +23,7 @@ MAX_ENTRIES = 200_000
 MAX_HORIZON = 1000
 MAX_NAME = 500
 MAX_CORRELATED = 500
+SIGMAS_AT_95 = 1.96
 
 _SPELLING = re.compile(r"\xa0|(?<=[^\0-\x7f])[\u200c\u200d]")
 """A no-break space, and the joiners that Persian, Indic scripts and emoji are spelt with."""
@@ -72,17 +73,36 @@ def _read_sigma(value: object) -> tuple[float, bool]:
     return (number / 100 if relative else number), relative
 
 
+def _read_accuracy(value: object) -> tuple[float, bool]:
+    """Return the sigma of a data sheet's ± at 95%, and whether it is a share of the level."""
+    figure, of, span = value, "", ""
+    if isinstance(value, str):
+        figure, of, span = re.sub(r"^\s*(±|\+/?-)", "", value).partition(" of ")
+    try:
+        size, relative = _read_sigma(figure)
+        if of and span.strip() != "reading":
+            width, is_share = _read_sigma(span)
+            if is_share or not relative:
+                raise ValueError
+            size, relative = size * width, False
+    except ValueError:
+        raise ValueError(
+            'must be a number above zero, a share of the reading such as "1.5%", or a share of a'
+            f' span such as "0.25% of 400", but is {value!r:.60}'
+        ) from None
+    return size / SIGMAS_AT_95, relative
+
+
+_SIZE = WithJsonSchema(
+    {"anyOf": [{"type": "number", "exclusiveMinimum": 0}, {"type": "string", "pattern": r"\d"}]}
+)
 Name = Annotated[str, AfterValidator(_check_name)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Bound = Annotated[float, Field(strict=True)]
 Unit = Annotated[str, Field(max_length=60)]
-Sigma = Annotated[
-    tuple[float, bool],
-    PlainValidator(_read_sigma),
-    WithJsonSchema(
-        {"anyOf": [{"type": "number", "exclusiveMinimum": 0}, {"type": "string", "pattern": r"\d"}]}
-    ),
-]
+Description = Annotated[str, Field(max_length=MAX_NAME)]
+Sigma = Annotated[tuple[float, bool], PlainValidator(_read_sigma), _SIZE]
+Accuracy = Annotated[tuple[float, bool], PlainValidator(_read_accuracy), _SIZE]
 
 
 class _Table(BaseModel):
@@ -136,6 +156,8 @@ class VariableTable(_Table):
     """A typical value, from which the solver starts."""
     constant: bool = False
     """In a dynamic plant: a parameter to estimate, with one value over the window."""
+    description: Description | None = None
+    """Shown beside its name."""
 
     @model_validator(mode="after")
     def _check_bounds(self) -> Self:
@@ -159,8 +181,17 @@ class SensorTable(_Table):
 
     variable: Name | None = None
     """The variable that it measures. Without it, the variable is named as the tag."""
-    sigma: Sigma
-    """Its standard deviation in its own unit, or as a share of the level, such as "2.5%"."""
+    sigma: Sigma | None = None
+    """The standard deviation of a reading's whole error, in its own unit or as a share of the
+    level, such as "2.5%"."""
+    accuracy: Accuracy | None = None
+    """In place of sigma: the data sheet's ± at 95%, such as 0.5, "1.5%" or "0.25% of 400"."""
+    noise: Sigma | None = None
+    """The part of sigma that averages away. Without it, learned."""
+    lag: Duration | None = None
+    """Its response time. Without it, learned."""
+    range: Annotated[list[Bound], Field(min_length=2, max_length=2)] | None = None
+    """The least and the most that it can read, in its own unit. Other values are bad quality."""
     min_sigma: Annotated[Number, Field(ge=0)] | None = None
     """The floor under a relative sigma."""
     unit: Unit | None = None
@@ -169,6 +200,28 @@ class SensorTable(_Table):
     """Replaces scan.stale_after for this sensor."""
     by_exception: bool = False
     """The tag reports only changes, so its last value holds until it is stale."""
+    lab: bool = False
+    """Each result stands for the moment of its timestamp, and may arrive hours later."""
+    description: Description | None = None
+    """Shown beside the tag."""
+
+    @model_validator(mode="after")
+    def _check_errors(self) -> Self:
+        if self.sigma and self.accuracy:
+            raise ValueError("has both sigma and accuracy, which say the same thing. Keep one")
+        size, relative = self.error
+        if self.noise and self.noise[1] == relative and self.noise[0] > size * (1 + 1e-9):
+            raise ValueError("noise is a part of sigma, and cannot be larger. Lower it")
+        if self.range and not self.range[0] < self.range[1]:
+            raise ValueError("range must rise, as in [0, 400]")
+        return self
+
+    @property
+    def error(self) -> tuple[float, bool]:
+        """Its sigma, and whether that is a share of the level."""
+        if stated := self.sigma or self.accuracy:
+            return stated
+        raise ValueError('sigma is missing. Add it, or the data sheet\'s ± as accuracy = "1.5%"')
 
 
 class NodeTable(_Table):
@@ -178,6 +231,8 @@ class NodeTable(_Table):
     """The variables that flow in."""
     out: list[Name]
     """The variables that flow out."""
+    description: Description | None = None
+    """Shown beside its name."""
 
 
 class CorrelationTable(_Table):

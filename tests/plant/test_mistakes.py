@@ -77,7 +77,7 @@ TANK = '\nequations.e = "der(T1) = F1 - F2"'
     [
         ("sensors.F1 = { sigam = 1 }", 'sensors.F1.sigam: unknown key; did you mean "sigma"'),
         ("sensors.FI-2.PV = { sigma = 1 }", 'If "FI-2.PV" is one name, put it in quotes'),
-        ("sensors.F1 = {}", "sensors.F1.sigma: is missing"),
+        ("sensors.F1 = {}", "sensors.F1: sigma is missing"),
         ("sensors.F1 = { sigma = 1, min = 0 }", "does it belong under [variables]?"),
         ("sensors.F1 = 1", "must be a table, but is 1. Its keys are variable, sigma"),
         ("correlations.r = 0.5", "Write [[correlations]]"),
