@@ -13,8 +13,8 @@ from rdr_stream.transports.combined import CombinedSource
 from rdr_stream.transports.kafka_sink import KafkaSink
 from rdr_stream.transports.kafka_source import KafkaSource
 from rdr_stream.transports.kafka_store import KafkaStore
-from rdr_stream.transports.mqtt_sink import MqttSink
-from rdr_stream.transports.mqtt_source import MqttSource, Subscription
+from rdr_stream.transports.mqtt.sink import MqttSink
+from rdr_stream.transports.mqtt.source import MqttSource, Subscription
 from rdr_stream.transports.sqlite_store import SqliteStore
 from rdr_stream.transports.state_file import StateFile
 

@@ -11,7 +11,7 @@ from rdr_stream.daemon import settings as models
 from rdr_stream.daemon.settings_file import load_settings, stray_variables
 from rdr_stream.errors import InputError
 from rdr_stream.transports.kafka_settings import KafkaSettings
-from rdr_stream.transports.mqtt_settings import MqttSettings
+from rdr_stream.transports.mqtt.settings import MqttSettings
 
 ROOT = Path(__file__).parents[2]
 LEAST = 'plants = "p.toml"\n[[sources]]\ntopic = "in"\n[kafka]\nbrokers = "a:1"\n'

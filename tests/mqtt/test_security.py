@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from rdr_stream.transports.base import BusError, Output
-from rdr_stream.transports.mqtt_sink import MqttSink
+from rdr_stream.transports.mqtt.sink import MqttSink
 from tests.support.certificates import self_signed
 from tests.support.mosquitto import Mosquitto
 from tests.support.mqtt_source import open_source, problem, read_through, subscribed

@@ -8,12 +8,14 @@ from contextlib import closing
 
 import pytest
 
-from rdr_stream.transports import mqtt_connection, mqtt_journal, mqtt_source
+from rdr_stream.transports import journal
 from rdr_stream.transports.base import BusError, Output
-from rdr_stream.transports.mqtt_receiver import Receiver
-from rdr_stream.transports.mqtt_settings import MqttSettings
-from rdr_stream.transports.mqtt_sink import MqttSink
-from rdr_stream.transports.mqtt_source import LOG
+from rdr_stream.transports.mqtt import connection as mqtt_connection
+from rdr_stream.transports.mqtt import source as mqtt_source
+from rdr_stream.transports.mqtt.receiver import Receiver
+from rdr_stream.transports.mqtt.settings import MqttSettings
+from rdr_stream.transports.mqtt.sink import MqttSink
+from rdr_stream.transports.mqtt.source import LOG
 from tests.support.gateways import field, metric
 from tests.support.mosquitto import Mosquitto
 from tests.support.mqtt_source import open_source, problem, read_through, subscribed
@@ -82,7 +84,7 @@ def test_a_message_that_could_not_be_stored_is_not_acknowledged(
     with open_source(broker.settings(protocol=protocol), tmp_path, IN) as source:
         subscribed(source)
         with monkeypatch.context() as patch:
-            patch.setattr(mqtt_journal.Journal, "append", disk_full)
+            patch.setattr(journal.Journal, "append", disk_full)
             broker.publish([("in/a", b"kept")])
             wait_until(lambda: "disk is full" in problem(source))
         assert payloads(read_through(source, b"kept")) == [b"kept"]
@@ -130,7 +132,7 @@ def test_a_merged_source_waits_for_the_queue_at_the_broker(broker, tmp_path, mon
 
 
 def test_a_full_journal_leaves_messages_with_the_broker(broker, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(mqtt_journal, "MAX_JOURNAL_BYTES", 1000)
+    monkeypatch.setattr(journal, "MAX_JOURNAL_BYTES", 1000)
     with open_source(broker.settings(), tmp_path, IN) as source:
         subscribed(source)
         broker.publish([("in/a", bytes(1000))])

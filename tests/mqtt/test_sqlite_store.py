@@ -5,7 +5,7 @@ import pytest
 
 from rdr_stream.errors import InputError
 from rdr_stream.transports.base import BusError, Commit, Output, TooLarge
-from rdr_stream.transports.mqtt_sink import MqttSink
+from rdr_stream.transports.mqtt.sink import MqttSink
 from rdr_stream.transports.sqlite_store import SqliteStore
 from rdr_stream.transports.state_file import StateFile
 from tests.support.mosquitto import Mosquitto

@@ -4,7 +4,7 @@ import pytest
 from paho.mqtt.client import topic_matches_sub
 
 from rdr_stream.daemon.settings import Settings
-from rdr_stream.transports.mqtt_topics import check_filter, check_topic, overlaps
+from rdr_stream.transports.mqtt.topics import check_filter, check_topic, overlaps
 
 
 def rows(*levels):

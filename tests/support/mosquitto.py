@@ -13,7 +13,7 @@ from typing import Any, Self
 
 from paho.mqtt import client as paho
 
-from rdr_stream.transports.mqtt_settings import MqttSettings
+from rdr_stream.transports.mqtt.settings import MqttSettings
 from tests.support.processes import free_port, wait_until
 
 # Debian installs the broker outside an ordinary user's PATH.

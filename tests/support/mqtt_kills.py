@@ -5,9 +5,9 @@ import signal
 
 from paho.mqtt.client import Client
 
-from rdr_stream.transports import mqtt_journal
-from rdr_stream.transports.mqtt_journal import Journal
-from rdr_stream.transports.mqtt_sink import MqttSink
+from rdr_stream.transports import journal
+from rdr_stream.transports.journal import Journal
+from rdr_stream.transports.mqtt.sink import MqttSink
 from rdr_stream.transports.sqlite_store import SqliteStore
 
 POINTS = {
@@ -22,7 +22,7 @@ POINTS = {
 
 
 def shrink_journal(size: int) -> None:
-    mqtt_journal.MAX_JOURNAL_BYTES = size
+    journal.MAX_JOURNAL_BYTES = size
 
 
 def die_at(point: str, survived: int) -> None:

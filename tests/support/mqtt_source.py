@@ -7,8 +7,8 @@ from typing import Any
 
 from rdr_stream.formats.messages.settings import FormatSettings
 from rdr_stream.transports.base import BusError, Message
-from rdr_stream.transports.mqtt_settings import MqttSettings
-from rdr_stream.transports.mqtt_source import LOG, MqttSource, Subscription
+from rdr_stream.transports.mqtt.settings import MqttSettings
+from rdr_stream.transports.mqtt.source import LOG, MqttSource, Subscription
 from rdr_stream.transports.state_file import StateFile
 from tests.support.processes import wait_until
 

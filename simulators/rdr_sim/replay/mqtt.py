@@ -16,7 +16,7 @@ from rdr_stream.errors import InputError
 from rdr_stream.formats.messages.encoders import encode_readings
 from rdr_stream.formats.messages.sparkplug_encoder import SparkplugEncoder
 from rdr_stream.plant.model import Plant
-from rdr_stream.transports.mqtt_topics import check_topic
+from rdr_stream.transports.mqtt.topics import check_topic
 
 PATIENCE = 60.0
 """Seconds to wait for a broker that has gone away."""

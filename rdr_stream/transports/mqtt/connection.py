@@ -19,7 +19,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from rdr_stream.transports.base import BusError
-from rdr_stream.transports.mqtt_settings import MqttSettings
+from rdr_stream.transports.mqtt.settings import MqttSettings
 
 KEEPALIVE = 15
 PATIENCE = 10.0

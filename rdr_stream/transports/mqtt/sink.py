@@ -9,9 +9,9 @@ from typing import Any
 from paho.mqtt.reasoncodes import ReasonCode
 
 from rdr_stream.transports.base import BusError, Output
-from rdr_stream.transports.mqtt_connection import KEEPALIVE, Connection
-from rdr_stream.transports.mqtt_settings import MqttSettings
-from rdr_stream.transports.mqtt_topics import topic_safe
+from rdr_stream.transports.mqtt.connection import KEEPALIVE, Connection
+from rdr_stream.transports.mqtt.settings import MqttSettings
+from rdr_stream.transports.mqtt.topics import topic_safe
 
 _WIDEST_WINDOW = 200
 

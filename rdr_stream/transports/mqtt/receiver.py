@@ -17,8 +17,8 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
 from rdr_stream.formats.messages.settings import FormatSettings
 from rdr_stream.formats.messages.sparkplug_wire import Address, rebirth_request
-from rdr_stream.transports.mqtt_connection import Connection
-from rdr_stream.transports.mqtt_journal import Arrival, Journal
+from rdr_stream.transports.journal import Arrival, Journal
+from rdr_stream.transports.mqtt.connection import Connection
 
 _GROUP_MESSAGES = 1000
 _REBIRTH_EVERY = 60.0

@@ -11,11 +11,11 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from rdr_stream.transports.base import Batch, BusError, Message, NotYet
-from rdr_stream.transports.mqtt_connection import Connection
-from rdr_stream.transports.mqtt_journal import Journal
-from rdr_stream.transports.mqtt_receiver import Receiver, Subscription
-from rdr_stream.transports.mqtt_settings import MqttSettings
-from rdr_stream.transports.mqtt_topics import output_filter, overlaps
+from rdr_stream.transports.journal import Journal
+from rdr_stream.transports.mqtt.connection import Connection
+from rdr_stream.transports.mqtt.receiver import Receiver, Subscription
+from rdr_stream.transports.mqtt.settings import MqttSettings
+from rdr_stream.transports.mqtt.topics import output_filter, overlaps
 from rdr_stream.transports.state_file import StateFile
 
 __all__ = ["LOG", "MqttSource", "Subscription"]

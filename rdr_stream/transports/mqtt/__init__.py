@@ -1,0 +1,1 @@
+"""MQTT: a source that journals what it receives, and a sink."""
