@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, SecretStr, model_validator
 
 from rdr_stream.formats.messages.settings import FormatSettings
 from rdr_stream.tomlfile import Duration
-from rdr_stream.transports.kafka_settings import KafkaSettings, check_topic
+from rdr_stream.transports.kafka.settings import KafkaSettings, check_topic
 from rdr_stream.transports.mqtt import topics as mqtt_topics
 from rdr_stream.transports.mqtt.settings import MqttSettings
 from rdr_stream.transports.security import Section, SettingsPath, read_secret

@@ -10,9 +10,9 @@ from contextlib import ExitStack, closing, contextmanager
 from rdr_stream.daemon.settings import Settings
 from rdr_stream.transports.base import Sink, Source, Store
 from rdr_stream.transports.combined import CombinedSource
-from rdr_stream.transports.kafka_sink import KafkaSink
-from rdr_stream.transports.kafka_source import KafkaSource
-from rdr_stream.transports.kafka_store import KafkaStore
+from rdr_stream.transports.kafka.sink import KafkaSink
+from rdr_stream.transports.kafka.source import KafkaSource
+from rdr_stream.transports.kafka.store import KafkaStore
 from rdr_stream.transports.mqtt.sink import MqttSink
 from rdr_stream.transports.mqtt.source import MqttSource, Subscription
 from rdr_stream.transports.sqlite_store import SqliteStore

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from itertools import chain
 
 from rdr_stream.daemon import session, worker
-from rdr_stream.transports import kafka_group
+from rdr_stream.transports.kafka import group as kafka_group
 from tests.support.forked import ForkedDaemon
 from tests.support.kafka import Kafka
 from tests.support.kills import POINTS, commit_every_scan, run_with_kills

@@ -9,11 +9,11 @@ from kafka import TopicPartition
 
 from rdr_stream import Reconciler, load_plant
 from rdr_stream.times import parse_time
-from rdr_stream.transports import kafka_client
 from rdr_stream.transports.base import BusError, Commit, shard_of
-from rdr_stream.transports.kafka_group import share_out
-from rdr_stream.transports.kafka_settings import KafkaSettings
-from rdr_stream.transports.kafka_store import KafkaStore
+from rdr_stream.transports.kafka import client as kafka_client
+from rdr_stream.transports.kafka.group import share_out
+from rdr_stream.transports.kafka.settings import KafkaSettings
+from rdr_stream.transports.kafka.store import KafkaStore
 from tests.support.forked import ForkedDaemon, run_forked
 from tests.support.kafka import settled
 from tests.support.processes import PATIENCE, Daemon, free_port, wait_until

@@ -9,9 +9,9 @@ from contextlib import suppress
 
 import pytest
 
-from rdr_stream.transports import kafka_client
 from rdr_stream.transports.base import BusError
-from rdr_stream.transports.kafka_settings import KafkaSettings
+from rdr_stream.transports.kafka import client as kafka_client
+from rdr_stream.transports.kafka.settings import KafkaSettings
 from tests.support.certificates import self_signed
 from tests.support.forked import ForkedDaemon
 from tests.support.kafka import Kafka

@@ -12,9 +12,9 @@ from kafka.record import MemoryRecords
 from kafka.record.default_records import DefaultRecordBatch, DefaultRecordBatchBuilder
 from kafka.record.util import calc_crc32c
 
-from rdr_stream.transports.kafka_records import _fields, deliver_messages, pass_empty_markers
-from rdr_stream.transports.kafka_settings import KafkaSettings
-from rdr_stream.transports.kafka_source import KafkaSource
+from rdr_stream.transports.kafka.records import _fields, deliver_messages, pass_empty_markers
+from rdr_stream.transports.kafka.settings import KafkaSettings
+from rdr_stream.transports.kafka.source import KafkaSource
 from tests.support.processes import wait_until
 
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from rdr_stream.daemon import settings as models
 from rdr_stream.daemon.settings_file import load_settings, stray_variables
 from rdr_stream.errors import InputError
-from rdr_stream.transports.kafka_settings import KafkaSettings
+from rdr_stream.transports.kafka.settings import KafkaSettings
 from rdr_stream.transports.mqtt.settings import MqttSettings
 
 ROOT = Path(__file__).parents[2]

@@ -25,8 +25,8 @@ from rdr_stream.daemon.settings_file import load_settings
 from rdr_stream.daemon.wiring import open_bus
 from rdr_stream.daemon.worker import Worker
 from rdr_stream.transports.base import shard_of
-from rdr_stream.transports.kafka_settings import KafkaSettings
-from rdr_stream.transports.kafka_store import KafkaStore
+from rdr_stream.transports.kafka.settings import KafkaSettings
+from rdr_stream.transports.kafka.store import KafkaStore
 from tests.support.certificates import self_signed
 from tests.support.kafka import settled
 from tests.support.mosquitto import Mosquitto

@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 from rdr_stream.daemon import intake, session
-from rdr_stream.transports.kafka_store import KafkaStore
+from rdr_stream.transports.kafka.store import KafkaStore
 from tests.support.forked import ForkedDaemon
 from tests.support.kafka import Kafka
 from tests.support.processes import PATIENCE

@@ -18,7 +18,7 @@ from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
 from rdr_stream.tomlfile import validate
 from rdr_stream.transports.base import BusError, Output
-from rdr_stream.transports.kafka_settings import KafkaSettings, check_topic
+from rdr_stream.transports.kafka.settings import KafkaSettings, check_topic
 
 Send = Callable[[Sequence[SimulatedScan]], None]
 """Returns once the target has the scans."""
@@ -104,7 +104,7 @@ def _wide_rows(scans: Sequence[SimulatedScan], tags: list[str]) -> bytes:
 @contextmanager
 def _kafka(broker: str, topic: str, plant: Plant) -> Iterator[Send]:
     """One reading a message, keyed by its tag, as gateways send them."""
-    from rdr_stream.transports.kafka_sink import KafkaSink
+    from rdr_stream.transports.kafka.sink import KafkaSink
 
     try:
         check_topic(topic)

@@ -11,7 +11,7 @@ from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import OffsetOutOfRangeError
 
 from rdr_stream.transports.base import Batch, BusError
-from rdr_stream.transports.kafka_client import (
+from rdr_stream.transports.kafka.client import (
     PATIENCE_MS,
     bus_errors,
     close_consumer,
@@ -21,8 +21,8 @@ from rdr_stream.transports.kafka_client import (
     log_name,
     partition_of,
 )
-from rdr_stream.transports.kafka_records import deliver_messages
-from rdr_stream.transports.kafka_settings import KafkaSettings
+from rdr_stream.transports.kafka.records import deliver_messages
+from rdr_stream.transports.kafka.settings import KafkaSettings
 
 log = logging.getLogger(__name__)
 

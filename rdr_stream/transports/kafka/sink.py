@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 
 from rdr_stream.transports.base import BusError, Output
-from rdr_stream.transports.kafka_client import (
+from rdr_stream.transports.kafka.client import (
     LARGEST_MESSAGE,
     OUTPUT_TOPIC,
     Producer,
     bus_errors,
     ensure_topics,
 )
-from rdr_stream.transports.kafka_settings import KafkaSettings
+from rdr_stream.transports.kafka.settings import KafkaSettings
 
 
 class KafkaSink:

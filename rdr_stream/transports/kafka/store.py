@@ -19,7 +19,7 @@ from kafka.admin import ConfigResource
 from kafka.errors import KafkaError, KafkaTimeoutError
 
 from rdr_stream.transports.base import BusError, Commit, NotYet
-from rdr_stream.transports.kafka_client import (
+from rdr_stream.transports.kafka.client import (
     OUTPUT_TOPIC,
     PATIENCE,
     PATIENCE_MS,
@@ -29,10 +29,10 @@ from rdr_stream.transports.kafka_client import (
     connect,
     ensure_topics,
 )
-from rdr_stream.transports.kafka_group import Membership
-from rdr_stream.transports.kafka_records import pass_empty_markers
-from rdr_stream.transports.kafka_settings import KafkaSettings
-from rdr_stream.transports.kafka_source import open_reader
+from rdr_stream.transports.kafka.group import Membership
+from rdr_stream.transports.kafka.records import pass_empty_markers
+from rdr_stream.transports.kafka.settings import KafkaSettings
+from rdr_stream.transports.kafka.source import open_reader
 
 log = logging.getLogger(__name__)
 

@@ -18,8 +18,8 @@ from kafka.coordinator.assignors.abstract import (
 from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 
 from rdr_stream.transports.base import BusError, NotYet, shard_of
-from rdr_stream.transports.kafka_client import bus_errors, close_consumer, connect
-from rdr_stream.transports.kafka_settings import KafkaSettings
+from rdr_stream.transports.kafka.client import bus_errors, close_consumer, connect
+from rdr_stream.transports.kafka.settings import KafkaSettings
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from kafka import errors as kafka_errors
 from kafka.net.compat import KafkaNetClient
 
 from rdr_stream.transports.base import BusError, Output, TooLarge
-from rdr_stream.transports.kafka_settings import KafkaSettings
+from rdr_stream.transports.kafka.settings import KafkaSettings
 
 log = logging.getLogger(__name__)
 
