@@ -9,6 +9,7 @@ demo: .venv/with-parquet
 	$(BIN)/rdr-sim demo $(ARGS)
 
 test: .venv/with-test
+	$(BIN)/python -m tests.support.programs
 	$(BIN)/python -m tests.support.compile
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 

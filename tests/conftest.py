@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.programs import MISSING
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
@@ -27,6 +29,15 @@ def pytest_runtest_makereport(item):
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report(collector):
     return _refuse_skip((yield), collector.config)
+
+
+def pytest_terminal_summary(terminalreporter):
+    reasons = [report.longrepr[2] for report in terminalreporter.stats.get("skipped", ())]
+    if wanted := [reason.partition(MISSING)[2] for reason in reasons if MISSING in reason]:
+        names = ", ".join(sorted(set(wanted)))
+        terminalreporter.write_line(
+            f"{len(wanted)} tests were skipped. To run them, install {names}."
+        )
 
 
 def _refuse_skip(report, config):

@@ -19,11 +19,14 @@ from rdr_sim.benchmarks import find_plant
 from rdr_sim.simulation import simulate
 from rdr_stream import Reconciler
 from rdr_stream.estimation.losses import loss_at
+from tests.support.programs import need
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = {"rdr_stream": ROOT / "rdr_stream", "rdr_sim": ROOT / "simulators/rdr_sim"}
 OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
 NUMERICAL = {"casadi", "llvmlite", "matplotlib", "numba", "numpy", "pint", "pyarrow", "scipy"}
+ARITHMETIC = ("OPENBLAS_", "MKL_", "OMP_", "NPY_", "NUMBA_CPU_", "NUMBA_ENABLE_", "GLIBC_TUNABLES")
+"""Variables that choose kernels and threads. Only processes that agree on them agree to the bit."""
 ONE_KERNEL = "from rdr_stream.estimation.losses import loss_at; print(loss_at(0, 2.0))"
 
 
@@ -45,6 +48,7 @@ class Install:
 
     def run(self, program, *arguments, **variables):
         own = {"PATH": os.environ["PATH"], "HOME": self.folder, "PYTHONDONTWRITEBYTECODE": "1"}
+        own |= {name: value for name, value in os.environ.items() if name.startswith(ARITHMETIC)}
         return run(self.folder / "bin" / program, *arguments, cwd=self.folder, env=own | variables)
 
     def files(self):
@@ -75,7 +79,7 @@ def clone(tmp_path_factory):
         shutil.copytree(folder, clone / folder.relative_to(ROOT), ignore=without_caches)
     for name in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(ROOT / name, clone)
-    git = ["git", "-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
+    git = [need("git"), "-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
     for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--no-verify", "-m", "All"]):
         run(*git, *step, cwd=clone, env={"PATH": os.environ["PATH"]})
     return clone

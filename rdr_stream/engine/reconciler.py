@@ -1,6 +1,7 @@
 """The Reconciler: one plant's readings in, its results out.
 
-The same readings in the same order give the same results, bit for bit, wherever a snapshot falls.
+The same readings in the same order give the same results, wherever a snapshot falls. That holds bit
+for bit with one kind of CPU, the same libraries and the same BLAS settings; otherwise to rounding.
 """
 
 import math

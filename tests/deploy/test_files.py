@@ -10,6 +10,7 @@ import yaml
 
 from rdr_stream.daemon.plant_files import PlantFiles
 from rdr_stream.daemon.settings_file import load_settings, stray_variables
+from tests.support.programs import need
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -83,7 +84,7 @@ def test_nothing_runs_as_root_or_listens_beyond_loopback():
 
 def test_promtool_accepts_the_configuration_and_every_alert_fires_in_a_unit_test():
     for arguments in ("check config prometheus.yml", "test rules alerts.test.yml"):
-        command = ["promtool", *arguments.split()]
+        command = [need("promtool"), *arguments.split()]
         done = subprocess.run(command, cwd=DEPLOY / "prometheus", capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
     tests = yaml.safe_load((DEPLOY / "prometheus/alerts.test.yml").read_text())["tests"]

@@ -12,6 +12,7 @@ from rdr_stream import Reconciler
 from rdr_stream.daemon.metrics import Metrics
 from rdr_stream.engine.reading import Reading
 from rdr_stream.plant.load import compile_plant
+from tests.support.programs import need
 
 START = 1_772_352_000.0
 ODD_TAG = 'F"3\\n} 1 # <b>°'
@@ -175,7 +176,7 @@ def exposition():
 
 def test_promtool_accepts_the_metrics_whatever_a_tag_is_called(exposition):
     lint = subprocess.run(
-        ["promtool", "check", "metrics"], input=exposition.encode(), capture_output=True
+        [need("promtool"), "check", "metrics"], input=exposition.encode(), capture_output=True
     )
     assert (lint.returncode, lint.stderr) == (0, b"")
 

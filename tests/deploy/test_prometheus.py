@@ -16,6 +16,7 @@ import yaml
 from tests.support.forked import ForkedDaemon
 from tests.support.kafka import Kafka
 from tests.support.processes import PATIENCE, free_port, program, wait_until
+from tests.support.programs import need
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -78,7 +79,9 @@ def stack(tmp_path_factory):
             "scrape.discovery-reload-interval": "100ms",
             "log.level": "warn",
         }
-        parts.enter_context(running("prometheus", *(f"--{k}={v}" for k, v in options.items())))
+        parts.enter_context(
+            running(need("prometheus"), *(f"--{k}={v}" for k, v in options.items()))
+        )
 
         name, *arguments = services["simulator"]["command"]
         arguments = [each.replace("kafka:19092", kafka.address) for each in arguments]
@@ -91,7 +94,7 @@ def test_prometheus_sees_the_simulated_bias_and_promtool_accepts_what_it_scrapes
     daemon, prometheus = stack
     wait_until(lambda: prometheus.values('rdr_sensor_state{plant="smn", tag="F8", state="bias"}'))
     page = daemon.get("/metrics")[1].encode()
-    lint = subprocess.run(["promtool", "check", "metrics"], input=page, capture_output=True)
+    lint = subprocess.run([need("promtool"), "check", "metrics"], input=page, capture_output=True)
     assert (lint.returncode, lint.stderr) == (0, b"")
 
 

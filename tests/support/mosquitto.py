@@ -1,8 +1,6 @@
 """A real Mosquitto on loopback, and a plain paho client to talk to it."""
 
 import getpass
-import os
-import shutil
 import signal
 import socket
 import subprocess
@@ -15,9 +13,7 @@ from paho.mqtt import client as paho
 
 from rdr_stream.transports.mqtt.settings import MqttSettings
 from tests.support.processes import free_port, wait_until
-
-# Debian installs the broker outside an ordinary user's PATH.
-_SEARCH_PATH = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])
+from tests.support.programs import need
 
 
 class Mosquitto:
@@ -55,8 +51,7 @@ class Mosquitto:
         return MqttSettings(**{"host": "127.0.0.1", "port": self.port, **changes})
 
     def start(self) -> None:
-        program = shutil.which("mosquitto", path=_SEARCH_PATH)
-        assert program, "These tests need Mosquitto: apt-get install mosquitto"
+        program = need("mosquitto")
         with (self._folder / "log").open("ab") as log:
             command = [program, "-c", str(self._folder / "mosquitto.conf")]
             self._process = subprocess.Popen(command, stdout=log, stderr=log)

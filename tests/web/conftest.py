@@ -1,11 +1,11 @@
 """Headless Chromium. A test that uses `page` fails if the console shows an error."""
 
-import os
-import shutil
 from collections.abc import Iterator
 
 import pytest
 from playwright.sync_api import Browser, Page, expect, sync_playwright
+
+from tests.support.programs import need
 
 _OFFLINE = [
     "--disable-background-networking",
@@ -21,9 +21,7 @@ _PATIENCE_MS = 90_000
 # Not for the whole session: while Playwright runs, no other test could start an event loop.
 @pytest.fixture(scope="module")
 def browser() -> Iterator[Browser]:
-    names = [os.environ.get("RDR_TEST_CHROMIUM"), "chromium", "chromium-browser", "google-chrome"]
-    path = next(filter(None, map(shutil.which, filter(None, names))), None)
-    assert path, "install Chromium, or set RDR_TEST_CHROMIUM to its path"
+    path = need("chromium")
     expect.set_options(timeout=_PATIENCE_MS)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=path, args=_OFFLINE)
