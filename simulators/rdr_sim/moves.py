@@ -12,6 +12,7 @@ from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
 
+_USUAL_MEMORY = 0.98
 _OUTSIDE = -1
 """The node from which feeds come, and to which products go."""
 
@@ -31,11 +32,11 @@ class Mover:
         self.where = where
         self._move = move
         self._rng = rng
-        self._jump: tuple[float, ...] = ()
         names = Names("variable", (variable.name for variable in plant.variables))
         named = [names.find(name, where) for name in move.variables or move.path or ()]
         moved = _complete_path(plant, named, state, where) if move.path else named or flows
         self.variables = np.array(moved, dtype=np.int64)
+        self._drawn = np.zeros(1 if move.path else len(moved))
         self.exact = named
         """These must go just where they are sent; the others only as near as they can."""
 
@@ -51,11 +52,17 @@ class Mover:
             return (math.sin(2 * math.pi * phase / (move.every or 1)),)
         if move.kind == "jumps":
             if phase == 0:
-                self._jump = tuple(
-                    self._rng.uniform(-1, 1, 1 if move.path else len(self.variables))
-                )
-            return self._jump
-        return (1.0,)
+                self._drawn = self._rng.uniform(-1, 1, len(self._drawn))
+            return tuple(self._drawn)
+        return self._wander() if move.kind == "wander" else (1.0,)
+
+    def _wander(self) -> tuple[float, ...]:
+        """An autoregression from zero. A share acts on the logarithm, so no flow turns round."""
+        share, kept = self._move.share, self._move.memory
+        kept = _USUAL_MEMORY if kept is None else kept
+        fresh = self._rng.standard_normal(len(self._drawn))
+        self._drawn = kept * self._drawn + math.sqrt(1 - kept**2) * fresh
+        return tuple(np.expm1(share * self._drawn) / share if share else self._drawn)
 
     def apply(self, state: Floats, extent: tuple[float, ...]) -> Floats:
         """Return the state with the move's own variables changed, and the others not yet."""

@@ -1,7 +1,5 @@
 """Measurement errors, in sigmas, under the three error models and the plant's correlations."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from rdr_sim.scenario import Names, Scenario
@@ -24,6 +22,9 @@ class ErrorSource:
         self._horizon = plant.horizon
         self._rates = _outlier_rates(plant, scenario)
         self._correlated, self._mixing = _mixing(plant)
+        self._normal = np.zeros((0, len(self._rates)))
+        self._gross = np.zeros((0, len(self._rates)), dtype=bool)
+        self._earlier = np.zeros((self._horizon - 1, len(self._rates)), dtype=bool)
 
     def windows(self, count: int) -> tuple[Floats, Bools]:
         """Return independent windows, as count by horizon by sensors."""
@@ -32,21 +33,30 @@ class ErrorSource:
             gross &= gross.cumsum(axis=1) <= self._noise.cap
         return self._contaminate(errors, gross), gross
 
-    def scans(self) -> Iterator[tuple[Floats, Bools]]:
-        """Yield scan after scan. The cap holds in every horizon, wherever it starts."""
-        sensors = len(self._rates)
-        earlier = np.zeros((self._horizon - 1, sensors), dtype=bool)
-        while True:
-            errors, gross = self._draw(max(1, _BLOCK // sensors))
+    def take(self, count: int) -> tuple[Floats, Floats, Bools]:
+        """Return the next scans' normal errors, the same with the gross ones in, and the mask.
+
+        The cap holds in every horizon, wherever it starts.
+        """
+        while len(self._normal) < count:
+            normal, gross = self._draw(max(1, _BLOCK // len(self._rates)))
             if self._noise.cap is not None:
                 for row in gross:
-                    row &= earlier.sum(axis=0) < self._noise.cap
-                    earlier = np.vstack([earlier, row])[1:]
-            yield from zip(self._contaminate(errors, gross), gross, strict=True)
+                    row &= self._earlier.sum(axis=0) < self._noise.cap
+                    self._earlier = np.vstack([self._earlier, row])[1:]
+            self._normal = np.vstack([self._normal, normal])
+            self._gross = np.vstack([self._gross, gross])
+        normal, self._normal = self._normal[:count], self._normal[count:]
+        gross, self._gross = self._gross[:count], self._gross[count:]
+        return normal, self._contaminate(normal.copy(), gross), gross
+
+    def correlated(self, errors: Floats) -> Floats:
+        """Give independent errors the plant's correlations, in place."""
+        errors[..., self._correlated] = errors[..., self._correlated] @ self._mixing.T
+        return errors
 
     def _draw(self, *shape: int) -> tuple[Floats, Bools]:
-        errors = self._rng.standard_normal((*shape, len(self._rates)))
-        errors[..., self._correlated] = errors[..., self._correlated] @ self._mixing.T
+        errors = self.correlated(self._rng.standard_normal((*shape, len(self._rates))))
         return errors, self._rng.random(errors.shape) < self._rates
 
     def _contaminate(self, errors: Floats, gross: Bools) -> Floats:

@@ -8,22 +8,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from rdr_sim.benchmarks import scenario_path
+from rdr_sim.meters.habits import LONGEST_LINE, Habit, Memory, Table
 from rdr_stream.errors import InputError, did_you_mean
+from rdr_stream.plant.model import Plant
 from rdr_stream.tomlfile import Duration, place, read_toml, validate
 
 Amount = Annotated[float, Field(ge=-1e30, le=1e30)]
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
-    )
-
-
-class Noise(_Table):
+class Noise(Table):
     """The three error models of Llanos, Sánchez and Maronna (2015).
 
     Errors are normal. With `k`, a share `rate` of them is multiplied by k; with `r`, that share is
@@ -54,7 +50,7 @@ class Noise(_Table):
         return noise
 
 
-class _Span(_Table):
+class _Span(Table):
     start: int = Field(default=0, ge=0)
     end: int | None = None
 
@@ -99,10 +95,10 @@ class Fault(_Span):
             self._needs(self.kind, amounts[:2] if is_leak else amounts, amounts)
         return self
 
-    def covers(self, scan: int) -> bool:
-        if self.kind == "outlier" and self.end is None:
-            return scan == self.start
-        return super().covers(scan)
+    def rows(self, first: int, count: int) -> range:
+        """Return the rows in which it is in force, of a block of scans that starts at `first`."""
+        end = self.end or (self.start + 1 if self.kind == "outlier" else first + count)
+        return range(max(self.start - first, 0), min(end - first, count))
 
 
 class Move(_Span):
@@ -112,12 +108,15 @@ class Move(_Span):
     ramp holds its level and the other kinds go back.
     """
 
-    kind: Literal["step", "ramp", "cycle", "stop", "jumps"]
+    kind: Literal["step", "ramp", "cycle", "stop", "jumps", "wander"]
     variables: Annotated[list[str], Field(min_length=1)] | None = None
     path: Annotated[list[str], Field(min_length=1)] | None = None
     size: Amount | None = None
     share: Amount | None = None
-    """A step's height, a ramp's rise a scan, or how far a cycle or jumps reach either way."""
+    """A step's height, a ramp's rise a scan, how far a cycle or jumps reach either way, or the
+    standard deviation of a wander."""
+    memory: Memory | None = None
+    """Of a wander."""
     every: Annotated[int, Field(ge=1)] | None = None
     """Scans in a cycle, or between jumps."""
 
@@ -132,40 +131,46 @@ class Move(_Span):
         self._needs(self.kind, [] if self.kind == "stop" else amounts, amounts)
         if self.size is not None and not (self.variables or self.path):
             raise ValueError("all flows can move only by a share; give one, or variables or a path")
+        if self.kind != "wander":
+            self._needs(self.kind, [], ["memory"])
         if self.kind != "jumps":
             self._needs(self.kind, ["every"] if self.kind == "cycle" else [], ["every"])
         return self
 
 
-class Habit(_Table):
-    """How a healthy sensor reports. Amounts are in its variable's unit."""
-
-    resolution: Annotated[float, Field(ge=1e-30, le=1e30)] | None = None
-    """Readings are multiples of this."""
-    zero_below: Annotated[float, Field(gt=0)] | None = None
-    """A smaller reading is exactly zero, as a flow meter's behind a closed valve."""
-    deadband: Annotated[float, Field(ge=0)] | None = None
-    """It reports by exception: only when it is further than this from its last report."""
-    every: Annotated[int, Field(ge=1)] | None = None
-    """Scans between reports; with a deadband, the most that may pass."""
-
-
-class Scenario(_Table):
+class Scenario(Table):
     scans: Annotated[int, Field(ge=1, le=10**12)] | None = None
     """Without it, the simulation has no end."""
     period: Annotated[Duration, Field(ge=0.001)] | None = None
     """For a plant file that has none. Without either, a scan a second."""
-    state: dict[str, Amount] = {}
+    state: dict[str, Amount] = Field(default={})
     """True values at the start, in place of the plant file's guesses."""
     noise: Noise = Noise()
-    sensors: dict[str, Habit] = {}
-    faults: list[Fault] = []
-    moves: list[Move] = []
+    meters: Habit = Habit()
+    """The habits of every sensor, unless `sensors` says otherwise."""
+    sensors: dict[str, Habit] = Field(default={})
+    faults: list[Fault] = Field(default=[])
+    moves: list[Move] = Field(default=[])
     _source: str = PrivateAttr("scenario")
 
     def where(self, *keys: str | int) -> str:
         """Name the file and a place in it, for an error."""
         return f"{self._source}: {place(*keys)}"
+
+    def habits(self, plant: Plant) -> list[Habit]:
+        """Return each sensor's."""
+        tags = Names("sensor", (sensor.tag for sensor in plant.sensors))
+        habits = [self.meters] * len(plant.sensors)
+        for tag, habit in self.sensors.items():
+            habits[tags.find(tag, self.where("sensors"))] = habit.over(self.meters)
+        for sensor, habit in zip(plant.sensors, habits, strict=True):
+            if habit.fill == "line" and not 0 < (habit.every or 0) <= LONGEST_LINE:
+                keys = ("sensors", sensor.tag) if sensor.tag in self.sensors else ("meters",)
+                raise InputError(
+                    f'{self.where(*keys)}: fill = "line" needs `every`, of at most {LONGEST_LINE}: '
+                    "the most scans that one line may span."
+                )
+        return habits
 
 
 def load_scenario(source: str | Path | Mapping[str, Any]) -> Scenario:

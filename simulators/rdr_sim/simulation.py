@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rdr_sim.instruments import Instruments
+from rdr_sim.meters.errors import Errors
+from rdr_sim.meters.faults import Faults
+from rdr_sim.meters.reports import Reports
 from rdr_sim.noise import ErrorSource
 from rdr_sim.process import Process, State
 from rdr_sim.scenario import Scenario, load_scenario
-from rdr_sim.truth import Truth
+from rdr_sim.truth import Truth, Truths
 from rdr_stream.arrays import Floats
 from rdr_stream.engine.reading import Reading
 from rdr_stream.errors import InputError
@@ -19,6 +21,10 @@ from rdr_stream.plant.model import Plant
 
 START = 1_735_689_600.0
 """2025-01-01T00:00:00Z: a fixed time of the first scan, so that a seed gives the same bytes."""
+
+_CELLS_A_BLOCK = 65_536
+_FEW_SCANS = 32
+"""Worked out ahead of a caller that takes scans one by one, and may keep to a clock."""
 
 
 class SimulatedScan(NamedTuple):
@@ -57,22 +63,54 @@ def observe(
     plant: Plant, scenario: Scenario, states: Iterable[State], seed: int, start: float = START
 ) -> Iterator[SimulatedScan]:
     """Measure true states with the scenario's noise and faulty sensors."""
-    errors = ErrorSource(plant, scenario, np.random.default_rng(seed)).scans()
-    instruments, meters = Instruments(plant, scenario), Meters(plant)
-    period = scan_period(plant, scenario)
+    meters, blocks = Meters(plant), observe_blocks(plant, scenario, states, seed, start, _FEW_SCANS)
+    return (scan for block in blocks for scan in map(SimulatedScan, meters.read(block), block))
+
+
+def observe_blocks(
+    plant: Plant,
+    scenario: Scenario,
+    states: Iterable[State],
+    seed: int,
+    start: float = START,
+    most_scans: int = _CELLS_A_BLOCK,
+) -> Iterator[Truths]:
+    """Yield the same numbers as `observe`, many scans at a time."""
+    period, habits, meters = scan_period(plant, scenario), scenario.habits(plant), Meters(plant)
+    source = ErrorSource(plant, scenario, np.random.default_rng(seed))
+    errors = Errors(plant, habits, source, period, seed)
+    faults, reports = Faults(plant, scenario), Reports(habits, meters.variables)
     start = math.floor(start / period + 1e-6) * period if plant.period else start
+    size = max(min(most_scans, _CELLS_A_BLOCK // len(habits)), reports.lookahead)
+    stuck: list[InputError] = []
 
-    def scans() -> Iterator[SimulatedScan]:
-        seen = None
-        for scan, (state, (error, gross)) in enumerate(zip(states, errors, strict=False)):
-            if state is not seen:
-                seen, values = state, state.values[: len(plant.variables)]
-                levels, sigmas = values[meters.variables], meters.sigmas(values)
-            time, measured = round(start + scan * period, 6), levels + sigmas * error
-            truth = Truth(scan, time, values, sigmas, measured, gross, list(state.leaks))
-            yield SimulatedScan(meters.read(truth, instruments.spoil(truth)), truth)
+    def reachable() -> Iterator[State]:
+        try:
+            yield from states
+        except InputError as error:  # It is raised after the scans before it.
+            stuck.append(error)
 
-    return scans()
+    def sampled() -> Iterator[Truths]:
+        stream, first = reachable(), 0
+        while chunk := list(islice(stream, size)):
+            values = np.array([state.values for state in chunk])[:, : len(plant.variables)]
+            levels, sigmas = values[:, meters.variables], meters.sigmas(values)
+            error, gross, standing = errors.measure(levels - meters.offsets, sigmas)
+            times = [round(start + scan * period, 6) for scan in range(first, first + len(chunk))]
+            leaks, bad = [list(state.leaks) for state in chunk], np.zeros_like(gross)
+            block = Truths(
+                first, np.array(times), values, sigmas, levels + error, gross, leaks, bad, standing
+            )
+            faults.spoil(block)
+            yield block
+            first += len(chunk)
+
+    def blocks() -> Iterator[Truths]:
+        yield from reports.of(sampled())
+        if stuck:
+            raise stuck[0]
+
+    return blocks()
 
 
 def scan_period(plant: Plant, scenario: Scenario) -> float:
@@ -90,22 +128,30 @@ class Meters:
     def __init__(self, plant: Plant) -> None:
         self.variables = np.array([sensor.variable for sensor in plant.sensors])
         self._tags = [sensor.tag for sensor in plant.sensors]
-        self._floors, self._shares, self._scales, self._offsets = np.array(
+        self._floors, self._shares, self._scales, self.offsets = np.array(
             [(sensor.sigma, sensor.share, sensor.scale, sensor.offset) for sensor in plant.sensors]
         ).T.copy()
 
     def sigmas(self, values: Floats) -> Floats:
         """Return each sensor's sigma at the variables' true values."""
-        levels = np.abs(values[self.variables] - self._offsets)
+        levels = np.abs(values[..., self.variables] - self.offsets)
         return np.maximum(self._floors, self._shares * levels)
 
-    def read(self, truth: Truth, out: dict[int, str]) -> list[Reading]:
-        """Return the scan's readings in the sensors' own units."""
-        values = ((truth.measured - self._offsets) / self._scales).tolist()
-        readings = list(map(Reading, self._tags, repeat(truth.time), values))
-        for sensor in sorted(out, reverse=True):
-            if out[sensor] == "dead":
-                del readings[sensor]
-            else:
-                readings[sensor] = Reading(self._tags[sensor], truth.time, 0.0, "bad")
-        return readings
+    def shown(self, block: Truths) -> Floats:
+        """Return the samples in the sensors' own units."""
+        return (block.measured - self.offsets) / self._scales
+
+    def read(self, block: Truths) -> Iterator[list[Reading]]:
+        """Yield each scan's readings."""
+        shown = self.shown(block)
+        gaps = np.isnan(shown)
+        for row, (time, values) in enumerate(
+            zip(block.times.tolist(), shown.tolist(), strict=True)
+        ):
+            readings = list(map(Reading, self._tags, repeat(time), values))
+            for sensor in np.flatnonzero(gaps[row])[::-1]:
+                if block.bad[row, sensor]:
+                    readings[sensor] = Reading(self._tags[sensor], time, 0.0, "bad")
+                else:
+                    del readings[sensor]
+            yield readings

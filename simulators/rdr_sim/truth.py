@@ -1,5 +1,6 @@
 """What really happened in a simulated scan."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -35,3 +36,27 @@ class Truth:
     outliers: Bools
     """Which samples were made outliers, by the error model or by schedule."""
     faults: list[TrueFault]
+
+
+@dataclass(slots=True)
+class Truths:
+    """Consecutive scans, from scan `first`: the arrays of `Truth`, with a row a scan."""
+
+    first: int
+    times: Floats
+    values: Floats
+    sigmas: Floats
+    measured: Floats
+    outliers: Bools
+    faults: list[list[TrueFault]]
+    bad: Bools
+    """Where a sensor sent a reading of bad quality. At any other NaN it sent none."""
+    offsets: Floats
+    """Each sensor's standing error: how much it reads high while healthy."""
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __iter__(self) -> Iterator[Truth]:
+        rows = (self.values, self.sigmas, self.measured, self.outliers, self.faults)
+        return map(Truth, range(self.first, self.first + len(self)), self.times.tolist(), *rows)

@@ -35,12 +35,15 @@ class Experiment:
     def streamed(self) -> bool:
         """Whether trials are scans of a run through the engine, and not independent windows."""
         story = self.scenario or Scenario()
-        return bool(self.plant.dynamics or story.moves or story.faults or story.sensors)
+        habits = story.sensors or story.meters.model_fields_set
+        return bool(self.plant.dynamics or story.moves or story.faults or habits)
 
     def calibrate(self, method: str, cases: int = CALIBRATION) -> Figure:
         """Find the cutoff that gives the plant's false alarms, on clean trials of its own."""
         story = self.scenario or Scenario()
-        calm = Scenario(state=story.state, period=story.period, sensors=story.sensors)
+        calm = Scenario(
+            state=story.state, period=story.period, meters=story.meters, sensors=story.sensors
+        )
         batches = self._batches(method, calm, cases, 2 * self.seed + 1)
         return calibrate(batches, self.plant.false_alarms, self.plant.horizon)
 

@@ -1,0 +1,1 @@
+"""From true values to readings: the errors of healthy meters, their faults, and their reports."""
