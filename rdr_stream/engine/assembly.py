@@ -18,9 +18,8 @@ import numpy as np
 
 from rdr_stream.arrays import Ints
 from rdr_stream.engine.clock import SECOND, EventClock
-from rdr_stream.engine.estimator import Scan
 from rdr_stream.engine.reading import Outcome
-from rdr_stream.engine.roster import Roster
+from rdr_stream.engine.roster import Closed, Roster
 from rdr_stream.plant.model import Plant
 
 Moment = dict[int, float]
@@ -116,7 +115,7 @@ class Assembler:
             else:
                 self._held.setdefault(sensor, []).append((time, value))
 
-    def due(self) -> Iterator[Scan]:
+    def due(self) -> Iterator[Closed]:
         """Close the scans that the clock has passed, or that are complete.
 
         A scan that opens behind the clock stays open until that moves again. If it closed at once,
@@ -132,7 +131,7 @@ class Assembler:
                 return
             yield self._close(time)
 
-    def drain(self, final: bool) -> Iterator[Scan]:
+    def drain(self, final: bool) -> Iterator[Closed]:
         """Close every scan up to the clock, without waiting. If `final`, leave nothing behind."""
         clock = self.clock
         clock.believe(everyone=final)
@@ -145,7 +144,7 @@ class Assembler:
     def _complete(self, time: int) -> bool:
         return bool(self.awaited) and self.moments[time].keys() >= self.awaited
 
-    def _close(self, scan_time: int) -> Scan:
+    def _close(self, scan_time: int) -> Closed:
         carried, self._carried = sorted(self._carried), []
         if self.awaited and self._complete(scan_time):
             # Whether a returning sensor beat the scan's last awaited one must make no difference.
@@ -167,8 +166,9 @@ class Assembler:
         self.last_scan = scan_time
         if self._start < 0:
             self._start = scan_time
-        scan = self._roster.admit(scan_time, *readings, np.array(values, float))
-        all_live = not scan.out
+        start = np.array([0, len(times)])
+        scan = Closed(np.array([scan_time]), start, *readings, np.array(values, float))
+        all_live = bool(self._roster.admit(scan)[0].live.all())
         if not (all_live and self._all_live):
             self._count_reporting()
         self._all_live = all_live

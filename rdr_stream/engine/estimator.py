@@ -1,13 +1,111 @@
-"""The seam between scan assembly and the two estimators: steady-state and dynamic."""
+"""The seam between scan assembly and the two estimators: steady-state and dynamic.
+
+A block has S scans and K samples, of a plant with n sensors and V variables. All arrays are in C
+order. An estimator's answers must not depend on where one block ends and the next begins.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.arrays import Bools, Codes, Floats, Ints
 from rdr_stream.diagnosis.finding import Finding
+from rdr_stream.engine.result import FAULT_KINDS
 from rdr_stream.estimation.interface import Solution
+
+
+class Scans(NamedTuple):
+    """Closed scans in time order. Those that reach an estimator have at least one live sensor."""
+
+    time: Floats
+    """[S], in seconds."""
+    start: Ints
+    """[S + 1]. Scan s has the samples from `start[s]` up to `start[s + 1]`, perhaps none."""
+    sensors: Ints
+    """[K]. A scan's good samples are sorted by time and then sensor."""
+    times: Floats
+    """[K], in seconds. A lab result's may lie long before its scan's."""
+    values: Floats
+    """[K], in the variables' units."""
+    live: Bools
+    """[S, n]. False while a sensor is bad, stale or yet to report. It then counts as unmeasured,
+    and has no sample in the scan."""
+    resumed: Bools
+    """[S, n]. The sensor's samples from before this scan are too old to use."""
+    suspended: Bools
+    """[S, nodes]. The node's balance does not hold in this scan."""
+
+
+class Estimates(NamedTuple):
+    """An estimator's answer. The caller owns the arrays, and may write to them."""
+
+    values: Floats
+    """[S, V]. One that is unobservable, or of a failed scan, means nothing."""
+    sigmas: Floats
+    classes: Codes
+    statistic: Floats
+    """[S]. The global test: chi-squared with `dof` degrees of freedom."""
+    dof: Ints
+    locations: Floats
+    """[S, n]. Each live sensor's Step 1 estimate."""
+    offsets: Floats
+    """[S, n]. A sensor's estimated standing error. This and the next two are NaN if unknown."""
+    offset_sigmas: Floats
+    widenings: Floats
+    """[S, n]. The factor by which a sensor's sigma was widened; 1 if it was not."""
+    residuals: Floats
+    """[K]. Each sample's distance in sigmas from the estimate."""
+    outliers: Bools
+    warm: Bools
+    """[S]. Whether the horizons have filled."""
+    steady: Codes
+    """[S]. 1 or 0, and -1 without diagnosis."""
+    fault_scan: Ints
+    """The faults in force have a row for each scan, fault and cause, in that order, with a
+    fault's likeliest cause first."""
+    fault_id: Ints
+    """Tells one scan's faults apart."""
+    fault_kind: Codes
+    """An index into FAULT_KINDS. The kind, size and start are read from a fault's first row."""
+    fault_cause: Ints
+    """Sensors are numbered first, then nodes, then differential equations."""
+    fault_size: Floats
+    """NaN where the balances cannot size it."""
+    fault_since: Floats
+    failures: dict[int, str]
+    """The reason for each scan that could not be solved."""
+
+
+class Estimator(Protocol):
+    def estimate(self, scans: Scans) -> Estimates: ...
+
+    def state(self) -> dict[str, Any]:
+        """Return all that later results depend on: plain data and NumPy arrays."""
+        ...
+
+    def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
+        """Take what `state` gave into a new estimator, keeping what applies to an edited plant.
+
+        `moved` gives the present index of each stored sensor that the plant still has.
+        """
+        ...
+
+
+def blank_estimates(scans: Scans, variables: int) -> Estimates:
+    """Return arrays of the right shapes to fill in, with no offsets and no faults."""
+    count, sensors = scans.live.shape
+    samples, none = len(scans.values), np.zeros(0, np.int64)
+    values, sigmas = np.zeros((2, count, variables))
+    locations, offsets, offset_sigmas, widenings = np.full((4, count, sensors), np.nan)
+    return Estimates(
+        values, sigmas, np.zeros((count, variables), np.int8),
+        np.zeros(count), np.zeros(count, np.int64),
+        locations, offsets, offset_sigmas, widenings,
+        np.zeros(samples), np.zeros(samples, bool),
+        np.zeros(count, bool), np.full(count, -1, np.int8),
+        none, none, np.zeros(0, np.int8), none, np.zeros(0), np.zeros(0), {},
+    )  # fmt: skip
 
 
 @dataclass(slots=True)
@@ -43,16 +141,39 @@ class Estimation:
     findings: list[Finding]
 
 
-class Estimator(Protocol):
-    def estimate(self, scan: Scan) -> Estimation: ...
+class ScanByScan:
+    """Gives blocks to an estimator that takes one `Scan` and returns an `Estimation`."""
 
-    def state(self) -> dict[str, Any]:
-        """Return all that later results depend on: plain data and NumPy arrays."""
-        ...
+    def __init__(self, inner: Any, variables: int) -> None:
+        self._inner, self._variables = inner, variables
+        self.state, self.restore = inner.state, inner.restore
 
-    def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
-        """Take what `state` gave into a new estimator, keeping what applies to an edited plant.
-
-        `moved` gives the present index of each stored sensor that the plant still has.
-        """
-        ...
+    def estimate(self, scans: Scans) -> Estimates:
+        out = blank_estimates(scans, self._variables)
+        faults: list[tuple[Any, ...]] = []
+        for s, time in enumerate(scans.time.tolist()):
+            part, live = slice(scans.start[s], scans.start[s + 1]), scans.live[s]
+            samples = scans.sensors[part], scans.times[part], scans.values[part]
+            absent = len(live) - int(np.count_nonzero(live))
+            one = self._inner.estimate(
+                Scan(time, *samples, live, scans.resumed[s].nonzero()[0], absent)
+            )
+            solution = one.solution
+            out.values[s], out.sigmas[s] = solution.values, solution.sigmas
+            out.classes[s], out.locations[s] = solution.classes, one.locations
+            out.statistic[s], out.dof[s] = solution.statistic, solution.dof
+            out.residuals[part], out.outliers[part] = one.residuals, one.outliers
+            out.warm[s], out.steady[s] = one.warm, -1 if one.steady is None else one.steady
+            if solution.failure:
+                out.failures[s] = solution.failure
+            faults += [
+                (s, number, FAULT_KINDS.index(f.kind), cause, f.size, f.since)
+                for number, f in enumerate(one.findings)
+                for cause in f.causes
+            ]
+        names = [name for name in out._fields if name.startswith("fault_")]
+        table: dict[str, Any] = {
+            name: np.array(column, getattr(out, name).dtype)
+            for name, column in zip(names, zip(*faults, strict=True), strict=False)
+        }
+        return out._replace(**table) if table else out

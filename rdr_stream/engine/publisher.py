@@ -1,172 +1,105 @@
-"""Turns a scan's estimation into its result, and notices the faults that start and end."""
+"""Turns a block's estimates into its results, and notices the faults that start and end."""
 
 import math
-from functools import cache
-from typing import Any, get_args
+from itertools import groupby
+from typing import Any
 
 import msgspec
 import numpy as np
-from scipy.special import chdtri
 
-from rdr_stream.diagnosis.finding import Finding
-from rdr_stream.engine.estimator import Estimation, Scan
-from rdr_stream.engine.result import (
-    Estimate,
-    Event,
-    Fault,
-    GlobalTest,
-    Outlier,
-    Result,
-    SensorResult,
-    SensorState,
-    Status,
-    VariableClass,
-)
-from rdr_stream.engine.roster import BAD, Roster
-from rdr_stream.estimation.interface import UNOBSERVABLE, Solution
+from rdr_stream.arrays import Bools, Codes, Floats, Ints
+from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.estimator import Estimates, Scans
+from rdr_stream.engine.result import FAULT_KINDS, SENSOR_STATES, STATUSES, Event, Fault
+from rdr_stream.engine.results import Names, Results
+from rdr_stream.engine.roster import BAD
+from rdr_stream.estimation.interface import UNOBSERVABLE
+from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
 
-_CLASSES: tuple[VariableClass, ...] = get_args(VariableClass)
-_UNKNOWN = Estimate(None, None, "unobservable")
-_BAD_SENSOR = SensorResult(None, None, "bad")
-_STALE_SENSOR = SensorResult(None, None, "stale")
-
-
-@cache
-def _limit(dof: int) -> float:
-    return float(chdtri(dof, 0.05)) if dof else 0.0
+_WARMING_UP, _OK, _DEGRADED, _NO_DATA, _FAILED = range(len(STATUSES))
+_FINE, _OUTLIER, _BIAS, _BAD, _STALE = map(
+    SENSOR_STATES.index, ("ok", "outlier", "bias", "bad", "stale")
+)
+_LEAK = FAULT_KINDS.index("leak")
 
 
 class Publisher:
-    def __init__(self, plant: Plant, roster: Roster) -> None:
-        self._plant = plant.name
-        self._roster = roster
-        self._variables = [variable.name for variable in plant.variables]
-        self._tags = [sensor.tag for sensor in plant.sensors]
-        self._causes = self._tags + [node.name for node in plant.nodes]
+    def __init__(self, plant: Plant) -> None:
+        tags = [sensor.tag for sensor in plant.sensors]
+        self._names = Names(plant.name, [variable.name for variable in plant.variables], tags)
+        self._causes = tags + [node.name for node in plant.nodes]
         self._causes += plant.dynamics.names if plant.dynamics else ()
         self._seq = 0
         self._faults: list[Fault] = []
-        self._codes = b""
-        self._classes: list[VariableClass] = []
-        self._unobservable: list[int] = []
 
-    def result(self, scan: Scan, estimation: Estimation) -> Result:
-        time = format_time(scan.time)
-        solution = estimation.solution
-        status: Status = "ok"
-        if solution.failure:
-            status = "failed"
-        elif not estimation.warm:
-            status = "warming_up"
-        elif scan.out or estimation.findings:
-            status = "degraded"
-        faults = [self._fault(finding) for finding in estimation.findings]
-        events = self._events(faults, time) if faults or self._faults else []
-        self._seq += 1
-        flagged = estimation.outliers.nonzero()[0].tolist()
-        return Result(
-            plant=self._plant,
-            seq=self._seq - 1,
-            time=time,
-            status=status,
-            reason=solution.failure,
-            steady=estimation.steady,
-            variables=self._estimates(solution),
-            sensors=self._sensors(scan, estimation, flagged),
-            outliers=[self._outlier(scan, estimation, k, time) for k in flagged],
-            faults=faults,
-            events=events,
-            global_test=None if solution.failure else _global_test(solution),
-        )
+    def publish(self, time: Ints, scans: Scans, newest: Floats, found: Estimates) -> Results:
+        """`newest` is BAD or LOST for a sensor that is out. It and `found` become the results."""
+        count = len(time)
+        status, states = np.zeros(count, np.int8), np.zeros(newest.shape, np.int8)
+        for s in found.failures:
+            status[s] = _FAILED
+        _judge_scans(
+            scans.live, newest, found.warm, found.values, found.sigmas, found.classes,
+            found.statistic, found.dof, status,
+        )  # fmt: skip
+        _blank_sensors(
+            scans.live, newest, found.locations, found.offsets, found.offset_sigmas,
+            found.widenings, states,
+        )  # fmt: skip
+        outliers = _gather_outliers(
+            scans.start, scans.sensors, scans.times, scans.values, found.residuals, found.outliers,
+            states,
+        )  # fmt: skip
+        results = Results(
+            self._names, self._seq, time, status, found.failures, found.steady,
+            found.values, found.sigmas, found.classes,
+            newest, found.locations, states, found.offsets, found.offset_sigmas, found.widenings,
+            found.statistic, found.dof, *outliers,
+            [[]], np.zeros(count, np.int64), np.zeros(count + 1, np.int64), found.fault_size, {},
+        )  # fmt: skip
+        if count and (self._faults or len(found.fault_scan)):
+            self._add_faults(results, found)
+        self._seq += count
+        return results
 
-    def stale(self, time: float) -> Result:
-        """Return the result that says that there is no data. Faults stay in force."""
-        self._seq += 1
-        sensors = [_BAD_SENSOR if v == BAD else _STALE_SENSOR for v in self._roster.newest.tolist()]
-        return Result(
-            plant=self._plant,
-            seq=self._seq - 1,
-            time=format_time(time),
-            status="stale",
-            reason=None,
-            steady=None,
-            variables=dict.fromkeys(self._variables, _UNKNOWN),
-            sensors=dict(zip(self._tags, sensors, strict=True)),
-            outliers=[],
-            faults=list(self._faults),
-            events=[],
-            global_test=None,
-        )
+    def _add_faults(self, results: Results, found: Estimates) -> None:
+        """Only a scan whose faults differ from the last one's, sizes apart, costs any objects."""
+        before = np.array([math.nan if f.size is None else f.size for f in self._faults])
+        rows, changed, results.fault_sizes = _follow_faults(
+            found.fault_scan, found.fault_id, found.fault_kind, found.fault_cause, found.fault_size,
+            found.fault_since, before, results.status, results.states, results.fault_list,
+            results.fault_start,
+        )  # fmt: skip
+        results.fault_lists = [self._faults]
+        for s in changed.tolist():
+            groups = groupby(range(rows[s], rows[s + 1]), found.fault_id.item)
+            faults = [self._fault(found, list(group)) for _, group in groups]
+            results.fault_lists.append(faults)
+            if {*map(_identity, faults)} != {*map(_identity, results.fault_lists[-2])}:
+                results.events[s] = self._events(results, s)
+        self._faults = results.faults(len(results) - 1)
 
-    def _estimates(self, solution: Solution) -> dict[str, Estimate]:
-        codes = solution.classes.tobytes()
-        if codes != self._codes:
-            self._codes = codes
-            self._classes = [_CLASSES[code] for code in solution.classes.tolist()]
-            self._unobservable = np.flatnonzero(solution.classes == UNOBSERVABLE).tolist()
-        if solution.failure:
-            estimates = [Estimate(None, None, name) for name in self._classes]
-        else:
-            values, sigmas = solution.values.tolist(), solution.sigmas.tolist()
-            estimates = list(map(Estimate, values, sigmas, self._classes))
-        for index in self._unobservable:
-            estimates[index] = _UNKNOWN
-        return dict(zip(self._variables, estimates, strict=True))
+    def _fault(self, found: Estimates, rows: list[int]) -> Fault:
+        kind, sensors = FAULT_KINDS[found.fault_kind[rows[0]]], len(self._names.tags)
+        causes = found.fault_cause[rows[0] : rows[-1] + 1].tolist()
+        tags = [self._causes[cause] for cause in causes if cause < sensors]
+        nodes = [self._causes[cause] for cause in causes if cause >= sensors]
+        suspects, alternatives = (nodes, tags) if kind == "leak" else (tags, nodes)
+        since = format_time(found.fault_since.item(rows[0]))
+        return Fault(kind, suspects, None, since, alternatives)
 
-    def _sensors(
-        self, scan: Scan, estimation: Estimation, flagged: list[int]
-    ) -> dict[str, SensorResult]:
-        states: list[SensorState] = ["ok"] * len(self._tags)
-        for k in flagged:
-            states[scan.sensors[k]] = "outlier"
-        for finding in estimation.findings:
-            if finding.kind != "leak":
-                for cause in finding.causes:
-                    if cause < len(states):
-                        states[cause] = finding.kind
-        newest = self._roster.newest.tolist()
-        sensors = list(map(SensorResult, newest, estimation.locations.tolist(), states))
-        for index in np.flatnonzero(~scan.live).tolist() if scan.out else ():
-            sensors[index] = _BAD_SENSOR if newest[index] == BAD else _STALE_SENSOR
-        return dict(zip(self._tags, sensors, strict=True))
-
-    def _outlier(self, scan: Scan, estimation: Estimation, k: int, scan_time: str) -> Outlier:
-        time = scan.times.item(k)
-        return Outlier(
-            self._tags[scan.sensors[k]],
-            scan_time if time == scan.time else format_time(time),
-            scan.values.item(k),
-            estimation.residuals.item(k),
-        )
-
-    def _fault(self, finding: Finding) -> Fault:
-        size = finding.size
-        tags = [self._tags[cause] for cause in finding.causes if cause < len(self._tags)]
-        nodes = [self._causes[cause] for cause in finding.causes if cause >= len(self._tags)]
-        suspects, alternatives = (nodes, tags) if finding.kind == "leak" else (tags, nodes)
-        return Fault(
-            finding.kind,
-            suspects,
-            float(size) if size is not None and math.isfinite(size) else None,
-            format_time(finding.since),
-            alternatives,
-        )
-
-    def _events(self, faults: list[Fault], time: str) -> list[Event]:
+    def _events(self, results: Results, s: int) -> list[Event]:
         """A fault that changes its kind or its suspects ends, and starts again as the new."""
-        before = {_identity(fault): fault for fault in self._faults}
-        after = {_identity(fault): fault for fault in faults}
-        self._faults = list(faults)
-        scan: dict[str, Any] = {"plant": self._plant, "seq": self._seq, "time": time}
-        return [
-            *(Event(**scan, event="end", fault=f) for key, f in before.items() if key not in after),
-            *(
-                Event(**scan, event="start", fault=f)
-                for key, f in after.items()
-                if key not in before
-            ),
+        before = {_identity(f): f for f in (results.faults(s - 1) if s else self._faults)}
+        after = {_identity(f): f for f in results.faults(s)}
+        time = format_time(results.time.item(s) / SECOND)
+        scan: dict[str, Any] = {"plant": self._names.plant, "seq": self._seq + s, "time": time}
+        ended = [fault for key, fault in before.items() if key not in after]
+        started = [fault for key, fault in after.items() if key not in before]
+        return [Event(**scan, event="end", fault=fault) for fault in ended] + [
+            Event(**scan, event="start", fault=fault) for fault in started
         ]
 
     def state(self) -> dict[str, Any]:
@@ -181,7 +114,118 @@ def _identity(fault: Fault) -> tuple[str, frozenset[str]]:
     return fault.kind, frozenset(fault.suspects)
 
 
-def _global_test(solution: Solution) -> GlobalTest:
-    dof = int(solution.dof)
-    statistic = float(solution.statistic) if dof else 0.0
-    return GlobalTest(statistic, dof, _limit(dof), statistic <= _limit(dof))
+# These kernels take columns one by one: numba needs longer to unpack a tuple of twenty than to
+# publish a scan.
+
+
+@kernel
+def _judge_scans(
+    live: Bools, newest: Floats, warm: Bools, values: Floats, sigmas: Floats, classes: Codes,
+    statistic: Floats, dof: Ints, status: Codes,
+) -> None:  # fmt: skip
+    """Give each scan its status, and blank what it does not know."""
+    for s in range(len(status)):
+        present = missing = 0
+        for i in range(live.shape[1]):
+            present += live[s, i]
+            missing += math.isinf(newest[s, i])
+        if present == 0:
+            status[s] = _NO_DATA
+        elif status[s] != _FAILED:
+            status[s] = _WARMING_UP if not warm[s] else _DEGRADED if missing else _OK
+        unsolved = status[s] >= _NO_DATA
+        if unsolved:
+            statistic[s], dof[s] = math.nan, 0
+        elif dof[s] == 0:
+            statistic[s] = 0.0
+        for v in range(values.shape[1]):
+            if present == 0:
+                classes[s, v] = UNOBSERVABLE
+            if unsolved or classes[s, v] == UNOBSERVABLE:
+                values[s, v] = sigmas[s, v] = math.nan
+
+
+@kernel
+def _blank_sensors(
+    live: Bools, newest: Floats, locations: Floats, offsets: Floats, offset_sigmas: Floats,
+    widenings: Floats, states: Codes,
+) -> None:  # fmt: skip
+    for s in range(len(live)):
+        for i in range(live.shape[1]):
+            if not live[s, i]:
+                locations[s, i] = offsets[s, i] = offset_sigmas[s, i] = widenings[s, i] = math.nan
+                if math.isinf(newest[s, i]):
+                    states[s, i] = _BAD if newest[s, i] == BAD else _STALE
+                    newest[s, i] = math.nan
+
+
+@kernel
+def _gather_outliers(
+    start: Ints, sensors: Ints, times: Floats, values: Floats, residuals: Floats, flags: Bools,
+    states: Codes,
+) -> tuple[Ints, Ints, Floats, Floats, Floats]:  # fmt: skip
+    count = 0
+    for k in range(len(flags)):
+        count += flags[k]
+    first, who = np.empty(len(start), np.int64), np.empty(count, np.int64)
+    when, read, far = np.empty(count), np.empty(count), np.empty(count)
+    first[0] = count = 0
+    for s in range(len(states)):
+        for k in range(start[s], start[s + 1]):
+            if flags[k]:
+                who[count], when[count] = sensors[k], times[k]
+                read[count], far[count] = values[k], residuals[k]
+                states[s, sensors[k]] = _OUTLIER
+                count += 1
+        first[s + 1] = count
+    return first, who, when, read, far
+
+
+@kernel
+def _follow_faults(
+    scan: Ints, ids: Ints, kinds: Codes, causes: Ints, sizes: Floats, since: Floats, before: Floats,
+    status: Codes, states: Codes, fault_list: Ints, start: Ints,
+) -> tuple[Ints, Ints, Floats]:  # fmt: skip
+    """Mark the faults' scans and sensors. Return where each scan's rows start, the scans whose
+    faults changed, and the sizes. Faults stay in force through scans without data."""
+    count = len(status)
+    rows, changed = np.empty(count + 1, np.int64), np.empty(count, np.int64)
+    rows[0] = row = changes = total = 0
+    last, faults = -1, len(before)
+    for s in range(count):
+        if status[s] != _NO_DATA:
+            faults = head = 0
+            while row < len(scan) and scan[row] == s:
+                if row == rows[s] or ids[row] != ids[row - 1]:
+                    faults, head = faults + 1, row
+                i = causes[row]
+                if (
+                    kinds[head] != _LEAK
+                    and i < states.shape[1]
+                    and states[s, i] not in (_BAD, _STALE)
+                ):
+                    states[s, i] = _BIAS + kinds[head]
+                row += 1
+            same = last >= 0 and row - rows[s] == rows[last + 1] - rows[last]
+            for k in range(row - rows[s] if same else 0):
+                a, b = rows[last] + k, rows[s] + k
+                same &= ids[a] == ids[b] and kinds[a] == kinds[b] and causes[a] == causes[b]
+                same &= since[a] == since[b]
+            if not same:
+                changed[changes] = s
+                changes += 1
+            if faults and status[s] == _OK:
+                status[s] = _DEGRADED
+            last = s
+        total += faults
+        rows[s + 1], fault_list[s], start[s + 1] = row, changes, total
+    kept = np.empty(total)
+    for s in range(count):
+        at = start[s]
+        for row in range(rows[s], rows[s + 1]):
+            if row == rows[s] or ids[row] != ids[row - 1]:
+                kept[at] = sizes[row] if math.isfinite(sizes[row]) else math.nan
+                at += 1
+        for k in range(start[s + 1] - at):
+            kept[at + k] = kept[start[s - 1] + k] if s else before[k]
+    return rows, changed[:changes], kept

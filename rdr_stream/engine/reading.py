@@ -1,10 +1,14 @@
 """What goes into the engine, and what can become of it."""
 
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
 import msgspec
 
+if TYPE_CHECKING:
+    from rdr_stream.arrays import Codes, Floats, Ints
+
 Quality = Literal["good", "uncertain", "bad", "stale"]
+QUALITIES: tuple[Quality, ...] = get_args(Quality)
 
 Outcome = Literal[
     "accepted", "duplicate", "late", "future", "bad_quality", "invalid", "unknown_tag"
@@ -25,3 +29,14 @@ class Reading(msgspec.Struct, frozen=True, gc=False):
     value: float
     quality: Quality = "good"
     plant: str | None = None
+
+
+class Readings(NamedTuple):
+    """A block of readings in the order of their arrival, as contiguous columns of one length."""
+
+    tags: "Ints"
+    """Indices into `Reconciler.tags`. Any other number is an unknown tag."""
+    times: "Floats"
+    values: "Floats"
+    qualities: "Codes"
+    """Indices into QUALITIES, so 0 is good."""

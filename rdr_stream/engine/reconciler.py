@@ -8,15 +8,16 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, get_args
 
+import numpy as np
+
 from rdr_stream.engine import snapshot as snapshots
 from rdr_stream.engine.assembly import Assembler, Moment
 from rdr_stream.engine.clock import SECOND
-from rdr_stream.engine.estimator import Estimator, Scan
-from rdr_stream.engine.publisher import Publisher
-from rdr_stream.engine.reading import OUTCOMES, Outcome, Quality, Reading
+from rdr_stream.engine.pipeline import Pipeline
+from rdr_stream.engine.reading import OUTCOMES, QUALITIES, Outcome, Quality, Reading, Readings
 from rdr_stream.engine.result import Result
-from rdr_stream.engine.roster import BAD, LOST, UNCERTAIN, Roster
-from rdr_stream.engine.steady import SteadyEstimator
+from rdr_stream.engine.results import Results
+from rdr_stream.engine.roster import BAD, LOST, UNCERTAIN, Closed, Roster
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import LATEST, parse_time
@@ -40,12 +41,11 @@ class Reconciler:
         self.plant = plant
         self.counts: dict[Outcome, int] = dict.fromkeys(OUTCOMES, 0)
         self._on_refused = on_refused
-        self._index = {sensor.tag: index for index, sensor in enumerate(plant.sensors)}
+        self.tags = {sensor.tag: index for index, sensor in enumerate(plant.sensors)}
+        """Each tag's number in a block of readings: the sensors in order, then the signals."""
         self._roster = Roster(plant)
         self._assembler = Assembler(plant, self._roster, self._settle)
-        self._publisher = Publisher(plant, self._roster)
-        self._estimator = _estimator(plant)
-        self._told_stale = False
+        self._pipeline = Pipeline(plant)
         # Most readings share the timestamp of the one before, and go straight into its moment.
         self._time = math.nan
         self._moment: Moment = {}
@@ -59,7 +59,18 @@ class Reconciler:
         """
         if not isinstance(reading, Reading):
             reading = _from_mapping(reading)
-        sensor = self._index.get(reading.tag)
+        closed = self._take(reading)
+        return list(self._run(closed)) if closed else []
+
+    def push_block(self, readings: Readings) -> Results:
+        """Take many readings, as if pushed one by one. The methods on blocks are internal."""
+        tags, closed = dict(enumerate(self.tags)), []
+        for tag, time, value, quality in zip(*(c.tolist() for c in readings), strict=True):
+            closed += self._take(Reading(tags.get(tag, ""), time, value, QUALITIES[quality]))
+        return self._run(closed)
+
+    def _take(self, reading: Reading) -> list[Closed]:
+        sensor = self.tags.get(reading.tag)
         if sensor is None:
             self._refuse(reading, "unknown_tag")
             return []
@@ -77,7 +88,7 @@ class Reconciler:
             return []
         return self._push(sensor, reading)
 
-    def _push(self, sensor: int, reading: Reading) -> list[Result]:
+    def _push(self, sensor: int, reading: Reading) -> list[Closed]:
         try:
             seconds = reading.time if type(reading.time) is float else parse_time(reading.time)
             good = reading.quality == "good"
@@ -94,17 +105,20 @@ class Reconciler:
             self.counts["accepted"] += 1
         elif outcome:
             self._refuse(reading, outcome)
-        results = self._reconcile(assembler.due())
+        results = self._gather(assembler.due())
         moment = assembler.moments.get(time)
         if moment is not None and assembler.clock.settled and time <= assembler.clock.now:
             self._time, self._moment = seconds, moment
             # The reading that may complete a scan takes the long way.
-            self._room = len(assembler.awaited) - 1 if assembler.awaited else len(self._index)
+            self._room = len(assembler.awaited) - 1 if assembler.awaited else len(self.tags)
         return results
 
     def flush(self) -> list[Result]:
         """Close every open scan without waiting, as at the end of a file."""
-        return self._reconcile(self._assembler.drain(final=True))
+        return list(self.flush_block())
+
+    def flush_block(self) -> Results:
+        return self._run(self._gather(self._assembler.drain(final=True)))
 
     def silence(self, seconds: float) -> list[Result]:
         """Say that no reading has come for this long, and that none is on its way.
@@ -116,24 +130,23 @@ class Reconciler:
         if quiet < assembler.wait:
             return []
         assembler.clock.quiet = max(assembler.clock.quiet, quiet)
-        results = self._reconcile(assembler.drain(final=False))
+        results = list(self._run(self._gather(assembler.drain(final=False))))
         gone = assembler.last_scan >= 0 and quiet > self._roster.stale_after.max()
-        if gone and not self._told_stale:
-            self._told_stale = True
-            time = assembler.last_scan + (assembler.period or 1000)
-            results.append(self._publisher.stale(time / SECOND))
+        if gone and not self._pipeline.told_stale:
+            results += self._pipeline.no_data(assembler.last_scan + (assembler.period or 1000))
         return results
 
-    def _reconcile(self, scans: Iterable[Scan]) -> list[Result]:
+    def _gather(self, scans: Iterable[Closed]) -> list[Closed]:
         self._time = math.nan
-        results = []
-        for scan in scans:
-            self._told_stale = scan.out == len(scan.live)
-            if self._told_stale:
-                results.append(self._publisher.stale(scan.time))
-            else:
-                results.append(self._publisher.result(scan, self._estimator.estimate(scan)))
-        return results
+        return list(scans)
+
+    def _run(self, scans: list[Closed]) -> Results:
+        if len(scans) == 1:
+            return self._pipeline.run(scans[0])
+        none = np.zeros(0, np.int64)
+        columns = zip(Closed(none, none, none, none, np.zeros(0)), *scans, strict=True)
+        start = np.cumsum([0, *(len(scan.tags) for scan in scans)])
+        return self._pipeline.run(Closed._make(map(np.concatenate, columns))._replace(start=start))
 
     def _refuse(self, reading: Reading, outcome: Outcome) -> None:
         self.counts[outcome] += 1
@@ -154,12 +167,8 @@ class Reconciler:
             {
                 "plant": self.plant.name,
                 "sensors": _identities(self.plant),
-                "told_stale": self._told_stale,
-                "roster": self._roster.state(),
                 "assembler": self._assembler.state(),
-                "publisher": self._publisher.state(),
-                "dynamic": self.plant.dynamics is not None,
-                "estimator": self._estimator.state(),
+                **self._pipeline.state(),
             }
         )
 
@@ -177,25 +186,13 @@ class Reconciler:
         present = {tuple(identity): i for i, identity in enumerate(_identities(self.plant))}
         stored = [tuple(identity) for identity in state["sensors"]]
         moved = {old: present[key] for old, key in enumerate(stored) if key in present}
-        roster, estimator = Roster(self.plant), _estimator(self.plant)
+        roster, pipeline = Roster(self.plant), Pipeline(self.plant)
         assembler = Assembler(self.plant, roster, self._settle)
-        publisher = Publisher(self.plant, roster)
         roster.restore(state["roster"], moved)
         assembler.restore(state["assembler"], moved)
-        publisher.restore(state["publisher"])
-        if state["dynamic"] == (self.plant.dynamics is not None):
-            estimator.restore(state["estimator"], moved)
-        self._roster, self._assembler, self._publisher = roster, assembler, publisher
-        self._estimator, self._told_stale, self._time = estimator, state["told_stale"], math.nan
-
-
-def _estimator(plant: Plant) -> Estimator:
-    plant = plant.for_solvers()
-    if plant.dynamics is None:
-        return SteadyEstimator(plant)
-    from rdr_stream.engine.dynamic import DynamicEstimator
-
-    return DynamicEstimator(plant)
+        pipeline.restore(state, moved)
+        self._roster, self._assembler, self._pipeline = roster, assembler, pipeline
+        self._time = math.nan
 
 
 def _identities(plant: Plant) -> list[tuple[str, str, float, float]]:

@@ -1,6 +1,6 @@
 """What the engine publishes: one result a scan. These classes are the result format."""
 
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import msgspec
 
@@ -10,6 +10,12 @@ Status = Literal["warming_up", "ok", "degraded", "stale", "failed"]
 VariableClass = Literal["redundant", "nonredundant", "observable", "unobservable"]
 SensorState = Literal["ok", "outlier", "bias", "drift", "frozen", "bad", "stale"]
 FaultKind = Literal["bias", "drift", "frozen", "leak"]
+
+# In a block of results, each of these words is a small number: its place here.
+STATUSES: tuple[Status, ...] = get_args(Status)
+VARIABLE_CLASSES: tuple[VariableClass, ...] = get_args(VariableClass)
+SENSOR_STATES: tuple[SensorState, ...] = get_args(SensorState)
+FAULT_KINDS: tuple[FaultKind, ...] = get_args(FaultKind)
 
 _encode = msgspec.json.Encoder().encode
 
@@ -23,11 +29,18 @@ class Estimate(msgspec.Struct, frozen=True, gc=False):
 
 
 class SensorResult(msgspec.Struct, frozen=True, gc=False):
-    """A sensor's newest sample and Step 1 estimate, in its variable's unit; null while out."""
+    """A sensor's newest sample and Step 1 estimate, in its variable's unit; null while out.
+
+    `offset` is how much it is estimated to read high, give or take `offset_sigma`, and `widening`
+    the factor by which the data made its sigma grow. All three are null without diagnosis.
+    """
 
     measured: float | None
     location: float | None
     state: SensorState
+    offset: float | None = None
+    offset_sigma: float | None = None
+    widening: float | None = None
 
 
 class Outlier(msgspec.Struct, frozen=True, gc=False):

@@ -1,0 +1,179 @@
+"""A block of results as columns, from which objects and text are made only on demand."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from rdr_stream.arrays import Bools, Codes, Floats, Ints
+from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.result import (
+    SENSOR_STATES,
+    STATUSES,
+    VARIABLE_CLASSES,
+    Estimate,
+    Event,
+    Fault,
+    GlobalTest,
+    Outlier,
+    Result,
+    SensorResult,
+)
+from rdr_stream.times import format_time
+
+_STEADY = (False, True, None)
+_CLASS_WORDS = np.array(VARIABLE_CLASSES, object)
+_STATE_WORDS = np.array(SENSOR_STATES, object)
+
+
+@dataclass(frozen=True, slots=True)
+class Names:
+    """What the columns of a plant's results stand for."""
+
+    plant: str
+    variables: list[str]
+    tags: list[str]
+    """Of the sensors."""
+
+
+@dataclass(slots=True)
+class Results:
+    """S scans of a plant with V variables and n sensors. NaN stands for null.
+
+    Iterating gives `Result` objects. Codes are places in the tuples of words in result.py.
+    """
+
+    names: Names
+    first_seq: int
+    time: Ints
+    """[S], in microseconds."""
+    status: Codes
+    reasons: dict[int, str]
+    """By the row of each failed scan."""
+    steady: Codes
+    """[S]. 1, 0, or -1 for null."""
+    values: Floats
+    """[S, V], like `sigmas` and `classes`."""
+    sigmas: Floats
+    classes: Codes
+    measured: Floats
+    """[S, n], like the next five."""
+    locations: Floats
+    states: Codes
+    offsets: Floats
+    offset_sigmas: Floats
+    widenings: Floats
+    statistic: Floats
+    """[S]. NaN where there is no global test."""
+    dof: Ints
+    outlier_start: Ints
+    """[S + 1]. Scan s has the outliers from `outlier_start[s]` up to `outlier_start[s + 1]`."""
+    outlier_sensors: Ints
+    outlier_times: Floats
+    """In seconds."""
+    outlier_values: Floats
+    outlier_residuals: Floats
+    fault_lists: list[list[Fault]]
+    """Each list of faults that is in force at some scan, without their sizes."""
+    fault_list: Ints
+    """[S]. An index into `fault_lists`."""
+    fault_start: Ints
+    """[S + 1]. Where each scan's part of `fault_sizes` starts."""
+    fault_sizes: Floats
+    events: dict[int, list[Event]]
+    """By the row of each scan that has any."""
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __iter__(self) -> Iterator[Result]:
+        return map(self.__getitem__, range(len(self.time)))
+
+    @property
+    def seq(self) -> Ints:
+        return np.arange(self.first_seq, self.first_seq + len(self.time))
+
+    @property
+    def limits(self) -> Floats:
+        """The global test's limit at each scan."""
+        distinct, places = np.unique(self.dof, return_inverse=True)
+        return np.array([_limit(dof) for dof in distinct.tolist()])[places]
+
+    @property
+    def passed(self) -> Bools:
+        """Whether each global test passed. It is false where there is none."""
+        return self.statistic <= self.limits
+
+    def __getitem__(self, row: int) -> Result:
+        s, names = range(len(self.time))[row], self.names
+        estimates = map(
+            Estimate,
+            _nullable(self.values[s]),
+            _nullable(self.sigmas[s]),
+            _CLASS_WORDS.take(self.classes[s]).tolist(),
+        )
+        sensors = map(
+            SensorResult,
+            _nullable(self.measured[s]),
+            _nullable(self.locations[s]),
+            _STATE_WORDS.take(self.states[s]).tolist(),
+            _nullable(self.offsets[s]),
+            _nullable(self.offset_sigmas[s]),
+            _nullable(self.widenings[s]),
+        )
+        statistic, dof = self.statistic.item(s), self.dof.item(s)
+        test = GlobalTest(statistic, dof, _limit(dof), statistic <= _limit(dof))
+        return Result(
+            plant=names.plant,
+            seq=self.first_seq + s,
+            time=format_time(self.time.item(s) / SECOND),
+            status=STATUSES[self.status.item(s)],
+            reason=self.reasons.get(s),
+            steady=_STEADY[self.steady.item(s)],
+            variables=dict(zip(names.variables, estimates, strict=True)),
+            sensors=dict(zip(names.tags, sensors, strict=False)),
+            outliers=self.outliers(s),
+            faults=self.faults(s),
+            events=self.events.get(s, []),
+            global_test=None if math.isnan(statistic) else test,
+        )
+
+    def outliers(self, s: int) -> list[Outlier]:
+        return [
+            Outlier(
+                self.names.tags[self.outlier_sensors.item(k)],
+                format_time(self.outlier_times.item(k)),
+                self.outlier_values.item(k),
+                self.outlier_residuals.item(k),
+            )
+            for k in range(self.outlier_start.item(s), self.outlier_start.item(s + 1))
+        ]
+
+    def faults(self, s: int) -> list[Fault]:
+        if not (faults := self.fault_lists[self.fault_list.item(s)]):
+            return []
+        sizes = _nullable(self.fault_sizes[self.fault_start[s] : self.fault_start[s + 1]])
+        return [
+            Fault(f.kind, list(f.suspects), size, f.since, list(f.alternatives))
+            for f, size in zip(faults, sizes, strict=False)
+        ]
+
+    def json_lines(self) -> bytes:
+        """Return each result's `to_json()`, with a newline after each."""
+        return b"".join(result.to_json() + b"\n" for result in self)
+
+
+@cache
+def _limit(dof: int) -> float:
+    return float(chdtri(dof, 0.05)) if dof else 0.0
+
+
+def _nullable(row: Floats) -> Any:
+    numbers = row.tolist()
+    if not math.isnan(sum(numbers)):
+        return numbers
+    return [number if number == number else None for number in numbers]
