@@ -6,16 +6,16 @@ import json
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from http.client import HTTPConnection
-from socketserver import StreamRequestHandler
 from urllib.parse import quote
 
 import pytest
 from prometheus_client import CollectorRegistry, Gauge
 
-from rdr_stream.daemon.http_listener import MOST_CONNECTIONS, Listener
-from rdr_stream.daemon.http_pace import SHARE, Pace
+from rdr_stream.daemon.http.routes import SHARE
+from rdr_stream.daemon.http.server import MOST_CONNECTIONS
 from rdr_stream.errors import InputError
 from rdr_stream.web.board import Board
 from tests.support.made_results import board_of, header, made_result, serving
@@ -144,7 +144,7 @@ def test_a_client_that_does_not_read_holds_up_neither_the_scans_nor_the_others()
     board.record(made_result(plant, 0, status="failed", reason="x" * 30_000_000))
     with serving(board) as server, socket.create_connection(("127.0.0.1", server.port)) as slow:
         slow.sendall(b"GET /api/v1/plants/header/latest HTTP/1.0\r\n\r\n")
-        assert slow.recv(12) == b"HTTP/1.0 200"
+        assert slow.recv(12).endswith(b" 200")
         board.record(made_result(plant, 1))
         assert json.loads(request(server, "/api/v1/plants/header/latest")[2])["seq"] == 1
         with slow.makefile("rb") as rest:
@@ -152,28 +152,41 @@ def test_a_client_that_does_not_read_holds_up_neither_the_scans_nor_the_others()
 
 
 def test_answers_take_no_more_than_their_share_of_the_time():
-    pace, work, began = Pace(), 0.02, time.monotonic()
-    with pace.turn():
+    registry, work = CollectorRegistry(), 0.02
+
+    def costly():
         until = time.thread_time() + work
         while time.thread_time() < until:
             pass
-    with pace.turn():
-        assert time.monotonic() - began >= 0.99 * work / SHARE
+        return 0
+
+    Gauge("rdr_test", "A test.", registry=registry).set_function(costly)
+    with serving(Board(), registry=registry) as server:
+        began = time.monotonic()
+        assert [request(server, "/metrics")[0] for _ in range(3)] == [200] * 3
+        assert time.monotonic() - began >= 0.99 * 2 * work / SHARE
 
 
-def test_a_client_that_never_reads_is_cut_at_its_deadline():
-    cut = threading.Event()
+def test_a_probe_is_answered_while_the_metrics_are_worked_out():
+    registry, started, release = CollectorRegistry(), threading.Event(), threading.Event()
+    gauge = Gauge("rdr_test", "A test.", registry=registry)
+    gauge.set_function(lambda: started.set() or release.wait(60))
+    with serving(Board(), registry=registry) as server, ThreadPoolExecutor() as pool:
+        scrape = pool.submit(request, server, "/metrics")
+        assert started.wait(60)
+        assert [request(server, path)[0] for path in ("/healthz", "/api/v1/plants")] == [200, 200]
+        release.set()
+        assert b"rdr_test 1.0" in scrape.result()[2]
 
-    class Endless(StreamRequestHandler):
-        def handle(self):
-            try:
-                while True:
-                    self.wfile.write(bytes(65536))
-            finally:
-                cut.set()
 
-    with Listener("127.0.0.1", 0, Endless, deadline=0.05) as listener:
-        threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True).start()
-        with socket.create_connection(listener.server_address):
-            assert cut.wait(60)
-        listener.shutdown()
+def test_a_client_that_never_finishes_is_cut_at_its_deadline(monkeypatch):
+    monkeypatch.setattr("rdr_stream.daemon.http.server.DEADLINE", 0.5)
+    with (
+        serving(Board()) as server,
+        socket.create_connection(("127.0.0.1", server.port), 60) as client,
+        pytest.raises(ConnectionError),
+    ):
+        client.sendall(b"GET /healthz HTTP/1.1\r\nDrip: ")
+        for _ in range(3000):
+            client.sendall(b"x")
+            time.sleep(0.02)
