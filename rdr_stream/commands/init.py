@@ -36,7 +36,8 @@ def init(
 ) -> None:
     """Draft a plant file from a file of readings.
 
-    It lists each tag with a sigma estimated from its noise, and leaves the balances to you.
+    It lists each tag with a typical sigma, to be replaced from the meter's data sheet, and
+    leaves the balances to you.
     """
     from rdr_stream.commands.summary import reading_lines
     from rdr_stream.formats.files.draft import draft_plant
@@ -52,5 +53,8 @@ def init(
         draft = draft_plant((output or data).name.partition(".")[0], file)
     with suppress(BrokenPipeError), replacing(output) if output else standard_output() as target:
         target.write(draft.encode())
-    next_step = f"Add the balances to {output or 'the draft'}, then run rdr-stream check on it."
+    next_step = (
+        "The sigmas are only typical ones: replace them from the meters' data sheets.\n"
+        f"Add the balances to {output or 'the draft'}, then run rdr-stream check on it."
+    )
     print(*reading_lines(file), next_step, sep="\n", file=sys.stderr)

@@ -106,6 +106,12 @@ def test_a_refusal_names_the_file_and_the_cause(tmp_path, content, message):
         read(tmp_path, content, PLANT)
 
 
+@pytest.mark.parametrize("delimiter", [",", " "])
+def test_a_table_of_a_million_columns_is_refused(tmp_path, delimiter):
+    with pytest.raises(InputError, match="line 1: the table has more than 500,000 columns"):
+        read(tmp_path, text([["time", *range(10**6)], [0] * (10**6 + 1)], delimiter), PLANT)
+
+
 def test_an_endless_line_is_refused(tmp_path):
     with pytest.raises(InputError, match="longer than"):
         read(tmp_path, gzip.compress(b"1" * (MAX_LINE + 1), 1), PLANT)

@@ -173,9 +173,11 @@ def test_a_draft_needs_only_its_balances(run):
     assert "stuck in sacks" in run("init data.csv -o draft.toml").err
     draft = Path("draft.toml").read_text()
     sensors = tomllib.loads(draft)["sensors"]
-    assert [sensors[tag]["sigma"] for tag in tags[:2]] == pytest.approx(NOISE.std(0)[:2], rel=0.15)
+    assert {sensor["sigma"] for sensor in sensors.values()} == {"2%"}
+    floors = [sensors[tag]["min_sigma"] for tag in tags]
+    assert floors == pytest.approx([*NOISE.std(0)[:2], 0.025], rel=0.15)
     assert [sensors[tag].get("unit") for tag in tags] == ["t/h", "t/h", None]
-    assert draft.count("A GUESS") == 1
+    assert "DATA SHEETS" in draft
     Path("draft.toml").write_text(draft.replace("# [nodes]\n# ", "[nodes]\n"))
     assert len(run("reconcile draft.toml data.csv").out.splitlines()) == len(VALUES)
     assert "exists" in run("init data.csv -o draft.toml", status=2).err
@@ -183,7 +185,15 @@ def test_a_draft_needs_only_its_balances(run):
 
 def test_a_draft_passes_over_the_largest_float_which_loggers_write_for_no_value(run):
     Path("data.csv").write_text("time,A\n0,50\n1,3.402823E+38\n")
-    assert tomllib.loads(run("init data.csv").out)["sensors"] == {"A": {"sigma": 0.5}}
+    assert tomllib.loads(run("init data.csv").out)["sensors"]["A"]["min_sigma"] == 0.25
+
+
+def test_a_draft_gives_a_thermometer_degrees_and_a_stopped_flow_a_floor(run):
+    Path("data.csv").write_text("time,T [degF],F\n0,0.1,0\n1,0.2,0\n")
+    assert tomllib.loads(run("init data.csv").out)["sensors"] == {
+        "T": {"sigma": 1.8, "unit": "degF"},
+        "F": {"sigma": "2%", "min_sigma": 1},
+    }
 
 
 @pytest.mark.parametrize(("step", "jitter", "period"), [(7, 0, 7), (7, 0.05, 7), (110, 20, 120)])

@@ -180,3 +180,18 @@ def test_dates_that_a_spreadsheet_half_converted_are_refused(tmp_path):
 def test_the_first_step_back_in_time_is_placed(tmp_path):
     _, tally = read(tmp_path, "time,FT101\n11:00,1\n12:00,1\n01:00,1\n", PLANT)
     assert any("not in time order (first on line 4)" in note for note in tally.notes)
+
+
+@pytest.mark.parametrize("title", ["", "Unit 1,,\n"])
+@pytest.mark.parametrize(
+    "tags", [("1JT66801S", "FB"), ("10FT001", "10FT002"), ("1FT", "2FT"), ("1001", "1002")]
+)
+def test_tags_may_start_with_a_digit_beside_a_blank_first_cell(tmp_path, title, tags):
+    content = f"{title},{','.join(tags)}\n2026-03-14 13:00,1.5,2\n"
+    for plant in (None, one_node(tags)):
+        assert good(tmp_path, content, plant) == [(START, tags[0], 1.5), (START, tags[1], 2)]
+
+
+def test_a_row_of_counts_is_not_taken_for_tags(tmp_path):
+    content = ",A,B\nCount,10,20\n2026-03-14 13:00,1,2\n"
+    assert good(tmp_path, content, None) == [(START, "A", 1), (START, "B", 2)]

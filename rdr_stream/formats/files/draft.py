@@ -14,6 +14,14 @@ from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.files.reader import DataFile
 from rdr_stream.formats.files.stated_units import is_unit
 from rdr_stream.formats.files.tally import REPEATS, counted, listed, quoted
+from rdr_stream.plant.units import conversion
+
+SHARE = 0.02
+"""The whole error of an ordinary flow meter as it is installed, as a share of its reading."""
+FLOOR = 0.005
+"""Its error near zero, as a share of its span, for which the highest readings stand in."""
+KELVINS = 1.0
+"""The whole error of an ordinary thermometer, whose zero is arbitrary."""
 
 _KEPT = 4096
 _FEW = 20
@@ -36,13 +44,15 @@ class _Series:
     stride: int = 1
     steps: "array[float]" = field(default_factory=lambda: array("d"))
     gaps: "array[float]" = field(default_factory=lambda: array("d"))
+    sizes: "array[float]" = field(default_factory=lambda: array("d"))
 
     def add(self, reading: Reading) -> None:
         if (self.count - 1) % self.stride == 0:
             self.steps.append(reading.value - self.value)
             self.gaps.append(reading.time - self.time)
+            self.sizes.append(abs(self.value))
             if len(self.steps) == _KEPT:
-                self.steps, self.gaps = self.steps[::2], self.gaps[::2]
+                self.steps, self.gaps, self.sizes = self.steps[::2], self.gaps[::2], self.sizes[::2]
                 self.stride *= 2
         self.time, self.value = reading.time, reading.value
         self.count += 1
@@ -85,8 +95,9 @@ def draft_plant(name: str, data: DataFile) -> str:
         f"name = {_string(name or 'plant')}",
         *_scan_lines(series, instants),
         "",
-        "# Each sigma is the noise from one reading to the next. It leaves out calibration error,",
-        '# so use the data sheet where that gives more. A share of the level is written "2%".',
+        "# REPLACE THESE SIGMAS FROM THE DATA SHEETS. A sigma is a meter's whole error. Most of",
+        "# that is a standing offset, which no log shows, so these are only typical of meters.",
+        '# For a data sheet\'s "+/-1.5%", write accuracy = "1.5%" in place of sigma.',
         "[sensors]",
         *(_sensor_line(tag, series[tag], units.get(tag)) for tag in tags),
         "",
@@ -150,15 +161,25 @@ def _period(gaps: Sequence[float]) -> float:
 
 
 def _sensor_line(tag: str, series: _Series, unit: str | None) -> str:
-    sigma = noise_sigma(series.steps)
+    # The whole error is no less than the part of it that shows.
+    noise = noise_sigma(series.steps) if series.count >= _FEW else 0.0
+    high = float(np.quantile([*series.sizes, abs(series.value)], 0.95, method="higher"))
     remark = f"{counted(series.count, 'reading')}, the last {series.value:.4g}"
-    if not sigma:
-        sigma = abs(series.value) / 100 or 1.0
-        remark += ". A GUESS: they show no noise"
-    elif series.count < _FEW:
-        remark += ". ROUGH: too few to tell"
-    keys = f"sigma = {sigma:.3g}" + (f", unit = {_string(unit)}" if unit else "")
+    if degrees := _degrees_a_kelvin(unit):
+        keys = f"sigma = {max(KELVINS * degrees, noise):.2g}"
+    else:
+        floor = max(FLOOR * high, noise)
+        remark += "" if floor else ". A GUESS: they show no size"
+        keys = f'sigma = "{SHARE:.0%}", min_sigma = {float(f"{floor or 1:.2g}"):g}'
+    keys += f", unit = {_string(unit)}" if unit else ""
     return f"{_string(tag)} = {{ {keys} }}  # {remark}"
+
+
+def _degrees_a_kelvin(unit: str | None) -> float | None:
+    try:
+        return conversion("K", unit)[0] if unit else None
+    except ValueError:
+        return None
 
 
 def _natural_order(tag: str) -> list[str]:

@@ -1,19 +1,25 @@
 """Finding a table's header among title rows, and what the rows around it say."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 
 from rdr_stream.formats.files import names
 from rdr_stream.formats.files.names import Tags, find_role, is_time_name, role_word
-from rdr_stream.formats.files.sheets import Cell, Row, Sheet, text_of
+from rdr_stream.formats.files.numerals import plain_number, split_amount
+from rdr_stream.formats.files.sheets import MAX_COLUMNS, TOO_WIDE, Cell, Row, Sheet, text_of
 from rdr_stream.formats.files.stated_units import is_surely_unit, is_unit
-from rdr_stream.formats.files.time_columns import MOMENTS, column_kind, kind_of
+from rdr_stream.formats.files.time_columns import MOMENTS, Kind, column_kind, kind_of
 
 HEAD_ROWS = 200
 """The header must stand among this many rows that are not empty."""
 
 _SAMPLE_CELLS = 20_000
+_HEAD_CELLS = 2_000_000
+_TIMES = frozenset((*MOMENTS, "clock"))
+_TAG_TAIL = re.compile(r"\d\d")
+"""No unit has two digits in a row."""
 _ROLES = frozenset((*names.VALUE_NAMES, *names.QUALITY_NAMES, *names.UNIT_NAMES))
 
 
@@ -47,7 +53,15 @@ class Head:
 
 
 def read_head(sheet: Sheet, tags: Tags) -> Head:
-    rows = list(islice((row for row in sheet.rows() if any(map(text_of, row[1]))), HEAD_ROWS))
+    rows: list[Row] = []
+    cells = 0
+    for row in islice((row for row in sheet.rows() if any(map(text_of, row[1]))), HEAD_ROWS):
+        if len(row[1]) > MAX_COLUMNS:
+            raise Misfit(TOO_WIDE, row[0] or None)
+        rows.append(row)
+        cells += len(row[1])
+        if cells > _HEAD_CELLS and len(rows) > 20:
+            break
     if not rows:
         raise Misfit("the file is empty. Check the export.")
     position = _find_header(rows, tags)
@@ -75,17 +89,20 @@ def _columns(rows: list[Row], width: int) -> list[list[Cell]]:
 
 
 def _find_header(rows: list[Row], tags: Tags) -> int | None:
-    best: tuple[tuple[int, ...], int] | None = None
+    best: tuple[tuple[float, ...], int] | None = None
     data_rows = 0
     last = rows[-10:]
-    columns = _columns(last, max(len(cells) for _, cells in last))
-    numeric = [n for n, cells in enumerate(columns) if column_kind(cells) == "number"]
+    columns = list(map(column_kind, _columns(last, max(len(cells) for _, cells in last))))
+    numeric = [n for n, kind in enumerate(columns) if kind == "number"]
     for position, (_, cells) in enumerate(rows):
         header = [text for text in map(text_of, cells) if text]
         matched = 0 if tags.open else sum(tags.in_header(name) is not None for name in header)
-        kinds = {kind_of(name) for name in header if tags.open or not tags.find(name)}
+        kinds = {_name_kind(name) for name in header if tags.open or not tags.find(name)}
         timed = any(map(is_time_name, header))
-        if kinds & {*MOMENTS, "clock"} or ("number" in kinds and not timed and matched < 2):
+        numbered = "number" in kinds and not timed and matched < 2
+        # Tags may be numbers. Their row then differs from those below it in having no time.
+        may_name = not data_rows and not _TIMES.isdisjoint(columns) and _are_labels(header)
+        if kinds & _TIMES or (numbered and not may_name):
             data_rows += 1
             sure = best and (best[0][1] or data_rows > 10)
             if sure and data_rows * len(header) > _SAMPLE_CELLS:
@@ -98,13 +115,27 @@ def _find_header(rows: list[Row], tags: Tags) -> int | None:
             timed and None not in roles,
             # Notes above the table may name a tag a row, so one match counts for nothing.
             matched if matched > 1 else 0,
-            len(over_numbers),
+            # A row of counts or limits has numbers too, so any row of words goes before it.
+            min(len(over_numbers), 0.5) if numbered else len(over_numbers),
             timed and len(header) > 1,
             len(header),
         )
         if best is None or score > best[0]:
             best = (score, position)
     return None if best is None else best[1]
+
+
+def _name_kind(name: str) -> Kind:
+    """10FT001 starts like a number with its unit, and is a tag."""
+    amount = split_amount(name) if plain_number(name) is None else None
+    is_tag = amount and (_TAG_TAIL.search(amount[1]) or not is_unit(amount[1]))
+    kind = kind_of(name)
+    return "text" if is_tag and kind == "number" else kind
+
+
+def _are_labels(names: list[str]) -> bool:
+    whole = all(name.isdecimal() or plain_number(name) is None for name in names)
+    return whole and len(set(names)) == len(names)
 
 
 def _join_levels(first: Row, second: Row) -> list[str] | None:

@@ -20,6 +20,14 @@ Cell = Any
 Row = tuple[int, Sequence[Cell]]
 """A row's number as an editor shows it, and its cells."""
 
+MAX_COLUMNS = 500_000
+"""Room for a value and a quality of each of the 200,000 tags that a plant may have."""
+TOO_WIDE = (
+    f"the table has more than {MAX_COLUMNS:,} columns, which is the limit. Times must run down "
+    "the rows. Export only the plant's tags, or a row for each reading: time,tag,value."
+)
+
+_HEAD_CHARACTERS = 20_000_000
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 _DAY_AND_CLOCK = re.compile(
     r"(?<![^ ])(date +time|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} +\d\d?:[\d:.,]+(?: [AP]M)?)(?!\S)",
@@ -45,7 +53,7 @@ def text_of(cell: Cell) -> str:
 def text_sheets(source: Source, tally: Tally) -> list[Sheet]:
     """Return the file split at each delimiter that it may have, the likeliest first."""
     lines = source.lines
-    head = list(islice(lines(), 200))
+    head = _first_lines(source, tally)
     # A spreadsheet that took each row for one cell saves it in quotes, delimiters and all.
     if not any(_evenness(head, delimiter) for delimiter in "\t;,|"):
         head, lines = list(map(_unquoted, head)), lambda: map(_unquoted, source.lines())
@@ -63,6 +71,17 @@ def text_sheets(source: Source, tally: Tally) -> list[Sheet]:
         )
         for delimiter in ([hint[1]] if hint and hint[1] in ":^~" else likely)
     ]
+
+
+def _first_lines(source: Source, tally: Tally) -> list[str]:
+    head: list[str] = []
+    for line in islice(source.lines(), 200):
+        head.append(line)
+        if len(line) > MAX_COLUMNS and max(map(line.count, "\t;,|")) >= MAX_COLUMNS:
+            raise tally.error(TOO_WIDE, len(head))
+        if sum(map(len, head)) > _HEAD_CHARACTERS:
+            break
+    return head
 
 
 def _unquoted(line: str) -> str:
