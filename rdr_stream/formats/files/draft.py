@@ -12,8 +12,8 @@ import numpy as np
 
 from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.files.reader import DataFile
-from rdr_stream.formats.files.stated_units import is_unit
 from rdr_stream.formats.files.tally import REPEATS, counted, listed, quoted
+from rdr_stream.formats.files.values.stated_units import is_unit
 from rdr_stream.plant.units import conversion
 
 SHARE = 0.02

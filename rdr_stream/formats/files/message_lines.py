@@ -9,13 +9,13 @@ from typing import get_args
 
 from rdr_stream.engine.reading import Reading
 from rdr_stream.errors import InputError
-from rdr_stream.formats.files.clock import BadTime, Clock
-from rdr_stream.formats.files.names import PlantFilter, Tags
+from rdr_stream.formats.files.layout.names import PlantFilter, Tags
 from rdr_stream.formats.files.options import FileOptions, QualityCodes
 from rdr_stream.formats.files.ordering import FileReading
-from rdr_stream.formats.files.sheets import Cell, Row, Sheet
+from rdr_stream.formats.files.sheets.sheet import Cell, Row, Sheet
 from rdr_stream.formats.files.source import Source
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, quoted
+from rdr_stream.formats.files.times.clock import BadTime, Clock
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
 from rdr_stream.formats.messages.decoders import DecodeError, make_decoder
 from rdr_stream.formats.messages.settings import FormatName, FormatSettings

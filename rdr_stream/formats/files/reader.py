@@ -8,17 +8,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rdr_stream.errors import InputError
-from rdr_stream.formats.files.clock import given_zone
-from rdr_stream.formats.files.layout import Layout, NoTable, find_layout, no_match
+from rdr_stream.formats.files.layout.columns import Layout, NoTable, find_layout, no_match
+from rdr_stream.formats.files.layout.names import Tags
 from rdr_stream.formats.files.message_lines import MessageFile, looks_like_json, records_sheet
-from rdr_stream.formats.files.names import Tags
 from rdr_stream.formats.files.options import FileOptions
 from rdr_stream.formats.files.ordering import FileReading, Spool
-from rdr_stream.formats.files.sheets import Sheet, parquet_sheet, text_sheets, workbook_sheets
+from rdr_stream.formats.files.sheets.sheet import Sheet, parquet_sheet, text_sheets, workbook_sheets
 from rdr_stream.formats.files.source import Source, open_source
-from rdr_stream.formats.files.stated_units import StatedUnits
 from rdr_stream.formats.files.table import Table
 from rdr_stream.formats.files.tally import OTHER_PLANT, UNKNOWN_TAG, Tally, listed, printable
+from rdr_stream.formats.files.times.clock import given_zone
+from rdr_stream.formats.files.values.stated_units import StatedUnits
 from rdr_stream.plant.model import Plant
 
 _OTHER_KINDS = {

@@ -7,17 +7,17 @@ from itertools import dropwhile
 
 from rdr_stream.engine.reading import Quality
 from rdr_stream.errors import InputError
-from rdr_stream.formats.files.clock import BadTime, Clock
-from rdr_stream.formats.files.layout import Layout, ValueColumn
-from rdr_stream.formats.files.names import PlantFilter, Tags, fold
-from rdr_stream.formats.files.numerals import NumberReader, split_amount
+from rdr_stream.formats.files.layout.columns import Layout, ValueColumn
+from rdr_stream.formats.files.layout.names import PlantFilter, Tags, fold
+from rdr_stream.formats.files.layout.time_columns import TimeColumn, kind_of, with_dates
 from rdr_stream.formats.files.options import FileOptions, QualityCodes
 from rdr_stream.formats.files.ordering import FileReading
-from rdr_stream.formats.files.quality_column import QualityReader, is_raised
-from rdr_stream.formats.files.sheets import Cell, Row, Sheet, text_of
-from rdr_stream.formats.files.stated_units import StatedUnits, is_unit
+from rdr_stream.formats.files.sheets.sheet import Cell, Row, Sheet, text_of
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, listed, quoted
-from rdr_stream.formats.files.time_columns import TimeColumn, kind_of, with_dates
+from rdr_stream.formats.files.times.clock import BadTime, Clock
+from rdr_stream.formats.files.values.numerals import NumberReader, split_amount
+from rdr_stream.formats.files.values.quality_column import QualityReader, is_raised
+from rdr_stream.formats.files.values.stated_units import StatedUnits, is_unit
 from rdr_stream.formats.quality import state_word
 
 _NO_VALUE = frozenset(

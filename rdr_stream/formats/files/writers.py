@@ -10,7 +10,7 @@ from typing import IO, Any
 from rdr_stream.engine.result import RESULT_FORMAT, FaultKind, Result
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.output import is_device, replacing, standard_output
-from rdr_stream.formats.files.sheets import import_pyarrow
+from rdr_stream.formats.files.sheets.sheet import import_pyarrow
 from rdr_stream.plant.model import Plant
 
 Write = Callable[[Result], object]

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from rdr_stream.formats.files.options import TimeFormat
-from rdr_stream.formats.files.stamps import ORDERS, Stamp, day_of, split_stamp
+from rdr_stream.formats.files.times.stamps import ORDERS, Stamp, day_of, split_stamp
 
 Days = dict[tuple[int, int, int], tuple[timedelta, timedelta]]
 """The earliest and the latest time of day under each date."""

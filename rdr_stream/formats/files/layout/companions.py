@@ -3,7 +3,7 @@
 import string
 from collections.abc import Iterator
 
-from rdr_stream.formats.files.names import (
+from rdr_stream.formats.files.layout.names import (
     QUALITY_NAMES,
     UNIT_NAMES,
     Suffix,

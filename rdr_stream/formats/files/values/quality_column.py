@@ -7,11 +7,11 @@ from itertools import islice
 from typing import Literal, cast
 
 from rdr_stream.engine.reading import Quality
-from rdr_stream.formats.files.names import FLAG_NAMES, PERCENT_NAMES, fold, role_word
-from rdr_stream.formats.files.numerals import plain_number
+from rdr_stream.formats.files.layout.names import FLAG_NAMES, PERCENT_NAMES, fold, role_word
 from rdr_stream.formats.files.options import QualityCodes
-from rdr_stream.formats.files.sheets import Cell, text_of
+from rdr_stream.formats.files.sheets.sheet import Cell, text_of
 from rdr_stream.formats.files.tally import Tally, listed
+from rdr_stream.formats.files.values.numerals import plain_number
 from rdr_stream.formats.quality import Convention, parse_quality
 
 _CODE = re.compile(r"(-?[0-9]{1,12})(?:[.,]0*)?|0[xX]([0-9a-fA-F]{1,8})")

@@ -6,11 +6,12 @@ from functools import cached_property
 from itertools import islice
 
 from rdr_stream.errors import InputError
-from rdr_stream.formats.files.autumn import offset_change, second_pass
-from rdr_stream.formats.files.numerals import plain_number
+from rdr_stream.formats.files.layout.time_columns import HALF_A_DAY
 from rdr_stream.formats.files.options import FileOptions, TimeFormat
-from rdr_stream.formats.files.sheets import Cell, text_of
-from rdr_stream.formats.files.spelling import (
+from rdr_stream.formats.files.sheets.sheet import Cell, text_of
+from rdr_stream.formats.files.tally import Tally, quoted
+from rdr_stream.formats.files.times.autumn import offset_change, second_pass
+from rdr_stream.formats.files.times.spelling import (
     are_serials,
     compact_moment,
     half_converted,
@@ -18,7 +19,7 @@ from rdr_stream.formats.files.spelling import (
     possible_orders,
     serial_moment,
 )
-from rdr_stream.formats.files.stamps import (
+from rdr_stream.formats.files.times.stamps import (
     ORDERS,
     Stamp,
     day_of,
@@ -28,8 +29,7 @@ from rdr_stream.formats.files.stamps import (
     split_stamp,
     time_of_day,
 )
-from rdr_stream.formats.files.tally import Tally, quoted
-from rdr_stream.formats.files.time_columns import HALF_A_DAY
+from rdr_stream.formats.files.values.numerals import plain_number
 from rdr_stream.times import LATEST, unix_seconds
 
 TimeCells = Callable[[], Iterator[tuple[int, Hashable, Cell]]]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 from rdr_stream.formats.files.options import DecimalMark
-from rdr_stream.formats.files.sheets import Cell
+from rdr_stream.formats.files.sheets.sheet import Cell
 from rdr_stream.formats.files.tally import Tally, quoted
 
 POINT, COMMA = DecimalMark.POINT, DecimalMark.COMMA

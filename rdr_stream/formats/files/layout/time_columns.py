@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from typing import Any, Literal
 
-from rdr_stream.formats.files.names import find_role, is_time_name, role_word, split_unit
-from rdr_stream.formats.files.numerals import plain_number, split_amount
-from rdr_stream.formats.files.sheets import Cell, Row, text_of
-from rdr_stream.formats.files.spelling import compact_moment, is_serial
-from rdr_stream.formats.files.stamps import iso_moment, split_stamp, time_of_day
+from rdr_stream.formats.files.layout.names import find_role, is_time_name, role_word, split_unit
+from rdr_stream.formats.files.sheets.sheet import Cell, Row, text_of
 from rdr_stream.formats.files.tally import Tally, quoted
+from rdr_stream.formats.files.times.spelling import compact_moment, is_serial
+from rdr_stream.formats.files.times.stamps import iso_moment, split_stamp, time_of_day
+from rdr_stream.formats.files.values.numerals import plain_number, split_amount
 
 Kind = Literal["zoned", "stamp", "date", "clock", "number", "text", "empty"]
 

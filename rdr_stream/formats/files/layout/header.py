@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, zip_longest
 
-from rdr_stream.formats.files import names
-from rdr_stream.formats.files.names import Tags, find_role, is_time_name, role_word
-from rdr_stream.formats.files.numerals import plain_number, split_amount
-from rdr_stream.formats.files.sheets import MAX_COLUMNS, TOO_WIDE, Cell, Row, Sheet, text_of
-from rdr_stream.formats.files.stated_units import is_surely_unit, is_unit
-from rdr_stream.formats.files.time_columns import MOMENTS, Kind, column_kind, kind_of
+from rdr_stream.formats.files.layout import names
+from rdr_stream.formats.files.layout.names import Tags, find_role, is_time_name, role_word
+from rdr_stream.formats.files.layout.time_columns import MOMENTS, Kind, column_kind, kind_of
+from rdr_stream.formats.files.sheets.sheet import MAX_COLUMNS, TOO_WIDE, Cell, Row, Sheet, text_of
+from rdr_stream.formats.files.values.numerals import plain_number, split_amount
+from rdr_stream.formats.files.values.stated_units import is_surely_unit, is_unit
 
 HEAD_ROWS = 200
 """The header must stand among this many rows that are not empty."""

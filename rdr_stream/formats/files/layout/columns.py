@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from rdr_stream.errors import InputError, did_you_mean
-from rdr_stream.formats.files import names
-from rdr_stream.formats.files.companions import companions, is_heading, stem_of
-from rdr_stream.formats.files.header import (
+from rdr_stream.formats.files.layout import names
+from rdr_stream.formats.files.layout.companions import companions, is_heading, stem_of
+from rdr_stream.formats.files.layout.header import (
     Head,
     Misfit,
     cell_at,
@@ -16,10 +16,8 @@ from rdr_stream.formats.files.header import (
     read_head,
     stated_units,
 )
-from rdr_stream.formats.files.names import Tags, find_role, is_time_name, role_word
-from rdr_stream.formats.files.sheets import Cell, Sheet, text_of
-from rdr_stream.formats.files.tally import Tally, listed, printable, quoted
-from rdr_stream.formats.files.time_columns import (
+from rdr_stream.formats.files.layout.names import Tags, find_role, is_time_name, role_word
+from rdr_stream.formats.files.layout.time_columns import (
     MOMENTS,
     TimeColumn,
     column_kind,
@@ -27,6 +25,8 @@ from rdr_stream.formats.files.time_columns import (
     lost_clock,
     time_columns,
 )
+from rdr_stream.formats.files.sheets.sheet import Cell, Sheet, text_of
+from rdr_stream.formats.files.tally import Tally, listed, printable, quoted
 from rdr_stream.formats.quality import state_word
 
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
 from typing import Literal
 
-from rdr_stream.formats.files.stated_units import is_surely_unit, is_unit
 from rdr_stream.formats.files.tally import OTHER_PLANT, Tally, quoted
+from rdr_stream.formats.files.values.stated_units import is_surely_unit, is_unit
 
 Suffix = Literal["value", "quality", "unit"]
 

@@ -1,0 +1,1 @@
+"""Working out from the first rows of a table what each column holds."""

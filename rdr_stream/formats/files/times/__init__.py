@@ -1,0 +1,1 @@
+"""Cells that hold times, as Unix seconds."""

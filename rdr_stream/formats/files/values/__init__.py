@@ -1,0 +1,1 @@
+"""Cells that hold numbers, qualities and units."""
