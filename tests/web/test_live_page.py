@@ -157,3 +157,36 @@ def test_the_page_says_when_its_data_are_old_and_when_the_daemon_is_gone(page, c
     page.goto("about:blank")
     assert all("Failed to load resource" in error for error in console_errors)
     console_errors.clear()
+
+
+def test_a_trend_zooms_by_pointer_and_by_keys_and_keeps_its_zoom(page):
+    plant, start = header(), time.time() - 100
+    board = board_of(plant)
+    for n in range(101):
+        board.record(made_result(plant, n, [float(n)] * 3, [float(n)] * 3, start))
+    with serving(board) as server:
+        page.goto(server.url)
+        plot, legend = page.locator("#trend .plot"), page.locator("#trend .legend")
+        line = plot.locator(".reconciled")
+
+        def points():
+            return line.get_attribute("d").count("L") + 1
+
+        assert points() == 101
+        box = line.bounding_box()
+        page.mouse.move(box["x"] + 0.2 * box["width"], box["y"] + 50)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 0.4 * box["width"], box["y"] + 50)
+        page.mouse.up()
+        assert 20 <= points() <= 22
+        page.mouse.move(0, 0)
+        page.locator("#sensors tr[data-choice=F2]").click()
+        expect(page.locator("#trend-title")).to_have_text("Trend of F2")
+        expect(legend).to_contain_text("Reconciled40.")
+        plot.press("ArrowRight")
+        expect(legend).to_contain_text("Reconciled41.")
+        plot.press("+")
+        assert 10 <= points() <= 12
+        legend.get_by_role("button", name="Show all").click()
+        assert points() == 101
+        page.goto("about:blank")

@@ -18,6 +18,22 @@ export const SAMPLE_SHAPES = [
   "m0,-3l3,5h-6z",
 ];
 
+export function nearest(times, moment) {
+  return times.reduce((best, time, at) => (Math.abs(time - moment) < Math.abs(times[best] - moment) ? at : best), 0);
+}
+
+/** The part of a trend between two times, of at least three points. Null if that is all or none of it. */
+export function cropped(trend, from, to) {
+  const { time } = trend;
+  if (to < time[0] || from > time.at(-1)) return null;
+  const first = clamp(nearest(time, from), 0, Math.max(time.length - 3, 0));
+  const end = Math.max(nearest(time, to) + 1, first + 3);
+  if (first === 0 && end >= time.length) return null;
+  const cut = (series) =>
+    Object.fromEntries(Object.entries(series).map(([key, each]) => [key, Array.isArray(each) ? each.slice(first, end) : each]));
+  return { ...cut(trend), faults: trend.faults, sensors: trend.sensors.map(cut) };
+}
+
 function extent(values) {
   return values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
 }
