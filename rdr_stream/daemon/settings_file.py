@@ -7,8 +7,8 @@ from typing import Any
 
 from rdr_stream.daemon.settings import FORMAT, Settings
 from rdr_stream.errors import InputError
+from rdr_stream.sections import FOLDER
 from rdr_stream.tomlfile import read_toml, validate
-from rdr_stream.transports.security import FOLDER
 
 PREFIX = "RDR_"
 

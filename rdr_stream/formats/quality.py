@@ -1,4 +1,4 @@
-"""Quality as plants spell it: words, flags and status codes, in messages and in files."""
+"""Quality and on/off states as plants spell them, in messages and in files."""
 
 import re
 from functools import lru_cache
@@ -19,6 +19,15 @@ _STATE_WORDS = frozenset(
         *("underrange", "unitdown", "arcoffline"),
     }
 )
+_SWITCH_WORDS = {
+    word: value
+    for pair in (
+        *("off on", "false true", "no yes", "stopped running", "stop run", "notrunning started"),
+        *("closed open", "close opened", "inactive active", "disabled enabled"),
+        *("deenergized energized", "deenergised energised"),
+    )
+    for word, value in zip(pair.split(), (0.0, 1.0), strict=True)
+}
 _FLAGS: dict[str, Quality] = {"": "good", "ok": "good", "true": "good", "false": "bad"}
 # OPC's symbols begin with their severity: BadSensorFailure, Uncertain_LastUsableValue.
 _PREFIXES: dict[str, Quality] = {
@@ -42,6 +51,11 @@ def state_word(text: str) -> Quality | None:
         return "bad"
     quality = _by_prefix(word)
     return None if quality == "good" else quality
+
+
+def switch_word(text: str) -> float | None:
+    """Return 1.0 or 0.0 for a signal's word, such as ON or Stopped, or None if it is no such."""
+    return _SWITCH_WORDS.get(_letters(text[:_LONGEST_TEXT]))
 
 
 def parse_quality(value: object, convention: Convention | None = None) -> Quality:

@@ -1,35 +1,12 @@
 """The settings that every bus shares: TLS, a user name, and secrets that stay out of logs."""
 
-import os
 import ssl
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    SecretStr,
-    ValidationInfo,
-    model_validator,
-)
+from pydantic import Field, SecretStr, model_validator
 
-FOLDER = "folder"
-"""The key, in a validation's context, of the folder that relative paths start from."""
-
-
-def _from_settings_folder(path: Path, info: ValidationInfo) -> Path:
-    return (info.context or {}).get(FOLDER, Path()) / os.path.expanduser(path)
-
-
-SettingsPath = Annotated[Path, Field(strict=False), AfterValidator(_from_settings_folder)]
-
-
-class Section(BaseModel):
-    """A table of the settings file."""
-
-    model_config = ConfigDict(extra="forbid", hide_input_in_errors=True)
+from rdr_stream.sections import Section, SettingsPath
 
 
 def read_secret(name: str, value: SecretStr | None, file: Path | None) -> SecretStr | None:

@@ -16,7 +16,7 @@ import pytest
 from rdr_stream import Reconciler
 from rdr_stream.engine.reading import Reading
 from rdr_stream.errors import InputError
-from rdr_stream.formats.messages.sparkplug_encoder import SparkplugEncoder
+from rdr_stream.formats.messages.sparkplug.encoder import SparkplugEncoder
 from tests.support.data_files import READINGS, SCANS, TAGS, iso, long, one_node, read, text, wide
 
 PLANT = one_node(unit="t/h")

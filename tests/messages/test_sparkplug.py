@@ -8,10 +8,10 @@ import zlib
 import pytest
 
 from rdr_stream.engine.reading import Reading
-from rdr_stream.formats.messages import sparkplug
 from rdr_stream.formats.messages.decoders import DecodeError, make_decoder
 from rdr_stream.formats.messages.settings import FormatSettings
-from rdr_stream.formats.messages.sparkplug_encoder import SparkplugEncoder
+from rdr_stream.formats.messages.sparkplug import decoder as sparkplug
+from rdr_stream.formats.messages.sparkplug.encoder import SparkplugEncoder
 from tests.support.gateways import ARRIVAL, field, metric
 
 T = 1_760_000_000

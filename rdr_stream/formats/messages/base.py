@@ -1,8 +1,8 @@
 """What every decoder is: bytes in, readings out, and one error for all that it cannot read."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Container, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 from rdr_stream.engine.reading import Reading
 
@@ -21,6 +21,24 @@ class DecodeError(Exception):
         super().__init__(reason)
         self.reason = reason
         self.readings = list(readings)
+
+
+class Schema(NamedTuple):
+    """What a schema registry holds under one id."""
+
+    kind: str
+    """AVRO, JSON or PROTOBUF."""
+    texts: Sequence[str]
+    """The schemas that it refers to, and then its own."""
+
+
+class Context(NamedTuple):
+    """What a decoder knows beyond its source's settings."""
+
+    sensors: Container[str] = ()
+    """The tags that measure a quantity, for which a word such as OFF is no value."""
+    find_schema: Callable[[int], Schema | None] | None = None
+    """Asks the registry. What it raises passes through, since the message is not at fault."""
 
 
 class Decoder(ABC):

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Final
 
 from rdr_stream.formats.messages.values import read_tag
+from rdr_stream.formats.messages.wrapping import key_text
 
 MISSING: Final = object()
 
@@ -44,7 +45,7 @@ class Path:
         """Return what lies at the path, or MISSING."""
         chosen = iter(members)
         for step in self.steps:
-            document = _child(document, next(chosen) if step == "*" else step)
+            document = _child(document, next(chosen, "*") if step == "*" else step)
         return document
 
     def expand(self, document: Any) -> Iterator[tuple[Members, Any]]:
@@ -81,7 +82,7 @@ class _EnvelopePart:
         if self.source == "name":
             text = name
         else:
-            text = key.decode(errors="replace") if key and self.source == "key" else topic
+            text = key_text(key) if key and self.source == "key" else topic
         if self.level is None:
             return text
         levels = text.split("/" if "/" in text else ".")
@@ -111,13 +112,17 @@ class TagTemplate:
         key: bytes | None,
         name: str = "",
         document: Any = None,
-        members: Members = (),
+        members: Members | None = (),
     ) -> str:
-        """Return the tag of one entry. Raises ValueError if a part of it is not there."""
+        """Return the tag of one entry. Raises ValueError if a part of it is not there.
+
+        Without `members` the entry is known by its name alone, which stands for any path with a *.
+        """
         tag = ""
         for part in self._parts:
             if isinstance(part, Path):
-                found = part.find(document, members)
+                is_named = members is None and "*" in part.steps
+                found = name if is_named else part.find(document, members or ())
                 if found is MISSING:
                     raise ValueError(f'no tag at "{part.text}"')
                 tag += read_tag(found)

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from decimal import Decimal
 from itertools import accumulate
 from typing import Any
 
@@ -10,7 +11,7 @@ import msgspec
 
 from rdr_stream.engine.reading import Quality
 from rdr_stream.formats.messages.base import MAX_DEPTH, MAX_TAG_LENGTH, DecodeError, check_size
-from rdr_stream.formats.quality import state_word
+from rdr_stream.formats.quality import state_word, switch_word
 
 _TOO_DEEP = f"the message is nested deeper than the limit of {MAX_DEPTH} levels"
 # The closing quote is optional so that an unclosed string is passed over once, not once a quote.
@@ -77,18 +78,23 @@ def read_tag(raw: object) -> str:
     return tag
 
 
-def read_value(raw: object, quality: Quality, *, mixed: bool = False) -> tuple[float, Quality]:
+def read_value(
+    raw: object, quality: Quality, *, mixed: bool = False, is_sensor: bool = False
+) -> tuple[float, Quality]:
     """Return a value and its quality, which a null or a state word in the value's place lowers.
 
     NaN and huge values pass, for the engine to count. In a `mixed` message, where a gateway sends
     its text tags among the numbers, so does a value that is no number: it becomes NaN.
     """
-    if isinstance(raw, float | int | str):
+    if isinstance(raw, float | int | str | Decimal):
         try:
             return float(raw), quality
         except OverflowError:
             return math.inf, quality
         except ValueError:
+            if (position := switch_word(str(raw))) is not None:
+                # A flow meter that says Stopped has not measured zero.
+                return (math.nan if is_sensor else position), quality
             quality = state_word(str(raw)) or quality
     if raw is None and quality == "good":
         quality = "bad"

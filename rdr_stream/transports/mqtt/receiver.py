@@ -16,7 +16,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
 from rdr_stream.formats.messages.settings import FormatSettings
-from rdr_stream.formats.messages.sparkplug_wire import Address, rebirth_request
+from rdr_stream.formats.messages.sparkplug.wire import Address, rebirth_request
 from rdr_stream.transports.journal import Arrival, Journal
 from rdr_stream.transports.mqtt.connection import Connection
 

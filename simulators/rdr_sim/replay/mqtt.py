@@ -14,7 +14,7 @@ from rdr_sim.replay.targets import Send
 from rdr_sim.simulation import SimulatedScan
 from rdr_stream.errors import InputError
 from rdr_stream.formats.messages.encoders import encode_readings
-from rdr_stream.formats.messages.sparkplug_encoder import SparkplugEncoder
+from rdr_stream.formats.messages.sparkplug.encoder import SparkplugEncoder
 from rdr_stream.plant.model import Plant
 from rdr_stream.transports.mqtt.topics import check_topic
 

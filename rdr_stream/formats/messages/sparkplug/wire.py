@@ -4,6 +4,7 @@ Field numbers are those of the Eclipse Sparkplug 3.0 specification. Protobuf ski
 out here. Text is declared as bytes, so that invalid UTF-8 spoils one metric and not a message.
 """
 
+import math
 import zlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ REBIRTH = b"Node Control/Rebirth"
 UINT64, DOUBLE, INT32, BOOLEAN = 8, 10, 3, 11
 _SIGNED_BITS = {1: 8, 2: 16, 3: 32, 4: 64}
 """The width of each signed data type. They travel in unsigned fields."""
+_DATE_TIME = 13
 
 _MESSAGES = {
     "Payload": {
@@ -46,7 +48,22 @@ _MESSAGES = {
         "double_value": (13, "double"),
         "boolean_value": (14, "bool"),
         "string_value": (15, "bytes"),
+        "dataset_value": (17, "DataSet"),
         "template_value": (18, "Template"),
+    },
+    "DataSet": {
+        "columns": (2, "repeated bytes"),
+        "types": (3, "repeated uint32"),
+        "rows": (4, "repeated Row"),
+    },
+    "Row": {"elements": (1, "repeated Element")},
+    "Element": {
+        "int_value": (1, "uint32"),
+        "long_value": (2, "uint64"),
+        "float_value": (3, "float"),
+        "double_value": (4, "double"),
+        "boolean_value": (5, "bool"),
+        "string_value": (6, "bytes"),
     },
     "Template": {"metrics": (2, "repeated Metric"), "is_definition": (5, "bool")},
     "PropertySet": {"keys": (1, "repeated bytes"), "values": (2, "repeated PropertyValue")},
@@ -144,12 +161,24 @@ def field_value(holder: Any) -> Any:
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
-def metric_value(metric: Any, datatype: int) -> Any:
-    value = None if metric.is_null else field_value(metric)
-    if type(value) is int and (bits := _SIGNED_BITS.get(datatype)):
+def typed_value(holder: Any, datatype: int) -> Any:
+    """Raises ValueError for an integer whose sign depends on a type that is not known."""
+    value = field_value(holder)
+    if type(value) is not int:
+        return value
+    if bits := _SIGNED_BITS.get(datatype):
         half = 1 << (bits - 1)
         return (value + half) % (2 * half) - half
+    if not datatype and value.bit_length() in _SIGNED_BITS.values():
+        negative = value - (1 << value.bit_length())
+        raise ValueError(f"the integer is {value} or {negative}, and no BIRTH has given its type")
     return value
+
+
+def metric_value(metric: Any, datatype: int) -> Any:
+    if metric.is_null:
+        return None
+    return math.nan if datatype == _DATE_TIME else typed_value(metric, datatype)
 
 
 def session_number(message: Any) -> int | None:

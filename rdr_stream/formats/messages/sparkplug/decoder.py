@@ -6,8 +6,8 @@ Invariants:
 - `_announced` counts, for each tag, the devices in those tables that have it.
 """
 
-import math
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -17,13 +17,16 @@ import msgspec
 from rdr_stream.engine.reading import Quality, Reading
 from rdr_stream.formats.messages.base import (
     MAX_TAG_LENGTH,
+    Context,
     DecodeError,
     Decoder,
     read_each,
 )
+from rdr_stream.formats.messages.documents import wrapping_of
 from rdr_stream.formats.messages.paths import TagTemplate
 from rdr_stream.formats.messages.settings import FormatSettings
-from rdr_stream.formats.messages.sparkplug_wire import (
+from rdr_stream.formats.messages.sparkplug.datasets import Row, rows
+from rdr_stream.formats.messages.sparkplug.wire import (
     NAMESPACE,
     Address,
     field_value,
@@ -32,7 +35,9 @@ from rdr_stream.formats.messages.sparkplug_wire import (
     session_number,
     walk,
 )
-from rdr_stream.formats.messages.values import read_value
+from rdr_stream.formats.messages.stamps import SourceClock
+from rdr_stream.formats.messages.values import read_tag, read_value
+from rdr_stream.formats.messages.wrapping import key_text
 from rdr_stream.formats.quality import parse_quality
 from rdr_stream.times import LATEST, parse_time
 
@@ -42,6 +47,9 @@ MAX_DEVICES = 20_000
 _HOUSEKEEPING = ("bdSeq", "Node Control/", "Device Control/", "Node Info/", "Properties/")
 _TICK = 0.001
 _DEATH_TIME_ERROR = 60.0
+
+_Entry = tuple[str | None, Any, int, Row | None]
+"""A metric with its name and its timestamp, and one of its rows if it is a DataSet."""
 
 
 class _Device(msgspec.Struct):
@@ -65,7 +73,9 @@ class _Node(msgspec.Struct):
 
 
 class SparkplugDecoder(Decoder):
-    def __init__(self, settings: FormatSettings) -> None:
+    def __init__(self, settings: FormatSettings, context: Context) -> None:
+        self._wrapping, self._clock = wrapping_of(settings, context), SourceClock(settings)
+        self._sensors, self._dataset = context.sensors, settings.dataset
         self._template = TagTemplate(settings.path("tag") or "")
         self._convention = settings.convention
         self.restore(None)
@@ -74,7 +84,9 @@ class SparkplugDecoder(Decoder):
         return msgspec.to_builtins(self._nodes, str_keys=True)
 
     def restore(self, state: Any) -> None:
-        self._nodes = msgspec.convert(state or {}, dict[str, _Node], str_keys=True)
+        # What is stored may be from when the source had another format.
+        stored = state if isinstance(state, dict) else {}
+        self._nodes = msgspec.convert(stored, dict[str, _Node], str_keys=True)
         self._announced: Counter[str] = Counter()
         self._metric_count = self._device_count = 0
         for node in self._nodes.values():
@@ -88,7 +100,7 @@ class SparkplugDecoder(Decoder):
     ) -> list[Reading]:
         # Bridges to Kafka put the MQTT topic in the key.
         if key and not topic.startswith(NAMESPACE + "/"):
-            topic = key.decode(errors="replace")
+            topic = key_text(key)
         if topic.startswith((f"{NAMESPACE}/STATE/", "STATE/")):
             return []
         address = Address.parse(topic) if len(topic) <= MAX_TAG_LENGTH else None
@@ -96,13 +108,11 @@ class SparkplugDecoder(Decoder):
             raise DecodeError(f"{topic!r:.80} is not {NAMESPACE}/group/type/node[/device]")
         if address.kind in ("NCMD", "DCMD"):
             return []
-        if address.kind in ("NBIRTH", "DBIRTH"):
-            return self._birth(address, parse_payload(payload), received)
-        if address.kind in ("NDATA", "DDATA"):
-            return self._data(address, parse_payload(payload), received)
-        if address.kind in ("NDEATH", "DDEATH"):
-            return self._death(address, parse_payload(payload), received)
-        raise DecodeError(f"{address.kind!r:.60} is not a Sparkplug message type")
+        if address.kind[1:] not in ("BIRTH", "DATA", "DEATH") or address.kind[0] not in "ND":
+            raise DecodeError(f"{address.kind!r:.60} is not a Sparkplug message type")
+        message = parse_payload(self._wrapping.content(payload))
+        read = {"BIRTH": self._birth, "DATA": self._data, "DEATH": self._death}[address.kind[1:]]
+        return read(address, message, received)
 
     def _birth(self, address: Address, message: Any, received: float) -> list[Reading]:
         node = self._nodes.get(_node_id(address), _Node())
@@ -135,24 +145,53 @@ class SparkplugDecoder(Decoder):
         newest = max([message.timestamp, *(metric.timestamp for metric in message.metrics)])
         node.time, node.received = _seconds(newest) or received, received
 
-        def read(entry: tuple[str | None, Any, int]) -> Reading | None:
-            name, metric, stamp = entry
+        def read(entry: _Entry) -> Reading | None:
+            name, metric, stamp, row = entry
             if name is None:
                 raise ValueError(f"alias {metric.alias} is in no BIRTH seen from this device")
             if name.startswith(_HOUSEKEEPING) or metric.HasField("template_value"):
                 return None
+            quality = self._quality(metric)
+            if row is not None:
+                name, stamp = read_tag(row.get("tag")), row.get("time") or stamp
+                if quality == "good":
+                    quality = parse_quality(row.get("quality"), self._convention)
+                self._add_row_tag(device, name)
             if metric.is_historical and not stamp:
                 raise ValueError(f"historical metric {name!r:.60} has no timestamp")
             stamp = stamp or message.timestamp
-            time = parse_time(stamp) if stamp else received
+            time = self._clock.shown(stamp, name, received) if stamp else received
             if address.kind.endswith("BIRTH") and not metric.is_historical:
                 time = _after_death(time, node)
             tag, datatype = device.metrics.get(name) or (self._tag(address, name), 0)
-            raw = metric_value(metric, metric.datatype or datatype)
-            value, quality = read_value(raw, self._quality(metric), mixed=True)
-            return Reading(self._unshared(tag, address, address.device), time, value, quality)
+            try:
+                raw = row.get("value") if row else metric_value(metric, metric.datatype or datatype)
+            except ValueError as error:
+                raise ValueError(f"metric {name!r:.60}: {error}") from None
+            return self._reading(self._unshared(tag, address, address.device), time, raw, quality)
 
-        return read_each(walk(message.metrics, device.names), read)
+        return read_each(self._entries(message, device), read)
+
+    def _entries(self, message: Any, device: _Device) -> Iterator[_Entry]:
+        for name, metric, stamp in walk(message.metrics, device.names):
+            if self._dataset and name is not None and metric.HasField("dataset_value"):
+                for row in rows(metric.dataset_value, self._dataset):
+                    yield name, metric, stamp, row
+            else:
+                yield name, metric, stamp, None
+
+    def _add_row_tag(self, device: _Device, name: str) -> None:
+        """A DataSet's tags end with their device, as its metrics do."""
+        if device.topic and name not in device.metrics and self._metric_count < MAX_METRICS:
+            tag, before = self._template.render(device.topic, None, name), _size(device)
+            device.metrics[name] = (tag, 0)
+            self._metric_count += _size(device) - before
+            self._announced[tag] += 1
+
+    def _reading(self, tag: str, time: float, raw: object, quality: Quality) -> Reading:
+        if type(raw) is not float:
+            raw, quality = read_value(raw, quality, mixed=True, is_sensor=tag in self._sensors)
+        return Reading(tag, self._clock.corrected(time, tag), raw, quality)
 
     def _death(self, address: Address, message: Any, received: float) -> list[Reading]:
         node = self._nodes.get(_node_id(address))
@@ -168,7 +207,7 @@ class SparkplugDecoder(Decoder):
         time = max(sent or node.time + received - node.received, node.time + _TICK)
         time = min(time, LATEST - 1)
         readings = [
-            Reading(self._unshared(tag, address, name), time, math.nan, "stale")
+            self._reading(self._unshared(tag, address, name), time, None, "stale")
             for name in _devices_meant(node, address)
             for tag, _ in node.devices[name].metrics.values()
         ]

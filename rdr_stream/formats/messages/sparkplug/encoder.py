@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from rdr_stream.engine.reading import Reading
-from rdr_stream.formats.messages.sparkplug_wire import (
+from rdr_stream.formats.messages.sparkplug.wire import (
     BOOLEAN,
     DOUBLE,
     INT32,
