@@ -6,14 +6,15 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 from rdr_stream.daemon.checkpoint import Mark, offsets_of
+from rdr_stream.daemon.decoding import source_decoder
 from rdr_stream.daemon.job import Job
 from rdr_stream.daemon.merge import Room
 from rdr_stream.daemon.progress import Progress
 from rdr_stream.daemon.refusals import Refusals
 from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.engine.reading import Reading
-from rdr_stream.formats.messages.decoders import DecodeError, Decoder, make_decoder
-from rdr_stream.transports.base import Batch, Message
+from rdr_stream.formats.messages.decoders import DecodeError, Decoder
+from rdr_stream.transports.base import Batch, BusError, Message
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class Intake:
         """The plants that the last round left with readings that they could have taken."""
         self._settings, self._refusals, self._only_plant = settings, refusals, only_plant
         self._by_tag: dict[str, list[Job]] = {}
+        self._sensors: set[str] = set()
         self._holding: dict[Job, None] = {}
         self._waiting: Counter[str] = Counter()
         self._decoders: dict[str, dict[int, Decoder]] = {}
@@ -53,6 +55,7 @@ class Intake:
     def add(self, job: Job) -> None:
         self.jobs[job.name] = job
         self._holding[job] = None
+        self._sensors.update(sensor.tag for sensor in job.plant.sensors)
         for tag in job.tags:
             self._by_tag.setdefault(tag, []).append(job)
 
@@ -101,6 +104,8 @@ class Intake:
             offset, received = message.offset, message.received
             try:
                 readings = decoder.decode(message.payload, message.topic, message.key, received)
+            except BusError:
+                raise
             except Exception as error:
                 readings = self._salvage(name, message, error)
             count += len(readings)
@@ -145,7 +150,8 @@ class Intake:
         return self._decoders.setdefault(name, {})
 
     def _new_decoder(self, name: str, source: int) -> Decoder:
-        decoder = self._decoders[name][source] = make_decoder(self._settings.sources[source])
+        decoder = source_decoder(self._settings, source, self._sensors)
+        self._decoders[name][source] = decoder
         if (state := self._start.get(name, Mark()).decoders.get(source)) is not None:
             decoder.restore(state)
         return decoder

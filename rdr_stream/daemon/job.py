@@ -36,7 +36,7 @@ class PlantFailure(Exception):
 class Job:
     def __init__(self, plant: Plant, shard: int, record: PlantRecord | None, metrics: Metrics):
         """Raises InputError if the record's snapshot cannot be read."""
-        self.name, self.shard = plant.name, shard
+        self.plant, self.name, self.shard = plant, plant.name, shard
         self.tags = frozenset(sensor.tag for sensor in plant.sensors)
         self.merge = Merge(plant)
         self.done: dict[str, Place] = dict(record.places) if record else {}

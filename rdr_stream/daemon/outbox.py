@@ -25,7 +25,7 @@ class Outbox:
         topic, is_flat = self._settings.results, self._settings.layout == "flat"
         results, outputs = job.take_results(), []
         for result, _ in results:
-            for variable, payload in result_messages(result, is_flat):
+            for variable, payload in result_messages(result, is_flat, self._settings.format):
                 key = job.name if variable is None else f"{job.name}/{variable}"
                 outputs.append(Output(topic, key, payload))
             for event in result.events:

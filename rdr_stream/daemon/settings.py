@@ -7,11 +7,13 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, SecretStr, model_validator
 
 from rdr_stream.formats.messages.settings import FormatSettings
+from rdr_stream.sections import Section, SettingsPath
 from rdr_stream.tomlfile import Duration
 from rdr_stream.transports.kafka.settings import KafkaSettings, check_topic
 from rdr_stream.transports.mqtt import topics as mqtt_topics
 from rdr_stream.transports.mqtt.settings import MqttSettings
-from rdr_stream.transports.security import Section, SettingsPath, read_secret
+from rdr_stream.transports.schema_registry import RegistrySettings
+from rdr_stream.transports.security import read_secret
 
 FORMAT = 1
 
@@ -37,6 +39,9 @@ class OutputSettings(Section):
     dead_letters: str = "rdr.dead-letters"
     layout: Literal["scan", "flat"] = Field(
         default="scan", description="One message a scan, or one a variable."
+    )
+    format: Literal["json", "influx"] = Field(
+        default="json", description="How results are written. Events and dead letters are JSON."
     )
 
     @property
@@ -84,6 +89,17 @@ class LoopSettings(Section):
     output: OutputSettings = Field(default_factory=OutputSettings)
     http: HttpSettings = Field(default_factory=HttpSettings)
     metrics: MetricsSettings = Field(default_factory=MetricsSettings)
+    schema_registry: RegistrySettings | None = None
+
+    @model_validator(mode="after")
+    def _check_schemas(self) -> Self:
+        for number, source in enumerate(self.sources, 1):
+            if source.format == "avro" and not (source.schema_file or self.schema_registry):
+                raise ValueError(
+                    f"sources[{number}]: Avro cannot be read without its schema; "
+                    "set schema_file, or add [schema_registry] with url"
+                )
+        return self
 
 
 class Settings(LoopSettings):

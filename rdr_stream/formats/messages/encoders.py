@@ -3,13 +3,14 @@
 import base64
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 
 from rdr_stream.engine.reading import Reading
 from rdr_stream.engine.result import RESULT_FORMAT, Event, Result, Status, VariableClass
-from rdr_stream.times import format_time
+from rdr_stream.formats.messages.influx import write_line
+from rdr_stream.times import format_time, parse_time
 
 DEAD_LETTER_BYTES = 16 * 1024
 """How much of a payload its dead letter keeps. Escaped, that fits even a limit of 128 KiB."""
@@ -44,8 +45,12 @@ class DeadLetter(msgspec.Struct, frozen=True, gc=False):
     payload: str
 
 
-def result_messages(result: Result, flat: bool) -> list[tuple[str | None, bytes]]:
+def result_messages(
+    result: Result, flat: bool, form: Literal["json", "influx"] = "json"
+) -> list[tuple[str | None, bytes]]:
     """Return a result as one message, or as one a variable, each after its variable's name."""
+    if form == "influx":
+        return _as_lines(result, flat)
     if not flat:
         return [(None, result.to_json())]
     scan = (result.format, result.plant, result.seq, result.time, result.status)
@@ -53,6 +58,30 @@ def result_messages(result: Result, flat: bool) -> list[tuple[str | None, bytes]
         (name, _encode(FlatResult(*scan, name, estimate.value, estimate.sigma, estimate.class_)))
         for name, estimate in result.variables.items()
     ]
+
+
+def _as_lines(result: Result, flat: bool) -> list[tuple[str | None, bytes]]:
+    time = round(parse_time(result.time) * 1e6) * 1000
+
+    def line(kind: str, name: str, fields: dict[str, Any], label: str = "") -> bytes:
+        tags = {"plant": result.plant, label or kind: name}
+        return write_line(f"rdr_{kind}", tags, fields, time).encode()
+
+    scan = {"status": result.status, "seq": result.seq}
+    values: list[tuple[str | None, bytes]] = [
+        (name, line("variable", name, msgspec.to_builtins(estimate) | scan))
+        for name, estimate in result.variables.items()
+    ]
+    if flat:
+        return values
+    test = msgspec.to_builtins(result.global_test) or {}
+    summary = scan | {"steady": result.steady, "faults": len(result.faults)} | test
+    lines = [
+        line("scan", result.plant, summary, "plant"),
+        *(text for _, text in values),
+        *(line("sensor", tag, msgspec.to_builtins(s), "tag") for tag, s in result.sensors.items()),
+    ]
+    return [(None, b"".join(lines))]
 
 
 def encode_event(event: Event) -> bytes:
