@@ -82,7 +82,7 @@ def _interval(log: PlantLog) -> float:
     """Return the usual time between scans. A median, so that one long gap does not count."""
     if log.plant.period:
         return log.plant.period
-    times = [parse_time(moment) for moment, _ in list(log.rows)[-6:]]
+    times = [moment for moment, _ in list(log.rows)[-6:]]
     gaps = sorted(np.diff(times))
     if not gaps:
         return min(sensor.stale_after for sensor in log.plant.sensors) / 3
@@ -120,7 +120,7 @@ def _trend(log: PlantLog, name: str | None) -> dict[str, Any]:
     value, sigma = column(layout.value, variable), column(layout.sigma, variable)
     return {
         "variable": name,
-        "time": [moment for moment, _ in rows],
+        "time": [format_time(moment) for moment, _ in rows],
         "value": value,
         "low": [v - Z95 * s for v, s in zip(value, sigma, strict=True)],
         "high": [v + Z95 * s for v, s in zip(value, sigma, strict=True)],

@@ -7,11 +7,15 @@ one step before they walk it, and never change anything.
 import time
 from array import array
 from collections import deque
+from collections.abc import Iterable
 
 import msgspec
 
+from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.result import Result
+from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
+from rdr_stream.times import parse_time
 from rdr_stream.web.episodes import FaultLog
 from rdr_stream.web.outline import outline
 from rdr_stream.web.rows import RowLayout
@@ -23,6 +27,7 @@ FEWEST_SCANS = 2
 PAST_FAULTS = 20
 
 _ROW_OVERHEAD = 250
+_SMALL_BLOCK = 8
 
 
 class PlantLog:
@@ -34,10 +39,18 @@ class PlantLog:
         # Made here, so that no reader's thread touches the plant's compiled equations.
         self.outline = msgspec.Raw(msgspec.json.encode(outline(plant)))
         self.loaded = time.time()
-        self.latest: Result | None = None
+        self.newest: Results | Result | None = None
+        """The last result, or a small block that ends with it."""
+        self.seq = -1
         self.recorded = time.monotonic()
-        self.rows: deque[tuple[str, array]] = deque()
+        self.rows: deque[tuple[float, array]] = deque()
+        """Each with its time."""
         self.faults = FaultLog()
+
+    @property
+    def latest(self) -> Result | None:
+        newest = self.newest
+        return newest[-1] if isinstance(newest, Results) else newest
 
     @property
     def row_bytes(self) -> int:
@@ -46,7 +59,7 @@ class PlantLog:
     def take_over(self, old: "PlantLog") -> None:
         """Keep the history of a reloaded plant, if its columns still mean the same."""
         if _columns(old.plant) == _columns(self.plant):
-            self.latest, self.recorded = old.latest, old.recorded
+            self.newest, self.seq, self.recorded = old.newest, old.seq, old.recorded
             self.rows, self.faults = old.rows, old.faults
 
 
@@ -72,19 +85,32 @@ class Board:
             self._share_budget(-log.row_bytes)
 
     def record(self, result: Result) -> None:
-        log = self._logs.get(result.plant)
-        if log is None:
+        if log := self._logs.get(result.plant):
+            log.faults.update(result)
+            self._extend(log, result.seq, [(parse_time(result.time), log.layout.row(result))])
+            log.newest, log.seq = result, result.seq
+
+    def record_block(self, results: Results) -> None:
+        log = self._logs.get(results.names.plant)
+        if log is None or not len(results):
             return
-        rows = log.rows
-        if log.latest is not None and result.seq <= log.latest.seq:
+        log.faults.record(results)
+        first = max(len(results) - self._depth, 0)
+        rows = [array("d", row.tobytes()) for row in log.layout.rows(results, first)]
+        times = (results.time[first:] / SECOND).tolist()
+        self._extend(log, results.first_seq, zip(times, rows, strict=True))
+        log.newest = results if len(results) <= _SMALL_BLOCK else results[-1]
+        log.seq = results.first_seq + len(results) - 1
+
+    def _extend(self, log: PlantLog, seq: int, rows: Iterable[tuple[float, array]]) -> None:
+        if seq <= log.seq:
             # The plant went back to a checkpoint, and a trend must not run backwards.
-            rows.clear()
-        rows.append((result.time, log.layout.row(result)))
-        if len(rows) > self._depth:
-            rows.popleft()
-        log.faults.update(result)
+            log.rows.clear()
+        log.rows.extend(rows)
+        while len(log.rows) > self._depth:
+            log.rows.popleft()
         log.faults.forget_beyond(PAST_FAULTS)
-        log.latest, log.recorded = result, time.monotonic()
+        log.recorded = time.monotonic()
 
     def logs(self) -> list[PlantLog]:
         return list(self._logs.values())

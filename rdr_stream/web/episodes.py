@@ -1,10 +1,15 @@
 """Faults over time: when each was in force, and how large it was."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import median_low
 
+import numpy as np
+
+from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.result import Fault, FaultKind, Result
-from rdr_stream.times import parse_time
+from rdr_stream.engine.results import Results
+from rdr_stream.times import format_time, parse_time
 
 _MOST_SIZES = 32
 
@@ -34,22 +39,21 @@ class _Course:
         self._sizes: list[float] = []
         self._scans, self._stride = 0, 1
 
-    def follow(self, fault: Fault) -> None:
+    def follow(self, fault: Fault, sizes: list[float]) -> None:
+        """Take the sizes of some more scans, without those that are unknown."""
         if fault.since != self.fault.since:
             self.since = min(self.since, fault.since, key=parse_time)
         if fault.suspects[0] != self.fault.suspects[0]:
             # A size is the first suspect's, with its sign and in its unit.
             self._sizes, self._scans, self._stride = [], 0, 1
         self.fault = fault
-        if fault.size is None:
-            return
-        if fault.kind == "drift":
-            self._sizes = [max([*self._sizes, fault.size], key=abs)]
-        elif self._scans % self._stride == 0:
-            self._sizes.append(fault.size)
-            if len(self._sizes) > _MOST_SIZES:
-                self._sizes, self._stride = self._sizes[::2], 2 * self._stride
-        self._scans += 1
+        if fault.kind == "drift" and sizes:
+            self._sizes = [max(self._sizes + sizes, key=abs)]
+        else:
+            self._sizes += sizes[-self._scans % self._stride :: self._stride]
+        while len(self._sizes) > _MOST_SIZES:
+            self._sizes, self._stride = self._sizes[::2], 2 * self._stride
+        self._scans += len(sizes)
 
     def goes_on_as(self, other: "_Course") -> bool:
         """Whether `other` is this fault, better understood: a bias seen to be a drift, say."""
@@ -75,16 +79,32 @@ class FaultLog:
         self.closed: list[Episode] = []
 
     def update(self, result: Result) -> None:
-        if not result.faults and not self._open:
+        sizes = [[] if fault.size is None else [fault.size] for fault in result.faults]
+        self._follow(result.faults, sizes, parse_time(result.time))
+
+    def record(self, results: Results) -> None:
+        if not self._open and not any(results.fault_lists):
             return
+        lists, starts = results.fault_list, results.fault_start
+        edges = [0, *(np.flatnonzero(lists[1:] != lists[:-1]) + 1).tolist(), len(results)]
+        for first, end in pairwise(edges) if len(results) else ():
+            faults = results.fault_lists[lists[first]]
+            table = results.fault_sizes[starts[first] : starts[end]].reshape(
+                end - first, len(faults)
+            )
+            sizes = [column[~np.isnan(column)].tolist() for column in table.T]
+            self._follow(faults, sizes, results.time.item(first) / SECOND)
+
+    def _follow(self, faults: list[Fault], sizes: list[list[float]], time: float) -> None:
+        """Take the scans from `time` on, in all of which these faults are in force."""
         in_force = {}
-        for fault in result.faults:
+        for fault, own in zip(faults, sizes, strict=True):
             key = _key(fault)
             in_force[key] = self._open.get(key) or _Course(fault)
-            in_force[key].follow(fault)
+            in_force[key].follow(fault, own)
         for key, course in self._open.items():
             if key not in in_force and not any(map(course.goes_on_as, in_force.values())):
-                self.closed.append(course.episode(result.time))
+                self.closed.append(course.episode(format_time(time)))
         self._open = in_force
 
     def episodes(self) -> list[Episode]:

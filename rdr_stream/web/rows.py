@@ -5,7 +5,11 @@ from array import array
 from struct import Struct
 from struct import error as PackError
 
+import numpy as np
+
+from rdr_stream.arrays import Floats
 from rdr_stream.engine.result import Result
+from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
 
 Z95 = 1.959964
@@ -28,6 +32,21 @@ class RowLayout:
         self.sensor_index = {sensor.tag: index for index, sensor in enumerate(plant.sensors)}
         self._pack = Struct(f"{self.sigma.stop}d").pack_into
         self._blank = array("d", [math.nan]) * self.width
+
+    def rows(self, results: Results, first: int = 0) -> Floats:
+        """Return a row a scan, from `first` on. Of a sensor's outliers it has the farthest."""
+        rows = np.empty((len(results) - first, self.width))
+        rows[:, self.measured] = results.measured[first:]
+        rows[:, self.value] = results.values[first:]
+        rows[:, self.sigma] = results.sigmas[first:]
+        rows[:, self.outlier] = np.nan
+        starts = results.outlier_start[first:]
+        if starts[-1] > starts[0]:
+            order = np.argsort(np.abs(results.outlier_residuals[starts[0] :]), kind="stable")
+            scans = np.repeat(np.arange(len(rows)), np.diff(starts))[order]
+            sensors = results.outlier_sensors[starts[0] + order]
+            rows[scans, self.outlier.start + sensors] = results.outlier_values[starts[0] + order]
+        return rows
 
     def row(self, result: Result) -> array:
         """Return the result's numbers. Of a sensor's outliers in one scan it keeps the farthest."""

@@ -5,8 +5,13 @@ import tracemalloc
 from typing import Any
 
 import msgspec
+import numpy as np
 import pytest
 
+from rdr_sim.benchmarks import find_plant
+from rdr_sim.simulation import simulate
+from rdr_stream.engine.reading import Readings
+from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.result import Fault, GlobalTest, Outlier
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time
@@ -203,3 +208,26 @@ def test_the_outline_names_the_variables_of_every_kind_of_balance():
 def test_a_wrong_request_is_told_what_there_is(path, query, remedy):
     with pytest.raises(api.NotFound, match=remedy):
         ask(board_of(header()), path, **query)
+
+
+def test_the_page_is_the_same_however_the_blocks_fall():
+    plant = find_plant("smn")
+    faults = [{"kind": "bias", "sensor": "F8", "sigmas": 6, "start": 40, "end": 150}]
+    scenario = {"scans": 220, "noise": {"k": 10}, "faults": faults}
+    readings = [each for scan in simulate(plant, scenario) for each in scan.readings]
+    tags = Reconciler(plant).tags
+    columns = np.array([(tags[each.tag], each.time, each.value, 0) for each in readings]).T
+    columns = [column.astype(kind) for column, kind in zip(columns, "qddb", strict=True)]
+
+    def shown(size):
+        reconciler, board = Reconciler(plant), Board(200_000)
+        board.add(plant)
+        for start in range(0, len(readings), size):
+            block = Readings._make(column[start : start + size] for column in columns)
+            board.record_block(reconciler.push_block(block))
+        return [ask(board, f"plants/smn/{part}", variable="F8") for part in ("history", "trend")]
+
+    history, trend = shown(10)
+    assert 100 < history["scans"] < 200 and any(trend["sensors"][0]["outlier"])
+    assert any(fault["suspects"] == ["F8"] and fault["until"] for fault in history["faults"])
+    assert shown(1000) == shown(10_000) == [history, trend]
