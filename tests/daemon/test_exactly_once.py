@@ -85,15 +85,14 @@ def test_three_workers_through_a_kill_a_join_and_a_broker_restart(tmp_path):
 
         twelve.feed()
         twelve.wait(short_by=9)
-        kafka.stop()
+        kafka.close_clients()
+        kafka.cluster.stop(0)
         failures = [each.log.count("Trying again") for each in workers]
         for each, before in zip(workers, failures, strict=True):
-            # noida-db forgets transactional ids in a restart. A write that was retried across it
-            # would open a transaction that nobody can end, so let each worker give its own up.
             each.wait_for(lambda each=each, n=before: each.log.count("Trying again") > n)
             each.wait_for(lambda each=each: each.get("/readyz")[0] == 503)
             assert each.get("/healthz")[0] == 200
-        kafka.start()
+        kafka.cluster.start(0)
         twelve.feed()
         twelve.check()
         for each in workers:

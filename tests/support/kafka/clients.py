@@ -1,16 +1,12 @@
-"""A broker that speaks Kafka's protocol, and plain clients to talk to it.
+"""A broker for a test, with kafka-python's ordinary clients, which share no code with ours."""
 
-The broker is noida-db, started on loopback. With RDR_TEST_KAFKA=host:port it is the user's own.
-"""
-
+import atexit
 import os
-import socket
-import subprocess
-import time
+import tempfile
 import uuid
 from collections.abc import Iterable
-from contextlib import suppress
-from importlib.resources import files
+from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,55 +14,45 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import MemberToRemove
 
 from rdr_stream.transports.base import NotYet, Store
-from tests.support.processes import PATIENCE, free_port, wait_until
+from tests.support.kafka.cluster import Cluster
+from tests.support.processes import PATIENCE, wait_until
+
+
+@cache
+def _shared_address() -> str:
+    """A broker takes seconds to start, so the tests of one process share one."""
+    parts = ExitStack()
+    atexit.register(parts.close)
+    folder = parts.enter_context(tempfile.TemporaryDirectory(prefix="rdr-kafka-"))
+    return parts.enter_context(Cluster(Path(folder))).address
 
 
 class Kafka:
-    """`own` asks for a broker that the test may stop, whatever RDR_TEST_KAFKA says."""
+    """The shared broker, or the user's with RDR_TEST_KAFKA=host:port. Name topics by `unique`.
 
-    def __init__(self, folder: Path, own: bool = False) -> None:
-        theirs = None if own else os.environ.get("RDR_TEST_KAFKA")
-        self.address = theirs or f"127.0.0.1:{free_port()}"
-        self._is_ours, self._folder = not theirs, folder / "broker"
+    `own` asks for a broker that the test may stop, or is a cluster that is yet to be started.
+    """
+
+    def __init__(self, folder: Path, own: bool | Cluster = False) -> None:
+        self.cluster = Cluster(folder) if own is True else own or None
         self._clients: list[Any] = []
         self._producer: Any = None
 
     def __enter__(self) -> Self:
-        if self._is_ours:
-            self.start()
+        if self.cluster:
+            self.address = self.cluster.__enter__().address
+        else:
+            self.address = os.environ.get("RDR_TEST_KAFKA") or _shared_address()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._close_clients()
-        if self._is_ours:
-            self._process.kill()
-            self._process.wait()
+        try:
+            self.close_clients()
+        finally:
+            if self.cluster:
+                self.cluster.__exit__()
 
-    def start(self) -> None:
-        # The package's console script passes no signals on.
-        binary = Path(str(files("noida_db") / "noida-db"))
-        if not os.access(binary, os.X_OK):
-            binary.chmod(0o755)
-        port = self.address.rpartition(":")[2]
-        self._folder.mkdir(parents=True, exist_ok=True)
-        options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", port]
-        with (self._folder / "log").open("ab") as log:
-            command = [binary, "start", *options, "--data-dir", self._folder / "data"]
-            self._process = subprocess.Popen(command, stdout=log, stderr=log)
-        wait_until(lambda: self._listens(int(port)))
-
-    def _listens(self, port: int) -> bool:
-        assert self._process.poll() is None, (self._folder / "log").read_text()
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    def stop(self) -> None:
-        """Stop cleanly, keeping the data. Readers made before this are closed."""
-        self._close_clients()
-        self._process.terminate()
-        self._process.wait(PATIENCE)
-
-    def _close_clients(self) -> None:
+    def close_clients(self) -> None:
         while self._clients:
             self._clients.pop().close()
         self._producer = None
@@ -77,7 +63,7 @@ class Kafka:
         return f"rdr-test-{uuid.uuid4().hex[:8]}.{name}"
 
     def admin(self) -> Any:
-        return KafkaAdminClient(bootstrap_servers=self.address)
+        return KafkaAdminClient(bootstrap_servers=self.address.split(","))
 
     def create(self, topic: str, partitions: int = 1, **configs: str) -> None:
         with self.admin() as admin:
@@ -94,7 +80,7 @@ class Kafka:
         """
         if self._producer is None:
             self._producer = KafkaProducer(
-                bootstrap_servers=self.address,
+                bootstrap_servers=self.address.split(","),
                 linger_ms=60_000,
                 batch_size=2**18,
                 max_request_size=2**25,
@@ -113,7 +99,7 @@ class Kafka:
         return reader
 
     def drop_members(self, group: str) -> None:
-        """End every member's session now. noida-db never ends a silent one by itself."""
+        """End every member's session now, to spare the test the wait."""
         with self.admin() as admin:
             if members := admin.describe_groups([group])[group]["members"]:
                 admin.remove_group_members(group, [MemberToRemove(m["member_id"]) for m in members])
@@ -133,25 +119,21 @@ def settled(store: Store) -> object:
 
 
 class Reader:
-    """What a read_committed consumer sees on a topic.
-
-    It reads from the start each time, in one fetch. Unlike Apache Kafka, noida-db lists an aborted
-    transaction in every later fetch too, and a consumer that begins past its marker then drops
-    all that the same producer has committed since.
-    """
+    """What a read_committed consumer sees on a topic."""
 
     def __init__(self, address: str, topic: str) -> None:
         self.records: list[Any] = []
         self._topic = topic
         self._ends: dict[Any, int] = {}
         self._consumer = KafkaConsumer(
-            bootstrap_servers=address,
+            bootstrap_servers=address.split(","),
             isolation_level="read_committed",
+            auto_offset_reset="earliest",
             enable_auto_commit=False,
             allow_auto_create_topics=False,
             fetch_max_wait_ms=20,
-            fetch_max_bytes=2**28,
-            max_partition_fetch_bytes=2**28,
+            fetch_max_bytes=2**23,
+            max_partition_fetch_bytes=2**23,
             max_poll_records=1_000_000,
         )
 
@@ -163,16 +145,12 @@ class Reader:
             consumer.assign([TopicPartition(self._topic, n) for n in numbers])
         partitions = list(consumer.assignment())
         if partitions and (ends := consumer.end_offsets(partitions)) != self._ends:
-            self.records, self._ends = [], ends
-            for partition, start in consumer.beginning_offsets(partitions).items():
-                consumer.seek(partition, start)
+            self._ends = ends
             wait_until(self._read_on)
-            # Leave the processor to the daemon that is being waited for.
-            time.sleep(0.1)
         return [record.value for record in self.records]
 
     def _read_on(self) -> bool:
-        for records in self._consumer.poll().values():
+        for records in self._consumer.poll(50).values():
             self.records += records
         return all(self._consumer.position(each) >= end for each, end in self._ends.items())
 
