@@ -1,19 +1,14 @@
-"""Nodes and equations to the rows of the balances and of the differential equations."""
+"""Equations to the rows of the balances and of the differential equations."""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rdr_stream.errors import did_you_mean
-from rdr_stream.plant.expression import Expression, Linear, Sum, Symbol, linear_form, symbols
-from rdr_stream.plant.model import Node, Variable
-from rdr_stream.plant.parser import Relation, parse
-from rdr_stream.plant.schema import NodeTable, PlantFile
-from rdr_stream.plant.units import DimensionError, conversion, rate_of
-
-_WORD = re.compile(r"[\w.]+(?:-[\w.]+)*")
-_PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
+from rdr_stream.plant.expression import Call, Expression, Linear, Sum, Symbol, linear_form, symbols
+from rdr_stream.plant.model import Variable
+from rdr_stream.plant.parser import Relation
+from rdr_stream.plant.steam.catalogue import STEAM
+from rdr_stream.plant.units import conversion, rate_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,82 +25,27 @@ class Row:
 class Rows:
     """Gathers a plant's rows. Its methods raise ValueError with cause and remedy."""
 
-    def __init__(self, file: PlantFile, variables: Sequence[Variable]) -> None:
+    def __init__(self, variables: Sequence[Variable]) -> None:
         self.algebraic: list[Row] = []
         self.differential: list[Row] = []
         self.outflows: list[int] = []
         self.size = len(variables)
         """The variables and the slacks so far."""
-        self._file = file
         self._variables = variables
-        self._names: Mapping[str, Expression] = {
-            "pi": math.pi,
-            **file.parameters,
-            **{variable.name: Symbol(i) for i, variable in enumerate(variables)},
-        }
 
-    def add_node(self, name: str, table: NodeTable) -> Node:
-        seen: set[str] = set()
-        for flow in table.inflows + table.out:
-            if flow in seen:
-                raise ValueError(f'"{flow}" stands twice. Name each flow once')
-            seen.add(flow)
-        terms = [(1.0, self._resolve(flow)) for flow in table.inflows]
-        terms += [(-1.0, self._resolve(flow)) for flow in table.out]
-        flows = [(sign, term.index) for sign, term in terms if isinstance(term, Symbol)]
-        if not flows:
-            raise ValueError("holds no variable. List its flows under in and out")
-        unit, factors = self._common_unit([index for _, index in flows])
-        expression = Sum(
-            tuple(
-                (sign * factors.get(term.index, 1.0) if isinstance(term, Symbol) else sign, term)
-                for sign, term in terms
-            )
-        )
-        self.algebraic.append(Row(name, expression, linear_form(expression)))
-        inflows = tuple(index for sign, index in flows if sign > 0)
-        outflows = tuple(index for sign, index in flows if sign < 0)
-        self.outflows += outflows
-        return Node(name, inflows, outflows, unit, table.description)
+    def add(self, name: str, expression: Expression, subject: int | None = None) -> None:
+        states = [self._variables[symbol.index] for symbol in symbols(expression) if symbol.rate]
+        for state in states:
+            if state.constant:
+                raise ValueError(f"{state.name} is under der() but has constant = true. Drop one")
+        form = linear_form(expression)
+        changes = any(symbol.rate for symbol in form.coefficients) if form else states
+        rows = self.differential if changes else self.algebraic
+        rows.append(Row(name, expression, form, subject))
 
-    def _common_unit(self, flows: list[int]) -> tuple[str | None, dict[int, float]]:
-        """Return the first flow's unit, and the factors that bring the others to it."""
-        units = {i: unit for i in flows if (unit := self._variables[i].unit)}
-        if not units:
-            return None, {}
-        first, common = next(iter(units.items()))
-        factors = {}
-        for i, unit in units.items():
-            try:
-                factors[i], offset = conversion(unit, common)
-                if offset:
-                    raise DimensionError(f'"{unit}" and "{common}" have different zeros')
-            except DimensionError as error:
-                pair = f"{self._variables[i].name} to {self._variables[first].name}"
-                raise ValueError(
-                    f"cannot add {pair}: {error}. Correct the unit, or write an equation"
-                ) from None
-        if len(units) < len(flows) and any(factor != 1 for factor in factors.values()):
-            bare = next(self._variables[i].name for i in flows if i not in units)
-            raise ValueError(f"mixes units, and {bare} has none. Give it one under [variables]")
-        return common, factors
-
-    def add_equation(self, name: str, text: str) -> None:
-        self._check_quotes(text)
-        relations = parse(text, lambda word: self._resolve(word, text))
+    def add_equation(self, name: str, relations: list[Relation]) -> None:
         for number, relation in enumerate(relations, 1):
             self._add_relation(name if len(relations) == 1 else f"{name}[{number}]", relation)
-
-    def _check_quotes(self, text: str) -> None:
-        """A name such as 101 or F1-2 reads as arithmetic. Whoever quotes any name knows that."""
-        if "'" in text or '"' in text or "`" in text:
-            return
-        for word in _WORD.findall(text):
-            if word in self._names and not _PLAIN_NAME.fullmatch(word):
-                raise ValueError(
-                    f"{word} would be read as arithmetic. Put the name in single quotes: '{word}'."
-                    " If arithmetic is meant, write it another way, with spaces or a decimal point"
-                )
 
     def _add_relation(self, name: str, relation: Relation) -> None:
         left = relation.left
@@ -118,13 +58,11 @@ class Rows:
             if not all(map(math.isfinite, [form.constant, *form.coefficients.values()])):
                 raise ValueError("a number is too large. Rescale the equation")
             self._check_units(form)
-        states = [self._variables[symbol.index] for symbol in held if symbol.rate]
-        for state in states:
-            if state.constant:
-                raise ValueError(f"{state.name} is under der() but has constant = true. Drop one")
+        self._check_result(left, relation.right)
+        self._check_result(relation.right, left)
         subject = left.index if isinstance(left, Symbol) else None
         if relation.inequality:
-            if states:
+            if any(symbol.rate for symbol in held):
                 raise ValueError(
                     'an inequality cannot hold der(). Name the rate, as in "v = der(x)", and'
                     " bound that"
@@ -132,9 +70,24 @@ class Rows:
             subject = self.size
             self.size += 1
             expression = Sum((*expression.terms, (-1.0, Symbol(subject))))
-            form = linear_form(expression)
-        rows = self.differential if states else self.algebraic
-        rows.append(Row(name, expression, form, subject))
+        self.add(name, expression, subject)
+
+    def _check_result(self, named: Expression, call: Expression) -> None:
+        """Refuse a variable that is set equal to a steam function with another unit."""
+        if not (isinstance(named, Symbol) and isinstance(call, Call) and call.name in STEAM):
+            return
+        variable, gives = self._variables[named.index], STEAM[call.name].gives.unit
+        try:
+            scale, offset = conversion(gives, variable.unit or gives)
+        except ValueError:
+            return
+        if scale != 1 or offset:
+            remedy = f"{call.name}(...)" if scale == 1 else f"{scale:.10g} * {call.name}(...)"
+            remedy += f" {'-+'[offset > 0]} {abs(offset):.10g}" if offset else ""
+            raise ValueError(
+                f"{call.name}() gives {gives} but {variable.name} is in {variable.unit}, and"
+                f" equations convert nothing. Write {remedy}"
+            )
 
     def _check_units(self, form: Linear) -> None:
         """Refuse a plain sum of kg/h and t/h, or of m3/s and m3/h: its factor was forgotten."""
@@ -164,19 +117,3 @@ class Rows:
                     f"{first} is in {common} but {name} is in {unit}, and equations convert"
                     f" nothing. Write {remedy}"
                 )
-
-    def _resolve(self, name: str, text: str = "") -> Expression:
-        if name in self._names:
-            return self._names[name]
-        if name in self._file.sensors:
-            variable = self._file.sensors[name].variable
-            raise ValueError(f'"{name}" is a tag. Write its variable, "{variable}"')
-        for known in (*self._names, *self._file.sensors):
-            if name in known and known in text and not _PLAIN_NAME.fullmatch(known):
-                raise ValueError(f"unknown name \"{name}\". Put '{known}' in single quotes")
-        if name.startswith("d") and name[1:] in self._names and re.search(r"/ *dt\b", text):
-            raise ValueError(f'unknown name "{name}". Write a derivative as der({name[1:]})')
-        raise ValueError(
-            f'unknown name "{name:.80}"{did_you_mean(name, self._names)}'
-            " Declare it under [variables]"
-        )

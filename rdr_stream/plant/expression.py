@@ -1,9 +1,12 @@
 """The forms that an equation may hold, as a tree, and their reduction to linear forms."""
 
 import math
-from collections.abc import Callable, Iterator
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from rdr_stream.plant.steam.catalogue import STEAM, Side
 
 
 class Function(NamedTuple):
@@ -45,11 +48,40 @@ class Product:
 
 
 @dataclass(frozen=True, slots=True)
+class Table:
+    """Straight lines between points, and beyond the ends. x rises."""
+
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+
+    def at(self, x: float) -> float:
+        k = bisect_right(self.x, x, 1, len(self.x) - 1)
+        share = (x - self.x[k - 1]) / (self.x[k] - self.x[k - 1])
+        return self.y[k - 1] + share * (self.y[k] - self.y[k - 1])
+
+
+@dataclass(frozen=True, slots=True)
 class Call:
-    """One of FUNCTIONS, or "der"."""
+    """One of FUNCTIONS or STEAM, a table, or "der"."""
 
     name: str
     arguments: tuple["Expression", ...]
+    table: Table | None = None
+    side: Side = Side.EITHER
+
+    def compute(self, *numbers: float) -> float:
+        """Raises ValueError with the cause where the function has no value."""
+        if self.table:
+            return self.table.at(*numbers)
+        if self.name in STEAM:
+            from rdr_stream.plant.steam.functions import compute
+
+            return compute(self.name, *numbers)
+        try:
+            return float(FUNCTIONS[self.name].compute(*numbers))
+        except (ValueError, OverflowError):
+            shown = ", ".join(f"{number:g}" for number in numbers)
+            raise ValueError(f"{self.name}({shown}) has no value. Check the numbers") from None
 
 
 Expression = float | Symbol | Sum | Product | Call
@@ -77,6 +109,43 @@ def symbols(expression: Expression) -> Iterator[Symbol]:
                     yield symbol
                     if name == "der":
                         yield Symbol(symbol.index, rate=True)
+
+
+def steam_calls(expression: Expression) -> Iterator[Call]:
+    """Yield every call of a steam function, the inner ones first."""
+    match expression:
+        case Sum(terms):
+            for _, term in terms:
+                yield from steam_calls(term)
+        case Product(factors, divisors):
+            for part in factors + divisors:
+                yield from steam_calls(part)
+        case Call(name, arguments):
+            for argument in arguments:
+                yield from steam_calls(argument)
+            if name in STEAM:
+                yield expression
+
+
+def value_of(expression: Expression, values: Sequence[float | None]) -> float:
+    """Work an expression out from the variables' values. It is NaN where it has none."""
+    try:
+        match expression:
+            case Symbol(index, rate):
+                value = values[index]
+                return math.nan if rate or value is None else value
+            case Sum(terms):
+                return sum(c * value_of(term, values) for c, term in terms)
+            case Product(factors, divisors):
+                above = math.prod(value_of(part, values) for part in factors)
+                return above / math.prod(value_of(part, values) for part in divisors)
+            case Call(name, arguments):
+                numbers = [value_of(argument, values) for argument in arguments]
+                unknown = name == "der" or math.isnan(sum(numbers))
+                return math.nan if unknown else expression.compute(*numbers)
+    except (ValueError, ArithmeticError):
+        return math.nan
+    return expression
 
 
 def linear_form(expression: Expression) -> Linear | None:
@@ -120,16 +189,11 @@ def multiply(factors: list[Expression], divisors: list[Expression]) -> Expressio
     return Sum(((_finite(weight), core),))
 
 
-def call(name: str, arguments: list[Expression]) -> Expression:
-    if all(isinstance(argument, float) for argument in arguments):
-        try:
-            return _finite(float(FUNCTIONS[name].compute(*arguments)))
-        except (ValueError, OverflowError):
-            shown = ", ".join(f"{argument:g}" for argument in arguments)
-            raise ValueError(f"{name}({shown}) has no value. Check the numbers") from None
-    if name == "pow" and arguments[1] == 1.0:
-        return arguments[0]
-    return Call(name, tuple(arguments))
+def fold(call: Call) -> Expression:
+    numbers = [argument for argument in call.arguments if isinstance(argument, float)]
+    if len(numbers) == len(call.arguments):
+        return _finite(call.compute(*numbers))
+    return call.arguments[0] if call.name == "pow" and call.arguments[1] == 1.0 else call
 
 
 def derivative(argument: Expression) -> Expression:

@@ -1,31 +1,24 @@
 """A plant file to a checked, compiled plant."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from copy import copy
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
 from rdr_stream.collector import collector_paused
 from rdr_stream.errors import InputError
-from rdr_stream.plant.balances import LinearBalances
 from rdr_stream.plant.correlations import Pairs, add_pairs, check_pairs
 from rdr_stream.plant.equations import Rows
-from rdr_stream.plant.model import (
-    STALE_INTERVALS,
-    Balances,
-    Correlation,
-    Dynamics,
-    Plant,
-    Sensor,
-    Variable,
-)
-from rdr_stream.plant.roots import Roots
+from rdr_stream.plant.expression import symbols
+from rdr_stream.plant.model import Correlation, Kpi, Node, Plant, Sensor, Variable
+from rdr_stream.plant.nodes import add_components, add_node, implied_shares
+from rdr_stream.plant.periods import Period
 from rdr_stream.plant.schema import PlantFile, VariableTable
-from rdr_stream.plant.units import DimensionError, conversion
+from rdr_stream.plant.scope import Scope
+from rdr_stream.plant.sensors import make_sensor, make_signal, measured_unit
+from rdr_stream.plant.signals import Signal, parse_condition
+from rdr_stream.plant.system import build_system, solvable_system, steam_equations
 from rdr_stream.tomlfile import place, read_toml, validate
 
 MAX_WINDOW = 200
@@ -33,8 +26,6 @@ MAX_WINDOW = 200
 MAX_DYNAMIC = 300
 """Its most variables and inequalities: the window's matrices are dense in them."""
 
-_STALE_AFTER = 300.0
-_STALE_AFTER_BY_EXCEPTION = 3600.0
 _UNDECLARED = VariableTable()
 
 
@@ -60,38 +51,37 @@ def _at(*keys: str | int) -> Iterator[None]:
         yield
     except ValueError as error:
         raise InputError(f"{place(*keys)}: {error}.") from None
+    except RecursionError:
+        raise InputError(f"{place(*keys)}: is nested too deeply. Simplify it.") from None
 
 
 def _compile(file: PlantFile) -> Plant:
+    signals = _signals(file)
     variables = _variables(file)
-    index = {variable.name: i for i, variable in enumerate(variables)}
-    sensors = []
-    for tag, table in file.sensors.items():
-        with _at("sensors", tag):
-            number = index[table.variable or tag]
-            sensors.append(_sensor(file, tag, number, variables[number]))
-    rows = Rows(file, variables)
-    nodes = []
-    for name, node in file.nodes.items():
-        with _at("nodes", name):
-            nodes.append(rows.add_node(name, node))
+    sensors = _sensors(file, variables)
+    scope, rows = Scope(file, variables), Rows(variables)
+    for name, points in file.tables.items():
+        with _at("tables", name):
+            scope.add_table(name, points)
+    kpis = _kpis(file, scope)
+    nodes = _nodes(file, scope, rows)
     for name, text in file.equations.items():
         with _at("equations", name):
-            rows.add_equation(name, text)
+            rows.add_equation(name, scope.relations(text))
     _check_estimator(file)
     if rows.differential:
         _check_window(file, rows)
     else:
         _check_no_constants(variables)
-    balances = _balances(rows, variables)
-    return Plant(
+    balances, dynamics = build_system(rows, variables, sensors)
+    plant = Plant(
         name=file.name,
         variables=variables,
-        sensors=tuple(sensors),
-        nodes=tuple(nodes),
+        sensors=sensors,
+        nodes=tuple(node for node in nodes if node.stock is None),
         correlations=_correlations(file),
         balances=balances,
-        dynamics=_dynamics(rows, balances, variables, sensors),
+        dynamics=dynamics,
         period=file.scan.period,
         grace=file.scan.grace,
         method=file.estimator.method,
@@ -99,71 +89,92 @@ def _compile(file: PlantFile) -> Plant:
         cutoff=file.estimator.cutoff,
         false_alarms=file.estimator.false_alarms,
         diagnosis=file.diagnosis.enabled,
-        rootless=_rootless(rows, variables, sensors),
+        tanks=tuple(node for node in nodes if node.stock is not None),
+        signals=signals,
+        kpis=kpis,
+        traced=tuple(sorted({each.index for kpi in kpis for each in symbols(kpi.expression)})),
+        periods=tuple(Period.of(name, table) for name, table in file.periods.items()),
+        steam=steam_equations(rows),
     )
+    return replace(plant, solvable=solvable_system(plant, rows))
+
+
+def _signals(file: PlantFile) -> tuple[Signal, ...]:
+    signals, taken = [], set(file.sensors)
+    for name in file.signals:
+        signals.append(signal := make_signal(file, name))
+        if signal.tag in taken:
+            with _at("signals", name):
+                raise ValueError(f'the tag "{signal.tag}" stands twice. Give each tag one use')
+        taken.add(signal.tag)
+    return tuple(signals)
 
 
 def _variables(file: PlantFile) -> tuple[Variable, ...]:
-    """List the declared variables, and then those that only a sensor names."""
+    """List the declared variables, then those that only a sensor names, and then nodes' shares."""
     units = {name: table.unit for name, table in file.variables.items()}
-    for tag, sensor in file.sensors.items():
+    for tag, sensor in sorted(file.sensors.items(), key=lambda pair: pair[1].totaliser):
         name = sensor.variable or tag
-        units[name] = units.get(name) or sensor.unit
+        units[name] = units.get(name) or measured_unit(sensor)
+    shares = implied_shares(file, units)
     variables = []
-    for name, unit in units.items():
+    for name in dict.fromkeys(
+        [*file.variables, *(each.variable or tag for tag, each in file.sensors.items()), *shares]
+    ):
         if name in file.parameters:
             with _at("parameters", name):
                 raise ValueError("is also a variable. Rename one of them")
         table = file.variables.get(name, _UNDECLARED)
+        lower, upper = table.bounds
+        if name in shares and table.min is None:
+            lower = min(0.0, upper)
+        unit, zero_when = units.get(name) or shares.get(name) or None, None
+        if table.zero_when is not None:
+            with _at("variables", name, "zero_when"):
+                zero_when = parse_condition(table.zero_when, list(file.signals))
+                if not lower <= 0 <= upper:
+                    raise ValueError("min and max do not allow zero. Widen them")
         variables.append(
             Variable(
-                name, unit or None, *table.bounds, table.guess, table.constant, table.description
+                name, unit, lower, upper, table.guess, table.constant, table.description, zero_when
             )
         )
     return tuple(variables)
 
 
-def _sensor(file: PlantFile, tag: str, number: int, variable: Variable) -> Sensor:
-    table = file.sensors[tag]
-    scale, offset = 1.0, 0.0
-    if table.unit and variable.unit:
-        try:
-            scale, offset = conversion(table.unit, variable.unit)
-        except DimensionError as error:
-            raise ValueError(f"{error}. Correct its unit or that of {variable.name}") from None
-    size, relative = table.error
-    floor = (table.min_sigma or 0.0) * scale
-    if relative and not floor:
-        # A sigma of zero would give a closed valve's reading infinite weight.
-        floor = size * (1e-3 * abs((variable.guess or offset) - offset) or 1e-6 * scale)
-    stale_after = table.stale_after or file.scan.stale_after
-    usual = _STALE_AFTER_BY_EXCEPTION if table.by_exception else _STALE_AFTER
-    sigma = floor if relative else max(size * scale, floor)
-    noise, noise_share = None, 0.0
-    if table.noise and table.noise[1]:
-        noise_share = table.noise[0]
-        noise = sigma * (noise_share / size if relative else 1e-3)
-    elif table.noise:
-        noise = table.noise[0] * scale
-    low, high = table.range or (-math.inf, math.inf)
-    return Sensor(
-        tag=tag,
-        variable=number,
-        sigma=sigma,
-        share=size if relative else 0.0,
-        scale=scale,
-        offset=offset,
-        stale_after=stale_after or max(usual, STALE_INTERVALS * (file.scan.period or 0.0)),
-        by_exception=table.by_exception,
-        stale_adapts=stale_after is None,
-        noise=noise,
-        noise_share=noise_share,
-        lag=table.lag,
-        low=low,
-        high=high,
-        description=table.description,
-        lab=table.lab,
-    )
+def _sensors(file: PlantFile, variables: Sequence[Variable]) -> tuple[Sensor, ...]:
+    index = {variable.name: i for i, variable in enumerate(variables)}
+    sensors = []
+    for tag, table in file.sensors.items():
+        with _at("sensors", tag):
+            number = index[table.variable or tag]
+            sensor = make_sensor(file, tag, number, variables[number])
+        if table.out_when is not None:
+            with _at("sensors", tag, "out_when"):
+                sensor = replace(sensor, out_when=parse_condition(table.out_when, [*file.signals]))
+        sensors.append(sensor)
+    return tuple(sensors)
+
+
+def _kpis(file: PlantFile, scope: Scope) -> tuple[Kpi, ...]:
+    kpis = []
+    for name, table in file.kpis.items():
+        with _at("kpis", name):
+            expression = scope.add_kpi(name, table.equation)
+        kpis.append(Kpi(name, expression, table.unit or None, table.description))
+    return tuple(kpis)
+
+
+def _nodes(file: PlantFile, scope: Scope, rows: Rows) -> list[Node]:
+    """The nodes' own rows come first, and then those of their components."""
+    nodes = []
+    for name, table in file.nodes.items():
+        with _at("nodes", name):
+            nodes.append(add_node(rows, scope, name, table))
+    for name, table in file.nodes.items():
+        with _at("nodes", name, "components"):
+            add_components(rows, scope, name, table)
+    return nodes
 
 
 def _check_window(file: PlantFile, rows: Rows) -> None:
@@ -205,41 +216,3 @@ def _correlations(file: PlantFile) -> tuple[Correlation, ...]:
             add_pairs(pairs, table, tags)
     with _at("correlations"):
         return check_pairs(pairs, list(tags))
-
-
-def _rootless(
-    written: Rows, variables: Sequence[Variable], sensors: Sequence[Sensor]
-) -> tuple[Balances, Dynamics | None] | None:
-    rows, roots = copy(written), Roots(written.size, [variable.lower for variable in variables])
-    rows.differential = roots.take_from(written.differential)
-    rows.algebraic = roots.take_from(written.algebraic) + roots.rows
-    rows.size += len(roots.rows)
-    if not roots.rows:
-        return None
-    balances = _balances(rows, variables, len(roots.rows))
-    return balances, _dynamics(rows, balances, variables, sensors)
-
-
-def _balances(rows: Rows, variables: Sequence[Variable], roots: int = 0) -> Balances:
-    slacks = rows.size - len(variables)
-    lower = np.array([variable.lower for variable in variables] + [0.0] * slacks)
-    upper = np.array([variable.upper for variable in variables] + [math.inf] * slacks)
-    names = tuple(row.name for row in rows.algebraic)
-    forms = [row.form for row in rows.algebraic if row.form]
-    if len(forms) == len(names):
-        return LinearBalances(names, forms, lower, upper)
-    # CasADi takes a while to load, and most plants never need it.
-    from rdr_stream.plant.symbolic import NonlinearBalances
-
-    expressions = [row.expression for row in rows.algebraic]
-    return NonlinearBalances(names, expressions, lower, upper, roots)
-
-
-def _dynamics(
-    rows: Rows, balances: Balances, variables: Sequence[Variable], sensors: Sequence[Sensor]
-) -> Dynamics | None:
-    if not rows.differential:
-        return None
-    from rdr_stream.plant.dynamics import compile_dynamics
-
-    return compile_dynamics(rows, balances, variables, sensors)

@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from rdr_stream.arrays import Floats, Ints
+from rdr_stream.plant.expression import Expression
+from rdr_stream.plant.periods import Period
+from rdr_stream.plant.signals import Condition, Signal
 
 STALE_INTERVALS = 5
 
@@ -19,6 +22,7 @@ class Variable:
     constant: bool = False
     """In a dynamic plant: a parameter to estimate, with one value over the window."""
     description: str | None = None
+    zero_when: Condition | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +58,12 @@ class Sensor:
     lab: bool = False
     """A result stands for the moment of its timestamp, and may arrive long after it."""
     totaliser: bool = False
-    """The tag counts up, and its variable is the rate."""
+    """The tag counts up, and its variable is the rate: `scale` converts its counts a second."""
+    rollover: float | None = None
+    """The count at which it starts again from zero, in its own unit."""
+    out_when: Condition | None = None
+    floored: bool = True
+    """False for a relative sigma whose floor the file does not give."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +74,25 @@ class Node:
     unit: str | None = None
     """The unit of the node's balance. Its row converts the flows that have another."""
     description: str | None = None
+    stock: int | None = None
+    """A tank's variable for what it holds."""
+    leaks: bool = True
+    """False for a hidden node: a balance that is suspended at times, and is never at fault."""
+
+
+@dataclass(frozen=True, slots=True)
+class Kpi:
+    name: str
+    expression: Expression
+    unit: str | None = None
+    description: str | None = None
+
+
+class Equation(NamedTuple):
+    """expression = 0."""
+
+    name: str
+    expression: Expression
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,16 +159,34 @@ class Plant:
     cutoff: float | None
     false_alarms: float
     diagnosis: bool
-    rootless: tuple[Balances, Dynamics | None] | None = None
-    """The same equations with unknowns for their square roots, if they have any."""
+    tanks: tuple[Node, ...] = ()
+    """The nodes with a stock. They are not among `nodes`: their balances are in `dynamics`."""
+    signals: tuple[Signal, ...] = ()
+    kpis: tuple[Kpi, ...] = ()
+    traced: tuple[int, ...] = ()
+    """The variables that the KPIs read, whose covariance the estimator must give."""
+    periods: tuple[Period, ...] = ()
+    steam: tuple[Equation, ...] = ()
+    """The equations with steam functions, the algebraic ones first."""
+    solvable: tuple[tuple[Node, ...], Balances, Dynamics | None] | None = None
+    """What `for_solvers` puts in, if anything."""
 
     @property
     def linear(self) -> bool:
         return self.dynamics.linear if self.dynamics else self.balances.linear
 
+    @property
+    def tags(self) -> list[str]:
+        """The sensors' tags, and then the signals'."""
+        return [sensor.tag for sensor in self.sensors] + [signal.tag for signal in self.signals]
+
     def for_solvers(self) -> "Plant":
-        """Return the plant in the form that is best to solve. Its variables are the same."""
-        if self.rootless is None:
+        """Return the plant in the form that is best to solve. Its variables are the same.
+
+        It has unknowns for its square roots, and hidden nodes after its own: "F = 0" for each
+        variable with `zero_when`, and then each algebraic equation with a steam function.
+        """
+        if self.solvable is None:
             return self
-        balances, dynamics = self.rootless
-        return replace(self, balances=balances, dynamics=dynamics, rootless=None)
+        nodes, balances, dynamics = self.solvable
+        return replace(self, nodes=nodes, balances=balances, dynamics=dynamics, solvable=None)

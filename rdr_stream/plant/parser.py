@@ -8,11 +8,9 @@ atom     = number | name | 'name' | function "(" sum ("," sum)* ")" | "(" sum ")
 """
 
 import re
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from rdr_stream.errors import did_you_mean
-from rdr_stream.plant.expression import FUNCTIONS, Expression, add, call, derivative, multiply
+from rdr_stream.plant.expression import Call, Expression, add, fold, multiply
 
 MAX_LENGTH = 200_000
 MAX_DEPTH = 64
@@ -54,24 +52,35 @@ class Relation(NamedTuple):
     inequality: bool
 
 
+class Meanings(Protocol):
+    def resolve(self, name: str, text: str) -> Expression:
+        """Return a name's number or symbol. `text` is all that is being parsed."""
+        ...
+
+    def check_function(self, name: str) -> None: ...
+
+    def call(self, name: str, arguments: list[Expression]) -> Expression: ...
+
+
 class _Token(NamedTuple):
     kind: str
     text: str
     column: int
 
 
-def parse(text: str, resolve: Callable[[str], Expression]) -> list[Relation]:
-    """Return each link of a chain such as "a = b = c". Raises ValueError with cause and remedy.
+def parse(text: str, meanings: Meanings) -> list[Relation]:
+    """Return each link of a chain such as "a = b = c". Raises ValueError with cause and remedy."""
+    return _Parser(text, meanings).relations()
 
-    `resolve` gives a name's number or symbol.
-    """
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"is over the limit of {MAX_LENGTH:,} characters. Split it")
-    return _Parser(text, resolve).relations()
+
+def parse_expression(text: str, meanings: Meanings) -> Expression:
+    return _Parser(text, meanings).expression()
 
 
 class _Parser:
-    def __init__(self, text: str, resolve: Callable[[str], Expression]) -> None:
+    def __init__(self, text: str, meanings: Meanings) -> None:
+        if len(text) > MAX_LENGTH:
+            raise ValueError(f"is over the limit of {MAX_LENGTH:,} characters. Split it")
         self._tokens = [
             _Token(str(found.lastgroup), _SPELLINGS.get(found[0], found[0]), found.start() + 1)
             for found in _TOKEN.finditer(text)
@@ -79,7 +88,15 @@ class _Parser:
         self._tokens.append(_Token("end", "", len(text) + 1))
         self._position = 0
         self._depth = 0
-        self._resolve = resolve
+        self._text, self._meanings = text, meanings
+
+    def expression(self) -> Expression:
+        found = self._sum()
+        if self._next.text in _RELATIONS:
+            raise ValueError(f'holds "{self._next.text}". Write one side only, as in "F1 / F2"')
+        if self._next.kind != "end":
+            raise self._unexpected("an operator such as * or +")
+        return found
 
     def relations(self) -> list[Relation]:
         links = []
@@ -134,7 +151,7 @@ class _Parser:
         else:
             value = self._atom()
             if self._take("**"):
-                value = call("pow", [value, self._signed()])
+                value = fold(Call("pow", (value, self._signed())))
         self._depth -= 1
         return value
 
@@ -150,26 +167,19 @@ class _Parser:
         if token.kind == "number":
             return add([(1.0, float(token.text))])
         if token.kind == "quoted":
-            return self._resolve(token.text[1:-1])
-        return self._call(token.text) if self._take("(") else self._resolve(token.text)
+            return self._meanings.resolve(token.text[1:-1], self._text)
+        if self._take("("):
+            return self._call(token.text)
+        return self._meanings.resolve(token.text, self._text)
 
     def _close(self) -> None:
         if not self._take(")"):
             raise self._unexpected('an operator or ")"')
 
     def _call(self, name: str) -> Expression:
-        if name != "der" and name not in FUNCTIONS:
-            known = ["der", *FUNCTIONS]
-            raise ValueError(
-                f'unknown function "{name:.60}"{did_you_mean(name, known)} Write * to multiply.'
-                f" The functions are {', '.join(known)}"
-            )
+        self._meanings.check_function(name)
         arguments = [self._sum()]
         while self._take(","):
             arguments.append(self._sum())
         self._close()
-        arity = 1 if name == "der" else FUNCTIONS[name].arity
-        if len(arguments) != arity:
-            wanted = "one argument" if arity == 1 else "two arguments"
-            raise ValueError(f"{name}() takes {wanted}, not {len(arguments)}")
-        return derivative(arguments[0]) if name == "der" else call(name, arguments)
+        return self._meanings.call(name, arguments)

@@ -38,7 +38,7 @@ class Roots:
             case Call("sqrt", (under,)) | Call("pow", (under, 0.5)) if self._is_unsafe(under):
                 return self._unknown(self._rewrite(under, name), name)
             case Call(function, arguments) if function != "der":
-                return Call(function, each(arguments))
+                return replace(expression, arguments=each(arguments))
         return expression
 
     def _is_unsafe(self, under: Expression) -> bool:

@@ -1,43 +1,28 @@
 """The plant file's keys. The JSON Schema is generated from these models."""
 
 import math
-import re
+from itertools import pairwise
 from typing import Annotated, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
-    ConfigDict,
     Field,
-    PlainValidator,
-    WithJsonSchema,
     model_validator,
 )
 
 from rdr_stream.errors import did_you_mean
 from rdr_stream.estimation.losses import METHODS
+from rdr_stream.plant.fields import Accuracy, Bound, Description, Keys, Name, Number, Sigma, Unit
+from rdr_stream.plant.periods import PeriodTable
 from rdr_stream.tomlfile import Duration
 
 PLANT_FORMAT = 1
 MAX_ENTRIES = 200_000
 MAX_HORIZON = 1000
-MAX_NAME = 500
 MAX_CORRELATED = 500
-SIGMAS_AT_95 = 1.96
-
-_SPELLING = re.compile(r"\xa0|(?<=[^\0-\x7f])[\u200c\u200d]")
-"""A no-break space, and the joiners that Persian, Indic scripts and emoji are spelt with."""
-
-
-def _check_name(name: str) -> str:
-    if not name.strip() or len(name) > MAX_NAME:
-        raise ValueError(f"a name must have 1 to {MAX_NAME} characters")
-    if not name.isprintable() and not _SPELLING.sub(" ", name).isprintable():
-        raise ValueError(
-            "the name holds a control character or an invisible one. Type it again, in single"
-            " quotes if it has a backslash"
-        )
-    return name
+MAX_POINTS = 5000
+MAX_KPIS = 1000
+MAX_PERIODS = 20
 
 
 def _check_method(method: str) -> str:
@@ -55,61 +40,7 @@ def _check_format(number: int) -> int:
     return number
 
 
-def _read_sigma(value: object) -> tuple[float, bool]:
-    """Return the number, and whether it is a share of the level."""
-    relative = isinstance(value, str) and value.rstrip().endswith("%")
-    number = math.nan
-    try:
-        if isinstance(value, str):
-            number = float(value.strip().removesuffix("%").replace(",", "." if relative else ","))
-        elif isinstance(value, int | float) and not isinstance(value, bool):
-            number = float(value)
-    except (ValueError, OverflowError):
-        pass
-    if not 1e-30 <= number <= (1000 if relative else 1e30):
-        raise ValueError(
-            f'must be a number above zero or a percentage such as "2.5%", but is {value!r:.60}'
-        )
-    return (number / 100 if relative else number), relative
-
-
-def _read_accuracy(value: object) -> tuple[float, bool]:
-    """Return the sigma of a data sheet's ± at 95%, and whether it is a share of the level."""
-    figure, of, span = value, "", ""
-    if isinstance(value, str):
-        figure, of, span = re.sub(r"^\s*(±|\+/?-)", "", value).partition(" of ")
-    try:
-        size, relative = _read_sigma(figure)
-        if of and span.strip() != "reading":
-            width, is_share = _read_sigma(span)
-            if is_share or not relative:
-                raise ValueError
-            size, relative = size * width, False
-    except ValueError:
-        raise ValueError(
-            'must be a number above zero, a share of the reading such as "1.5%", or a share of a'
-            f' span such as "0.25% of 400", but is {value!r:.60}'
-        ) from None
-    return size / SIGMAS_AT_95, relative
-
-
-_SIZE = WithJsonSchema(
-    {"anyOf": [{"type": "number", "exclusiveMinimum": 0}, {"type": "string", "pattern": r"\d"}]}
-)
-Name = Annotated[str, AfterValidator(_check_name)]
-Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
-Bound = Annotated[float, Field(strict=True)]
-Unit = Annotated[str, Field(max_length=60)]
-Description = Annotated[str, Field(max_length=MAX_NAME)]
-Sigma = Annotated[tuple[float, bool], PlainValidator(_read_sigma), _SIZE]
-Accuracy = Annotated[tuple[float, bool], PlainValidator(_read_accuracy), _SIZE]
-
-
-class _Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
-
-
-class ScanTable(_Table):
+class ScanTable(Keys):
     """How readings are gathered into scans."""
 
     period: Annotated[Duration, Field(ge=0.001)] | None = None
@@ -121,7 +52,7 @@ class ScanTable(_Table):
     a tag that reports by exception), or five of the sensor's intervals if that is longer."""
 
 
-class EstimatorTable(_Table):
+class EstimatorTable(Keys):
     """How values are reconciled."""
 
     method: Annotated[str, AfterValidator(_check_method)] = Field(
@@ -136,14 +67,14 @@ class EstimatorTable(_Table):
     """The good samples flagged in a full horizon of all tags, on average. It sets the cutoff."""
 
 
-class DiagnosisTable(_Table):
+class DiagnosisTable(Keys):
     """Following process moves and naming lasting faults."""
 
     enabled: bool = True
     """False gives the published estimators and nothing else."""
 
 
-class VariableTable(_Table):
+class VariableTable(Keys):
     """A quantity of the plant."""
 
     unit: Unit | None = None
@@ -156,6 +87,9 @@ class VariableTable(_Table):
     """A typical value, from which the solver starts."""
     constant: bool = False
     """In a dynamic plant: a parameter to estimate, with one value over the window."""
+    zero_when: str | None = None
+    """Signals joined by not, and, or. While that holds it is zero, and its sensors are passed
+    over."""
     description: Description | None = None
     """Shown beside its name."""
 
@@ -176,7 +110,7 @@ class VariableTable(_Table):
         )
 
 
-class SensorTable(_Table):
+class SensorTable(Keys):
     """An instrument, keyed by its tag as the bus spells it."""
 
     variable: Name | None = None
@@ -202,6 +136,12 @@ class SensorTable(_Table):
     """The tag reports only changes, so its last value holds until it is stale."""
     lab: bool = False
     """Each result stands for the moment of its timestamp, and may arrive hours later."""
+    totaliser: bool = False
+    """The tag counts up in its unit, and its variable is the rate. Its sigma is of the rate."""
+    rollover: Annotated[Number, Field(gt=0)] | None = None
+    """The count at which a totaliser starts again from zero."""
+    out_when: str | None = None
+    """Signals joined by not, and, or. While that holds the sensor is passed over."""
     description: Description | None = None
     """Shown beside the tag."""
 
@@ -214,6 +154,10 @@ class SensorTable(_Table):
             raise ValueError("noise is a part of sigma, and cannot be larger. Lower it")
         if self.range and not self.range[0] < self.range[1]:
             raise ValueError("range must rise, as in [0, 400]")
+        if self.rollover and not self.totaliser:
+            raise ValueError("rollover is for a counter. Add totaliser = true, or remove it")
+        if self.lab and self.totaliser:
+            raise ValueError("cannot be both lab and totaliser. Keep one")
         return self
 
     @property
@@ -224,18 +168,66 @@ class SensorTable(_Table):
         raise ValueError('sigma is missing. Add it, or the data sheet\'s ± as accuracy = "1.5%"')
 
 
-class NodeTable(_Table):
+class NodeTable(Keys):
     """A place where the flows in sum to the flows out."""
 
     inflows: list[Name] = Field(alias="in")
     """The variables that flow in."""
     out: list[Name]
     """The variables that flow out."""
+    stock: Name | None = None
+    """The variable for what it holds. Then in minus out is the change of that."""
+    components: list[Name] = Field(default=[], max_length=100)
+    """Each adds a balance of flow times share. The shares are the variables STREAM.COMPONENT."""
     description: Description | None = None
     """Shown beside its name."""
 
 
-class CorrelationTable(_Table):
+class SignalTable(Keys):
+    """An on/off tag. It steers the model, and is not reconciled."""
+
+    tag: Name | None = None
+    """As the bus spells it. Without it, the signal's name."""
+    stale_after: Annotated[Duration, Field(gt=0)] | None = None
+    """The silence after which it asserts nothing. Replaces scan.stale_after."""
+    description: Description | None = None
+    """What it tells."""
+
+
+class PointsTable(Keys):
+    """A function of one argument for equations: straight lines between these points."""
+
+    x: list[Number] = Field(min_length=2, max_length=MAX_POINTS)
+    """The arguments, in order."""
+    y: list[Number] = Field(min_length=2, max_length=MAX_POINTS)
+    """The value at each."""
+
+    @model_validator(mode="after")
+    def _check_points(self) -> Self:
+        if len(self.x) != len(self.y):
+            raise ValueError(f"x has {len(self.x)} numbers and y {len(self.y)}. Give each x one y")
+        way = 1 if self.x[-1] >= self.x[0] else -1
+        for before, after in pairwise(self.x):
+            if way * (after - before) <= 0:
+                raise ValueError(
+                    f"x must be monotonic, but {after:g} follows {before:g}. Sort the points by x,"
+                    " and give each x once"
+                )
+        return self
+
+
+class KpiTable(Keys):
+    """A figure that is worked out from the reconciled values, with its uncertainty."""
+
+    equation: str
+    """An expression of variables, parameters and the KPIs above it."""
+    unit: Unit | None = None
+    """The unit in which the expression comes out."""
+    description: Description | None = None
+    """Shown beside its name."""
+
+
+class CorrelationTable(Keys):
     """Sensors whose errors are correlated."""
 
     sensors: list[Name] = Field(min_length=2, max_length=MAX_CORRELATED)
@@ -244,7 +236,7 @@ class CorrelationTable(_Table):
     """The correlation coefficient of each pair of them."""
 
 
-class PlantFile(_Table):
+class PlantFile(Keys):
     """A plant for rdr-stream: its sensors and the balances between them."""
 
     format: Annotated[int, AfterValidator(_check_format)] = PLANT_FORMAT
@@ -266,10 +258,18 @@ class PlantFile(_Table):
     """Equations and inequalities, by name. der(x) is the derivative of x per second."""
     correlations: list[CorrelationTable] = []
     """Correlated errors."""
+    signals: dict[Name, SignalTable] = Field(default={}, max_length=MAX_ENTRIES)
+    """On/off tags, by the names that zero_when and out_when use."""
+    tables: dict[Name, PointsTable] = Field(default={}, max_length=MAX_KPIS)
+    """Functions given by points, such as a tank's volume by its level."""
+    kpis: dict[Name, KpiTable] = Field(default={}, max_length=MAX_KPIS)
+    """Key figures, by name."""
+    periods: dict[Name, PeriodTable] = Field(default={}, max_length=MAX_PERIODS)
+    """Shifts, days or months for which flows are totalled."""
 
     @model_validator(mode="after")
     def _check_balances(self) -> Self:
-        if not self.nodes and not self.equations:
+        if not (self.nodes or self.equations or self.kpis or self.periods):
             raise ValueError(
                 "the plant has no balance. Add one under [nodes], such as"
                 ' header = { in = ["F1"], out = ["F2", "F3"] }, or under [equations]'

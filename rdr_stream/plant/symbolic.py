@@ -8,7 +8,17 @@ import casadi
 import numpy as np
 
 from rdr_stream.arrays import Floats
-from rdr_stream.plant.expression import FUNCTIONS, Call, Expression, Product, Sum, Symbol, symbols
+from rdr_stream.plant.expression import (
+    FUNCTIONS,
+    Call,
+    Expression,
+    Product,
+    Sum,
+    Symbol,
+    Table,
+    symbols,
+)
+from rdr_stream.plant.steam.catalogue import STEAM
 
 
 class BufferedFunction:
@@ -57,7 +67,7 @@ class NonlinearBalances:
         roots: int,
     ) -> None:
         self.names, self.lower, self.upper, self.roots = names, lower, upper, roots
-        translator = _Translator(len(lower), ())
+        translator = Translator(len(lower), ())
         x, f = translator.x, translator.column(rows)
         jacobian = casadi.jacobian(f, x)
         self.indptr = np.array(jacobian.sparsity().colind(), np.int64)
@@ -77,39 +87,61 @@ class NonlinearBalances:
 
 def differential_residual(rows: Sequence[Expression], size: int, states: Sequence[int]) -> Any:
     """Return the rows as a function of x and the states' rates."""
-    translator = _Translator(size, states)
+    translator = Translator(size, states)
     return casadi.Function("dynamics", [translator.x, translator.rates], [translator.column(rows)])
 
 
-class _Translator:
+class Translator:
     def __init__(self, size: int, states: Sequence[int]) -> None:
         self.x = casadi.SX.sym("x", size)
         self.rates = casadi.SX.sym("rate", len(states))
         self._values = self.x.elements()
         self._rates = dict(zip(states, self.rates.elements(), strict=True))
+        self._steam: dict[Call, tuple[Any, Any]] = {}
 
     def column(self, rows: Sequence[Expression]) -> Any:
-        return casadi.densify(casadi.vertcat(*(self._translate(row) for row in rows)))
+        return casadi.densify(casadi.vertcat(*(self.translate(row) for row in rows)))
 
-    def _translate(self, expression: Expression) -> Any:
+    def steam(self, call: Call) -> tuple[Any, Any]:
+        """Return a steam function's value and trouble. A state is worked out only once."""
+        from rdr_stream.plant.steam.functions import symbolic
+
+        if call not in self._steam:
+            arguments = [self.translate(argument) for argument in call.arguments]
+            self._steam[call] = symbolic(call.name, call.side, arguments)
+        return self._steam[call]
+
+    def translate(self, expression: Expression) -> Any:
         match expression:
             case Symbol(index, rate):
                 return self._rates[index] if rate else self._values[index]
             case Sum(terms):
-                return sum((c * self._translate(term) for c, term in terms), casadi.SX(0))
+                return sum((c * self.translate(term) for c, term in terms), casadi.SX(0))
             case Product(factors, divisors):
                 product = casadi.SX(1)
                 for factor in factors:
-                    product = product * self._translate(factor)
+                    product = product * self.translate(factor)
                 for divisor in divisors:
-                    product = product / self._translate(divisor)
+                    product = product / self.translate(divisor)
                 return product
             case Call("der", (argument,)):
                 inside = sorted({symbol.index for symbol in symbols(argument)})
                 values = casadi.vertcat(*(self._values[i] for i in inside))
                 rates = casadi.vertcat(*(self._rates[i] for i in inside))
-                return casadi.jtimes(self._translate(argument), values, rates)
+                return casadi.jtimes(self.translate(argument), values, rates)
+            case Call(_, (argument,), Table() as table):
+                return _lines(table, self.translate(argument))
+            case Call(name) if name in STEAM:
+                return self.steam(expression)[0]
             case Call(name, arguments):
                 function = getattr(casadi, FUNCTIONS[name].casadi_name)
-                return function(*(self._translate(argument) for argument in arguments))
+                return function(*(self.translate(argument) for argument in arguments))
         return casadi.SX(expression)
+
+
+def _lines(table: Table, x: Any) -> Any:
+    slopes = np.diff(table.y) / np.diff(table.x)
+    line = table.y[0] + slopes.item(0) * (x - table.x[0])
+    for corner, turn in zip(table.x[1:-1], np.diff(slopes).tolist(), strict=True):
+        line += turn * casadi.fmax(x - corner, 0)
+    return line

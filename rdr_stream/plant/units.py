@@ -32,6 +32,8 @@ _REWRITES = (
     (r"^1,?000 ?(?=lb|gal|bbl|scf)", "k"),
     (r"(bar|Pa|psi) ?\(?g\)?$", r"\1g"),
     (r"(bar|Pa|psi) ?\(?a\)?$", r"\1"),
+    (r"^[-1]$", "kg/kg"),
+    (r"(?<=J)/ ?kg[ /.·*-]?(?:K|°?C|degC)$", "/(kg K)"),
     (r"^(?:wt|mol|vol)?[ .-]?%$", "percent"),
     (r"([NS])[mM](?:3|³|\^3|\*\*3)", r"\1cum"),
     (r"\b(?:T|[Tt]e|MT|mt)\b", "t"),
@@ -59,6 +61,20 @@ _AMBIGUOUS = re.compile(
     r"\b(?:(?i:tons?|M(?:scf[mhd]?|Btu|lb|bbl|bpd|gal))\b|(?:[nkM]|MM)m(?:3|³|\^3|\*\*3))"
 )
 _BASIS = re.compile(r"(wt|mol|vol)[ .-]?%")
+
+
+_SECONDS = {"s": 1.0, "m": 60.0, "h": 3600.0, "d": 86400.0}
+_RATES = (
+    (r"(?i)(.+?) ?/ ?(s|sec|min|h|hr|hour|d|day)", r"\1", r"\2"),
+    (r"(.*W)", r"\1h", "h"),
+    (r"(?i)(k?)pph", r"\1lb", "h"),
+    (r"(?i)((?:M|MM|k)?scf)([mhd])", r"\1", r"\2"),
+    (r"(?i)a?cfm", "ft3", "m"),
+    (r"(?i)tp([hd])", "t", r"\1"),
+    (r"(?i)gp([mhd])", "gal", r"\1"),
+    (r"(?i)lp([smh])", "l", r"\1"),
+    (r"(?i)bp([hd])", "bbl", r"\1"),
+)
 
 
 class DimensionError(ValueError):
@@ -117,6 +133,22 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     except TypeError:
         raise different from None
     return float(f"{scale:.15g}"), float(f"{offset:.15g}")
+
+
+def amount_of(unit: str | None) -> tuple[str, float] | None:
+    """Split a rate's unit into an amount and seconds: t/h into t and 3600. None if it is no rate."""
+    for pattern, amount, time in _RATES:
+        if found := re.fullmatch(pattern, (unit or "").strip()):
+            return found.expand(amount), _SECONDS[found.expand(time)[0].lower()]
+    return None
+
+
+def factor(source: str, target: str) -> float:
+    """Return the scale between two units of amounts that can be added."""
+    scale, offset = conversion(source, target)
+    if offset:
+        raise DimensionError(f'"{source}" and "{target}" have different zeros')
+    return scale
 
 
 def rate_of(unit: str) -> str:

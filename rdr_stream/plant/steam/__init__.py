@@ -1,0 +1,1 @@
+"""Water and steam by IAPWS-IF97, as functions for equations."""
