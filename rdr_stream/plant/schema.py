@@ -256,7 +256,7 @@ class PlantFile(Keys):
     """Balances of flows, by name."""
     equations: dict[Name, str] = Field(default={}, max_length=MAX_ENTRIES)
     """Equations and inequalities, by name. der(x) is the derivative of x per second."""
-    correlations: list[CorrelationTable] = []
+    correlations: list[CorrelationTable] = Field(default=[])
     """Correlated errors."""
     signals: dict[Name, SignalTable] = Field(default={}, max_length=MAX_ENTRIES)
     """On/off tags, by the names that zero_when and out_when use."""

@@ -136,7 +136,7 @@ def conversion(source: str, target: str) -> tuple[float, float]:
 
 
 def amount_of(unit: str | None) -> tuple[str, float] | None:
-    """Split a rate's unit into an amount and seconds: t/h into t and 3600. None if it is no rate."""
+    """Split a rate's unit into an amount and seconds, as t/h into t and 3600, if it is a rate."""
     for pattern, amount, time in _RATES:
         if found := re.fullmatch(pattern, (unit or "").strip()):
             return found.expand(amount), _SECONDS[found.expand(time)[0].lower()]
