@@ -213,8 +213,10 @@ class Closure:
 
 
 def flows_of(plant: Plant) -> list[int]:
-    """Return the variables that enter or leave a node."""
-    return sorted({flow for node in plant.nodes for flow in node.inflows + node.outflows})
+    """Return the variables that enter or leave a node or a tank."""
+    return sorted(
+        {flow for node in plant.nodes + plant.tanks for flow in node.inflows + node.outflows}
+    )
 
 
 def magnitudes(state: Floats) -> Floats:

@@ -32,8 +32,8 @@ class DynamicProcess(Process):
                     "cannot jump. Move the inputs that drive it."
                 )
 
-    def _starting_state(self) -> Floats:
-        return starting_state(self._plant, self._scenario, self._motion)
+    def _starting_state(self, scenario: Scenario) -> Floats:
+        return starting_state(self._plant, scenario, self._motion)
 
     def _all_flows(self) -> list[int]:
         return self._motion.driving_flows(self._base)
@@ -53,7 +53,7 @@ class DynamicProcess(Process):
         base, states = self._base.copy(), self._motion.states
         for scan in count():
             unmoved = self._close(base, self._freedom, 0.0, self._scenario.where("moves"), scan)
-            state = self._state(unmoved, scan, *self._causes(scan))
+            state = self._state(unmoved, scan, self._causes(scan))
             yield state
             try:
                 base[states] = self._motion.advance(state.values, state.losses)

@@ -79,8 +79,9 @@ class Mover:
 
 def _complete_path(plant: Plant, named: list[int], state: Floats, where: str) -> list[int]:
     """Join the named flows, in order, into a circuit through the plant or its outside."""
-    source = {flow: index for index, node in enumerate(plant.nodes) for flow in node.outflows}
-    target = {flow: index for index, node in enumerate(plant.nodes) for flow in node.inflows}
+    nodes = plant.nodes + plant.tanks
+    source = {flow: index for index, node in enumerate(nodes) for flow in node.outflows}
+    target = {flow: index for index, node in enumerate(nodes) for flow in node.inflows}
     leaving = defaultdict(list)
     for flow in flows_of(plant):
         leaving[source.get(flow, _OUTSIDE)].append((flow, target.get(flow, _OUTSIDE)))

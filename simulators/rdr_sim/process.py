@@ -10,6 +10,7 @@ from rdr_sim.closure import RELUCTANT, Closure, flows_of, magnitudes
 from rdr_sim.moves import Mover
 from rdr_sim.scenario import Fault, Names, Scenario
 from rdr_sim.start import starting_state
+from rdr_sim.switches import Switches
 from rdr_sim.truth import TrueFault
 from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
@@ -22,6 +23,15 @@ class State(NamedTuple):
     losses: Floats
     """What each balance, and then each differential equation, is short of closing at a leak."""
     leaks: list[TrueFault]
+    signals: tuple[float, ...]
+
+
+class _Causes(NamedTuple):
+    """All that a scan's state follows from."""
+
+    signals: tuple[float, ...]
+    extents: list[tuple[float, ...]]
+    leaks: list[tuple[Fault, int]]
 
 
 class Process:
@@ -30,7 +40,10 @@ class Process:
     def __init__(self, plant: Plant, scenario: Scenario, rng: np.random.Generator) -> None:
         self._plant, self._scenario = plant, scenario
         self._closure = Closure(plant, plant.balances)
-        self._base = self._starting_state()
+        self._switches = Switches(plant, scenario)
+        idle = np.flatnonzero(self._switches.stopped(self._switches.first))
+        state = scenario.state | {plant.variables[index].name: 0.0 for index in idle}
+        self._base = self._starting_state(scenario.model_copy(update={"state": state}))
         self._freedom = magnitudes(self._base)
         flows = self._all_flows() if scenario.moves else []
         self._movers = [
@@ -56,11 +69,11 @@ class Process:
         for scan in count():
             causes = self._causes(scan)
             if causes != before:
-                before, state = causes, self._state(self._base, scan, *causes)
+                before, state = causes, self._state(self._base, scan, causes)
             yield state
 
-    def _starting_state(self) -> Floats:
-        return starting_state(self._plant, self._scenario)
+    def _starting_state(self, scenario: Scenario) -> Floats:
+        return starting_state(self._plant, scenario)
 
     def _all_flows(self) -> list[int]:
         """Those of the nodes; without nodes, of the plain sums; or else all that is measured."""
@@ -68,29 +81,32 @@ class Process:
         summed = [each for each in self._closure.summed(self._base) if each < len(plant.variables)]
         return flows_of(plant) or summed or sorted({sensor.variable for sensor in plant.sensors})
 
-    def _causes(self, scan: int) -> tuple[list[tuple[float, ...]], list[tuple[Fault, int]]]:
+    def _causes(self, scan: int) -> _Causes:
         extents = [mover.extent(scan) for mover in self._movers]
-        return extents, [leak for leak in self._leaks if leak[0].covers(scan)]
+        leaks = [leak for leak in self._leaks if leak[0].covers(scan)]
+        return _Causes(self._switches.at(scan), extents, leaks)
 
-    def _state(
-        self,
-        values: Floats,
-        scan: int,
-        extents: list[tuple[float, ...]],
-        leaks: list[tuple[Fault, int]],
-    ) -> State:
-        freedom = self._freedom.copy()
+    def _state(self, values: Floats, scan: int, causes: _Causes) -> State:
+        signals, extents, leaks = causes
+        freedom, stopped = self._freedom.copy(), np.zeros(len(values), bool)
+        if signals:
+            stopped = self._switches.stopped(np.array(signals))
+            wanted = self._switches.switched(values, np.array(signals))
+            freedom *= np.where(stopped, 0.0, np.where(values == 0, magnitudes(wanted), 1.0))
+            values = self._close(wanted, freedom, 0.0, self._scenario.where("switches"), scan)
         for mover, extent in zip(self._movers, extents, strict=True):
             if not extent:
                 continue
             own = freedom.copy()
             own[mover.variables] *= RELUCTANT
             own[mover.exact] = 0.0
-            values = self._close(mover.apply(values, extent), own, 0.0, mover.where, scan)
+            wanted = np.where(stopped, 0.0, mover.apply(values, extent))
+            values = self._close(wanted, own, 0.0, mover.where, scan)
             if mover.exact:  # Later moves and leaks leave these where they were sent, if they can.
                 freedom[mover.variables] = RELUCTANT * self._freedom[mover.variables]
+                freedom[stopped] = 0.0
 
-        state = State(values, np.zeros(self._rows), [])
+        state = State(values, np.zeros(self._rows), [], signals)
         for fault, place in leaks:
             inflow, losses = self._drain(values, place)
             size = fault.size or (fault.share or 0.0) * inflow

@@ -16,6 +16,8 @@ from rdr_stream.errors import InputError, did_you_mean
 from rdr_stream.plant.model import Plant
 from rdr_stream.tomlfile import Duration, place, read_toml, validate
 
+_LAB_EVERY = 8 * 3600.0
+
 Amount = Annotated[float, Field(ge=-1e30, le=1e30)]
 
 
@@ -75,7 +77,7 @@ class _Span(Table):
 class Fault(_Span):
     """A sensor's fault or the leak of a node or a tank. An outlier with no `end` lasts one scan."""
 
-    kind: Literal["outlier", "bias", "drift", "frozen", "dead", "bad", "leak"]
+    kind: Literal["outlier", "bias", "drift", "frozen", "dead", "bad", "reset", "leak"]
     sensor: str | None = None
     node: str | None = None
     size: Amount | None = None
@@ -89,7 +91,7 @@ class Fault(_Span):
         is_leak = self.kind == "leak"
         self._needs(self.kind, ["node" if is_leak else "sensor"], ["sensor", "node"])
         amounts = ["size", "share", "sigmas"]
-        if self.kind in ("frozen", "dead", "bad"):
+        if self.kind in ("frozen", "dead", "bad", "reset"):
             self._needs(self.kind, [], amounts)
         else:
             self._needs(self.kind, amounts[:2] if is_leak else amounts, amounts)
@@ -138,6 +140,12 @@ class Move(_Span):
         return self
 
 
+class Switch(_Span):
+    """On/off signals that are the other way round for a time."""
+
+    signals: Annotated[list[str], Field(min_length=1)]
+
+
 class Scenario(Table):
     scans: Annotated[int, Field(ge=1, le=10**12)] | None = None
     """Without it, the simulation has no end."""
@@ -145,24 +153,31 @@ class Scenario(Table):
     """For a plant file that has none. Without either, a scan a second."""
     state: dict[str, Amount] = Field(default={})
     """True values at the start, in place of the plant file's guesses."""
+    signals: dict[str, bool] = Field(default={})
+    """Their states at the start."""
     noise: Noise = Noise()
     meters: Habit = Habit()
     """The habits of every sensor, unless `sensors` says otherwise."""
     sensors: dict[str, Habit] = Field(default={})
     faults: list[Fault] = Field(default=[])
     moves: list[Move] = Field(default=[])
+    switches: list[Switch] = Field(default=[])
     _source: str = PrivateAttr("scenario")
 
     def where(self, *keys: str | int) -> str:
         """Name the file and a place in it, for an error."""
         return f"{self._source}: {place(*keys)}"
 
-    def habits(self, plant: Plant) -> list[Habit]:
+    def habits(self, plant: Plant, period: float) -> list[Habit]:
         """Return each sensor's."""
         tags = Names("sensor", (sensor.tag for sensor in plant.sensors))
-        habits = [self.meters] * len(plant.sensors)
+        # A sample that is taken to the lab has no lag, filter or deadband.
+        shift = max(round(_LAB_EVERY / period), 1)
+        lab = Habit(every=shift, delay=shift // 2 * period)
+        habits = [lab if sensor.lab else self.meters for sensor in plant.sensors]
         for tag, habit in self.sensors.items():
-            habits[tags.find(tag, self.where("sensors"))] = habit.over(self.meters)
+            index = tags.find(tag, self.where("sensors"))
+            habits[index] = habit.over(habits[index])
         for sensor, habit in zip(plant.sensors, habits, strict=True):
             if habit.fill == "line" and not 0 < (habit.every or 0) <= LONGEST_LINE:
                 keys = ("sensors", sensor.tag) if sensor.tag in self.sensors else ("meters",)

@@ -3,39 +3,30 @@
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice
 from typing import Any
 
 import msgspec
 import numpy as np
 
+from rdr_sim.fault_scoring import FaultScore, FaultScorer
+from rdr_sim.meters.gateway import Sent, SimulatedScan
 from rdr_sim.scenario import Scenario
-from rdr_sim.simulation import SimulatedScan, simulate
-from rdr_sim.truth import Truth
+from rdr_sim.simulation import simulate_blocks
+from rdr_sim.truth import TrueFault, Truth, Truths
+from rdr_stream.arrays import Bools, Floats
+from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.reading import QUALITIES, Readings
 from rdr_stream.engine.reconciler import Reconciler
-from rdr_stream.engine.result import Fault, Result
+from rdr_stream.engine.result import SENSOR_STATES, STATUSES, Result
+from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import parse_time
 from rdr_stream.web.rows import Z95
 
 _SAME_TIME = 5e-4
-_AFTERMATH = 3
-"""For this many horizons after a fault has ended, to name it is late rather than false."""
-
-
-class FaultScore(msgspec.Struct):
-    """An injected fault, and what the results made of it."""
-
-    kind: str
-    name: str
-    start: int
-    last: int
-    """The last scan in which it was in force."""
-    named_after: int | None = None
-    """Scans from its start to the first result that named it."""
-    called: str | None = None
-    size: float | None = None
-    true_size: float | None = None
-    """These three are from the last scan in which it was both in force and named."""
+_CELLS_PENDING = 20_000
+_SCANS_A_PUSH = 32
 
 
 class Score(msgspec.Struct, frozen=True):
@@ -86,12 +77,13 @@ class Scorer(Pairing):
         self._tags = [sensor.tag for sensor in plant.sensors]
         self._variables = np.array([sensor.variable for sensor in plant.sensors])
         self._scans = self._failed = self._intervals = self._covered = 0
-        self._outliers = self._flagged = self._false_flags = self._false_faults = 0
+        self._outliers = self._flagged = self._false_flags = 0
         # Rows: raw squared errors; reconciled ones where there is a sample; all reconciled ones.
         self._squares = np.zeros((3, len(self._tags)))
         self._counts = np.zeros(3)
-        self._faults: dict[tuple[str, str, int], FaultScore] = {}
-        self._last_faulty: dict[str, int] = {}
+        self._faults = FaultScorer(plant.horizon)
+        self._index = {tag: index for index, tag in enumerate(self._tags)}
+        self._pending: list[tuple[Any, ...]] = []
 
     def record(self, result: Result) -> Truth | None:
         """Score a result against an expected truth, and return that."""
@@ -100,14 +92,47 @@ class Scorer(Pairing):
         return truth
 
     def add(self, result: Result, truth: Truth) -> None:
-        self._score_faults(result, truth)
-        if truth.scan >= self._first_scan:
-            self._scans += 1
-            self._failed += result.status == "failed"
-            self._score_values(result, truth)
-            self._score_flags(result, truth)
+        def state_of(tag: str) -> str | None:
+            return result.sensors[tag].state if tag in result.sensors else None
+
+        self._faults.add(truth.scan, truth.faults, result.faults, state_of, result.events)
+        if truth.scan < self._first_scan:
+            return
+        self._failed += result.status == "failed"
+        estimates = [result.variables[variable.name] for variable in self._plant.variables]
+        published = [each.value for each in estimates], [each.sigma for each in estimates]
+        self._pending.append((*published, truth.values, truth.sigmas, truth.measured))
+        if len(self._pending) * len(estimates) > _CELLS_PENDING:
+            self._settle()
+        flagged = np.zeros((1, len(self._tags)), bool)
+        flagged[
+            0, [self._index[each.tag] for each in result.outliers if each.tag in self._index]
+        ] = 1
+        self._score_flags(flagged, truth.outliers[None], [truth.faults])
+
+    def add_block(self, results: Results, truths: Truths) -> None:
+        """Each result has its truth in the same row."""
+
+        def state_of(tag: str) -> str:
+            return SENSOR_STATES[results.states.item(row, self._index[tag])]
+
+        for row, (scan, faults) in enumerate(
+            zip(truths.scans.tolist(), truths.faults, strict=True)
+        ):
+            if faults or row in results.events:
+                events = results.events.get(row, [])
+                self._faults.add(scan, faults, results.faults(row), state_of, events)
+        rows = slice(int(np.searchsorted(truths.scans, self._first_scan)), None)
+        self._failed += int(np.count_nonzero(results.status[rows] == STATUSES.index("failed")))
+        columns = results.values, results.sigmas, truths.values, truths.sigmas, truths.measured
+        self._tally(*(column[rows] for column in columns))
+        flagged = np.zeros(truths.outliers.shape, bool)
+        scans = np.repeat(np.arange(len(results)), np.diff(results.outlier_start))
+        flagged[scans, results.outlier_sensors] = True
+        self._score_flags(flagged[rows], truths.outliers[rows], truths.faults[rows])
 
     def score(self) -> Score:
+        self._settle()
         raw, paired, reconciled = self._squares
         return Score(
             scans=self._scans,
@@ -122,67 +147,38 @@ class Scorer(Pairing):
             outliers=self._outliers,
             outliers_flagged=self._flagged,
             good_samples_flagged=self._false_flags,
-            faults=list(self._faults.values()),
-            false_faults=self._false_faults,
+            faults=list(self._faults.scores.values()),
+            false_faults=self._faults.false,
         )
 
-    def _score_values(self, result: Result, truth: Truth) -> None:
-        estimates = [result.variables[variable.name] for variable in self._plant.variables]
-        errors = np.array([estimate.value for estimate in estimates], dtype=float) - truth.values
-        sigmas = np.array([estimate.sigma for estimate in estimates], dtype=float)
+    def _settle(self) -> None:
+        """Score the results that came one by one."""
+        if self._pending:
+            rows, self._pending = self._pending, []
+            self._tally(*(np.array(column, float) for column in zip(*rows, strict=True)))
+
+    def _tally(self, *columns: Floats) -> None:
+        """Take the values and sigmas that were published, then the true values, the sensors' sigmas
+        and their samples, each with a row a scan."""
+        values, sigmas, true_values, true_sigmas, measured = columns
+        errors = values - true_values
+        self._scans += len(values)
         self._intervals += int(np.count_nonzero(sigmas > 0))
         self._covered += int(np.count_nonzero((sigmas > 0) & (np.abs(errors) <= Z95 * sigmas)))
 
-        raw, reconciled = truth.measured - truth.values[self._variables], errors[self._variables]
+        raw, reconciled = measured - true_values[:, self._variables], errors[:, self._variables]
         # Adding zero times the other carries its NaN over, so both cover the same samples.
-        squares = (
-            np.array([raw + 0 * reconciled, reconciled + 0 * raw, reconciled]) / truth.sigmas
-        ) ** 2
-        known = ~np.isnan(squares)
-        self._squares += np.where(known, squares, 0.0)
-        self._counts += known.sum(axis=1)
+        compared = np.array([raw + 0 * reconciled, reconciled + 0 * raw, reconciled])
+        self._squares += np.nansum((compared / true_sigmas) ** 2, axis=1)
+        self._counts += np.count_nonzero(~np.isnan(compared), axis=(1, 2))
 
-    def _score_flags(self, result: Result, truth: Truth) -> None:
-        injected = {self._tags[sensor] for sensor in np.flatnonzero(truth.outliers)}
-        flagged = {outlier.tag for outlier in result.outliers}
-        self._outliers += len(injected)
-        self._flagged += len(injected & flagged)
-        self._false_flags += len(flagged - injected - {fault.name for fault in truth.faults})
-
-    def _score_faults(self, result: Result, truth: Truth) -> None:
-        for fault in truth.faults:
-            key = (fault.kind, fault.name, fault.start)
-            entry = self._faults.setdefault(key, FaultScore(*key, truth.scan))
-            entry.last = self._last_faulty[fault.name] = truth.scan
-            if verdict := _verdict(result, fault.kind, fault.name):
-                if entry.named_after is None:
-                    entry.named_after = truth.scan - fault.start
-                entry.called, entry.size = verdict
-                entry.true_size = fault.size
-        recent = truth.scan - _AFTERMATH * self._plant.horizon
-        self._false_faults += sum(
-            all(self._last_faulty.get(name, -math.inf) < recent for name in _causes(event.fault))
-            for event in result.events
-            if event.event == "start"
+    def _score_flags(self, flagged: Bools, injected: Bools, faults: list[list[TrueFault]]) -> None:
+        self._outliers += int(injected.sum())
+        self._flagged += int((injected & flagged).sum())
+        self._false_flags += sum(
+            all(fault.name != self._tags[sensor] for fault in faults[row])
+            for row, sensor in np.argwhere(flagged & ~injected).tolist()
         )
-
-
-def _verdict(result: Result, kind: str, name: str) -> tuple[str, float | None] | None:
-    """Return the kind and size that a result gives to a faulty sensor or node."""
-    if kind in ("dead", "bad"):
-        sensor = result.sensors.get(name)
-        return (sensor.state, None) if sensor and sensor.state in ("stale", "bad") else None
-    fault = fault_naming(result, name)
-    return (fault.kind, fault.size if name == fault.suspects[0] else None) if fault else None
-
-
-def fault_naming(result: Result, name: str) -> Fault | None:
-    """Return the fault in force that has this sensor or node among its possible causes."""
-    return next((fault for fault in result.faults if name in _causes(fault)), None)
-
-
-def _causes(fault: Fault) -> list[str]:
-    return fault.suspects + fault.alternatives
 
 
 def _ratio(total: float, count: float) -> float | None:
@@ -194,10 +190,19 @@ def reconcile(plant: Plant, scans: Iterable[SimulatedScan]) -> Iterator[tuple[Re
     reconciler, pairing = Reconciler(plant), Pairing()
 
     def results() -> Iterator[Result]:
-        for readings, truth in scans:
-            pairing.expect(truth)
-            for reading in readings:
-                yield from reconciler.push(reading)
+        stream = iter(scans)
+        while some := list(islice(stream, _SCANS_A_PUSH)):
+            for scan in some:
+                pairing.expect(scan.truth)
+            readings = [reading for scan in some for reading in scan.readings]
+            yield from reconciler.push_block(
+                Readings(
+                    np.array([reconciler.tags.get(each.tag, -1) for each in readings], np.int64),
+                    np.array([each.time for each in readings], float),
+                    np.array([each.value for each in readings], float),
+                    np.array([QUALITIES.index(each.quality) for each in readings], np.int8),
+                )
+            )
         yield from reconciler.flush()
 
     for result in results():
@@ -205,11 +210,24 @@ def reconcile(plant: Plant, scans: Iterable[SimulatedScan]) -> Iterator[tuple[Re
             yield result, truth
 
 
+def reconcile_blocks(plant: Plant, blocks: Iterable[Sent]) -> Iterator[tuple[Results, Truths]]:
+    """The same for blocks. A scan that sent nothing has no result, and its truth is dropped."""
+    reconciler, waiting = Reconciler(plant), None
+    for sent in chain(blocks, [None]):
+        results = reconciler.push_block(sent.readings) if sent else reconciler.flush_block()
+        if sent:
+            waiting = waiting.joined(sent.truths) if waiting else sent.truths
+        if waiting and len(results):
+            rows = np.searchsorted(waiting.times, results.time / SECOND - _SAME_TIME)
+            yield results, waiting.take(rows)
+            waiting = waiting.take(np.arange(rows[-1] + 1, len(waiting)))
+
+
 def score_run(
     plant: Plant, scenario: Scenario | Mapping[str, Any], seed: int = 0, first_scan: int = 0
 ) -> Score:
     """Simulate a scenario that has an end, reconcile it and score the results."""
     scorer = Scorer(plant, first_scan)
-    for result, truth in reconcile(plant, simulate(plant, scenario, seed)):
-        scorer.add(result, truth)
+    for results, truths in reconcile_blocks(plant, simulate_blocks(plant, scenario, seed)):
+        scorer.add_block(results, truths)
     return scorer.score()

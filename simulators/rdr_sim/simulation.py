@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice, repeat
-from typing import Any, NamedTuple
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
+from rdr_sim.meters.counters import Counters
 from rdr_sim.meters.errors import Errors
 from rdr_sim.meters.faults import Faults
+from rdr_sim.meters.gateway import Gateway, Sent, SimulatedScan
 from rdr_sim.meters.reports import Reports
 from rdr_sim.noise import ErrorSource
 from rdr_sim.process import Process, State
 from rdr_sim.scenario import Scenario, load_scenario
-from rdr_sim.truth import Truth, Truths
+from rdr_sim.switches import bypassed
+from rdr_sim.truth import Truths
 from rdr_stream.arrays import Floats
-from rdr_stream.engine.reading import Reading
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
 
@@ -25,11 +27,6 @@ START = 1_735_689_600.0
 _CELLS_A_BLOCK = 65_536
 _FEW_SCANS = 32
 """Worked out ahead of a caller that takes scans one by one, and may keep to a clock."""
-
-
-class SimulatedScan(NamedTuple):
-    readings: list[Reading]
-    truth: Truth
 
 
 def simulate(
@@ -48,6 +45,14 @@ def simulate(
     return observe(plant, scenario, true_states(plant, scenario, seed), seed, start)
 
 
+def simulate_blocks(
+    plant: Plant, scenario: Scenario | Mapping[str, Any], seed: int = 0
+) -> Iterator[Sent]:
+    """Yield the same numbers as `simulate`, many scans at a time."""
+    story = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    return sent(plant, story, observe_blocks(plant, story, true_states(plant, story, seed), seed))
+
+
 def true_states(plant: Plant, scenario: Scenario, seed: int) -> Iterator[State]:
     rng = np.random.default_rng([seed, 1])
     if plant.dynamics is None:
@@ -63,8 +68,14 @@ def observe(
     plant: Plant, scenario: Scenario, states: Iterable[State], seed: int, start: float = START
 ) -> Iterator[SimulatedScan]:
     """Measure true states with the scenario's noise and faulty sensors."""
-    meters, blocks = Meters(plant), observe_blocks(plant, scenario, states, seed, start, _FEW_SCANS)
-    return (scan for block in blocks for scan in map(SimulatedScan, meters.read(block), block))
+    blocks = observe_blocks(plant, scenario, states, seed, start, _FEW_SCANS)
+    return chain.from_iterable(map(Sent.scans, sent(plant, scenario, blocks)))
+
+
+def sent(plant: Plant, scenario: Scenario, blocks: Iterable[Truths]) -> Iterator[Sent]:
+    """Yield the readings that go out during each block."""
+    period = scan_period(plant, scenario)
+    return map(Gateway(plant, scenario.habits(plant, period), period).send, blocks)
 
 
 def observe_blocks(
@@ -76,10 +87,12 @@ def observe_blocks(
     most_scans: int = _CELLS_A_BLOCK,
 ) -> Iterator[Truths]:
     """Yield the same numbers as `observe`, many scans at a time."""
-    period, habits, meters = scan_period(plant, scenario), scenario.habits(plant), Meters(plant)
+    period, meters = scan_period(plant, scenario), Meters(plant)
+    habits = scenario.habits(plant, period)
     source = ErrorSource(plant, scenario, np.random.default_rng(seed))
     errors = Errors(plant, habits, source, period, seed)
-    faults, reports = Faults(plant, scenario), Reports(habits, meters.variables)
+    faults, reports = Faults(plant, scenario), Reports(plant, habits)
+    counters = Counters(plant, scenario, habits, period)
     start = math.floor(start / period + 1e-6) * period if plant.period else start
     size = max(min(most_scans, _CELLS_A_BLOCK // len(habits)), reports.lookahead)
     stuck: list[InputError] = []
@@ -94,14 +107,25 @@ def observe_blocks(
         stream, first = reachable(), 0
         while chunk := list(islice(stream, size)):
             values = np.array([state.values for state in chunk])[:, : len(plant.variables)]
-            levels, sigmas = values[:, meters.variables], meters.sigmas(values)
+            signals = np.array([state.signals for state in chunk])
+            levels = np.where(bypassed(plant, signals), meters.offsets, values[:, meters.variables])
+            sigmas, scans = meters.sigmas(values), np.arange(first, first + len(chunk))
             error, gross, standing = errors.measure(levels - meters.offsets, sigmas)
-            times = [round(start + scan * period, 6) for scan in range(first, first + len(chunk))]
-            leaks, bad = [list(state.leaks) for state in chunk], np.zeros_like(gross)
             block = Truths(
-                first, np.array(times), values, sigmas, levels + error, gross, leaks, bad, standing
+                scans=scans,
+                times=np.array([round(start + scan * period, 6) for scan in scans.tolist()]),
+                values=values,
+                sigmas=sigmas,
+                measured=levels + error,
+                outliers=gross,
+                faults=[list(state.leaks) for state in chunk],
+                bad=np.zeros_like(gross),
+                offsets=standing,
+                signals=signals,
+                counts=np.zeros((len(chunk), len(counters))),
             )
             faults.spoil(block)
+            counters.count(block)
             yield block
             first += len(chunk)
 
@@ -127,31 +151,11 @@ class Meters:
 
     def __init__(self, plant: Plant) -> None:
         self.variables = np.array([sensor.variable for sensor in plant.sensors])
-        self._tags = [sensor.tag for sensor in plant.sensors]
-        self._floors, self._shares, self._scales, self.offsets = np.array(
-            [(sensor.sigma, sensor.share, sensor.scale, sensor.offset) for sensor in plant.sensors]
+        self._floors, self._shares, self.offsets = np.array(
+            [(sensor.sigma, sensor.share, sensor.offset) for sensor in plant.sensors]
         ).T.copy()
 
     def sigmas(self, values: Floats) -> Floats:
         """Return each sensor's sigma at the variables' true values."""
         levels = np.abs(values[..., self.variables] - self.offsets)
         return np.maximum(self._floors, self._shares * levels)
-
-    def shown(self, block: Truths) -> Floats:
-        """Return the samples in the sensors' own units."""
-        return (block.measured - self.offsets) / self._scales
-
-    def read(self, block: Truths) -> Iterator[list[Reading]]:
-        """Yield each scan's readings."""
-        shown = self.shown(block)
-        gaps = np.isnan(shown)
-        for row, (time, values) in enumerate(
-            zip(block.times.tolist(), shown.tolist(), strict=True)
-        ):
-            readings = list(map(Reading, self._tags, repeat(time), values))
-            for sensor in np.flatnonzero(gaps[row])[::-1]:
-                if block.bad[row, sensor]:
-                    readings[sensor] = Reading(self._tags[sensor], time, 0.0, "bad")
-                else:
-                    del readings[sensor]
-            yield readings

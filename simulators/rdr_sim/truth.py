@@ -1,12 +1,13 @@
 """What really happened in a simulated scan."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Literal
 
 import msgspec
+import numpy as np
 
-from rdr_stream.arrays import Bools, Floats
+from rdr_stream.arrays import Bools, Floats, Ints
 
 
 class TrueFault(msgspec.Struct, frozen=True):
@@ -40,9 +41,9 @@ class Truth:
 
 @dataclass(slots=True)
 class Truths:
-    """Consecutive scans, from scan `first`: the arrays of `Truth`, with a row a scan."""
+    """Many scans: the arrays of `Truth`, with a row a scan."""
 
-    first: int
+    scans: Ints
     times: Floats
     values: Floats
     sigmas: Floats
@@ -53,10 +54,28 @@ class Truths:
     """Where a sensor sent a reading of bad quality. At any other NaN it sent none."""
     offsets: Floats
     """Each sensor's standing error: how much it reads high while healthy."""
+    signals: Floats
+    counts: Floats
+    """A column for each totaliser."""
+
+    @property
+    def first(self) -> int:
+        return self.scans.item(0)
+
+    def take(self, rows: Ints) -> "Truths":
+        faults = [self.faults[row] for row in rows.tolist()]
+        return Truths(faults=faults, **{name: getattr(self, name)[rows] for name in _ARRAYS})
+
+    def joined(self, later: "Truths") -> "Truths":
+        both = {n: np.concatenate([getattr(self, n), getattr(later, n)]) for n in _ARRAYS}
+        return Truths(faults=self.faults + later.faults, **both)
 
     def __len__(self) -> int:
         return len(self.times)
 
     def __iter__(self) -> Iterator[Truth]:
         rows = (self.values, self.sigmas, self.measured, self.outliers, self.faults)
-        return map(Truth, range(self.first, self.first + len(self)), self.times.tolist(), *rows)
+        return map(Truth, self.scans.tolist(), self.times.tolist(), *rows)
+
+
+_ARRAYS = [field.name for field in fields(Truths) if field.name != "faults"]

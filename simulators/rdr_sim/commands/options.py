@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 PlantName = Annotated[
-    str, typer.Argument(metavar="PLANT", help="smn, cstr, hen, pai-fisher or a plant file.")
+    str, typer.Argument(metavar="PLANT", help="site, smn, cstr, hen, pai-fisher or a plant file.")
 ]
 ScenarioName = Annotated[
     str | None,

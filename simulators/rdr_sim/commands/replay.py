@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rdr_stream.plant.model import Plant
 
 DEFAULT_SCANS = 1000
+_READINGS_A_BLOCK = {"paced": 1, "bus": 4000, "file": 16_000}
 
 
 def replay(
@@ -71,7 +72,7 @@ def replay(
     from rdr_sim.benchmarks import find_plant, plant_path, scenario_path
     from rdr_sim.replay import pacing, targets
     from rdr_sim.scenario import Fault, load_scenario
-    from rdr_sim.simulation import scan_period, simulate
+    from rdr_sim.simulation import observe_blocks, scan_period, sent, true_states
     from rdr_sim.start import note_on_invented
     from rdr_sim.truth_file import encode_truth
     from rdr_stream.formats.files.output import refuse_overwriting
@@ -98,31 +99,31 @@ def replay(
         if str(truth) == to:
             raise InputError("--truth: the readings go there. Choose another file.")
     duration = ((story.scans or 1) - 1) * scan_period(plant, story)
-    stream = simulate(plant, story, seed, pacing.first_time(start, speed, duration))
+    first_time = pacing.first_time(start, speed, duration)
+    size = _READINGS_A_BLOCK["paced" if speed else "bus" if targets.is_bus(to) else "file"]
+    states, most_scans = true_states(plant, story, seed), max(size // len(plant.sensors), 1)
+    blocks = observe_blocks(plant, story, states, seed, first_time, most_scans)
     if note := note_on_invented(plant, story):
         print(note, file=sys.stderr)
 
-    sent = readings = outliers = 0
+    done = readings = outliers = 0
     with ExitStack() as stack:
         paced = speed is not None
         send = stack.enter_context(targets.open_target(to, plant, paced=paced, sparkplug=sparkplug))
         truth_file = stack.enter_context(targets.open_file(str(truth), paced)) if truth else None
         stop = stack.enter_context(pacing.stopping())
-        for batch in (
-            pacing.paced(stream, speed, stop)
-            if speed
-            else pacing.in_batches(stream, len(plant.sensors), stop)
-        ):
+        due = pacing.paced(blocks, speed, stop) if speed else pacing.unpaced(blocks, stop)
+        for batch in sent(plant, story, due):
             send(batch)
             if truth_file:
-                truth_file.writelines(encode_truth(plant, scan.truth) for scan in batch)
+                truth_file.writelines(encode_truth(plant, each) for each in batch.truths)
                 truth_file.flush()
-            sent += len(batch)
-            readings += sum(len(scan.readings) for scan in batch)
-            outliers += sum(int(scan.truth.outliers.sum()) for scan in batch)
+            done += len(batch.truths)
+            readings += len(batch.readings.tags)
+            outliers += int(batch.truths.outliers.sum())
         if stop.is_set() and not paced:
             raise KeyboardInterrupt  # So that a part does not replace an earlier, whole file.
-    print(f"{plant.name}: {sent} scans, {readings} readings, {outliers} outliers.", file=sys.stderr)
+    print(f"{plant.name}: {done} scans, {readings} readings, {outliers} outliers.", file=sys.stderr)
 
 
 def _speed(speed: float | None, fast: bool, to_bus: bool) -> float | None:

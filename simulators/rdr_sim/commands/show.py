@@ -8,7 +8,9 @@ from rdr_stream.errors import InputError
 
 
 def show(
-    name: Annotated[str, typer.Argument(metavar="NAME", help="smn, cstr, hen or pai-fisher.")],
+    name: Annotated[
+        str, typer.Argument(metavar="NAME", help="site, smn, cstr, hen or pai-fisher.")
+    ],
     scenario: Annotated[
         bool, typer.Option("--scenario", help="Print its scenario file instead.")
     ] = False,

@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rdr_sim.demo.script import BIAS_SIGMAS, OUTLIER_RATE, OUTLIER_WIDTH, Script, moves_in_sigmas
-from rdr_sim.scoring import FaultScore, Score, fault_naming
+from rdr_sim.fault_scoring import FaultScore, fault_naming
+from rdr_sim.scoring import Score
 from rdr_sim.truth import Truth
 from rdr_stream.engine.result import Fault, Result
 from rdr_stream.formats.files.tally import counted
@@ -138,7 +139,7 @@ def _bias(plant: Plant, sensor: Sensor, scans: Scans) -> Iterator[Line]:
             yield Line(
                 "simulator", f"{sensor.tag} starts to read {size} high ({BIAS_SIGMAS} sigma)."
             )
-        fault = fault_naming(result, sensor.tag)
+        fault = fault_naming(result.faults, sensor.tag)
         if fault and not named:
             named = True
             yield Line("daemon", f"Named {_after(waited)}: {_in_words(plant, fault, truth)}.")

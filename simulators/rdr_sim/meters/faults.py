@@ -17,7 +17,7 @@ class Faults:
         self._faults = [
             (number, fault, tags.find(fault.sensor, scenario.where("faults", number)))
             for number, fault in enumerate(scenario.faults)
-            if fault.sensor is not None
+            if fault.sensor is not None and fault.kind != "reset"
         ]
         self._faults.sort(key=lambda entry: _ORDER.get(entry[1].kind, 0))
         self._amounts: dict[int, float] = {}
@@ -31,7 +31,7 @@ class Faults:
             if number not in self._amounts:
                 self._amounts[number] = self._amount(fault, sensor, block, rows[0])
             sizes = _apply(fault, sensor, self._amounts[number], block, rows)
-            if fault.kind != "outlier":
+            if fault.kind != "outlier" and fault.kind != "reset":
                 tag = self._sensors[sensor].tag
                 for row, size in zip(rows, sizes, strict=True):
                     block.faults[row].append(TrueFault(fault.kind, tag, size, fault.start))
@@ -42,6 +42,8 @@ class Faults:
             return fault.sigmas * float(block.sigmas[row, sensor])
         if fault.share is not None:
             return fault.share * float(block.values[row, self._sensors[sensor].variable])
+        if fault.kind == "frozen" and self._sensors[sensor].totaliser:
+            return 0.0
         return float(block.measured[row, sensor]) if fault.size is None else fault.size
 
 

@@ -101,7 +101,7 @@ class Habit(Table):
     spikes: Spikes | None = None
 
     resolution: Step | None = None
-    """Readings are multiples of this."""
+    """Readings are multiples of this; a totaliser's, in the unit of its counts."""
     zero_below: Step | None = None
     """A smaller reading is exactly zero, as a flow meter's behind a closed valve."""
     deadband: Magnitude | None = None
@@ -110,6 +110,10 @@ class Habit(Table):
     """Scans between reports; with a deadband, the most that may pass."""
     fill: Literal["none", "hold", "line"] = "none"
     """What a historian gives between two reports."""
+    delay: Duration | None = None
+    """A reading arrives so long after the time that it bears."""
+    count: float = Field(default=0.0, ge=0, le=1e30)
+    """A totaliser's, at the start."""
 
     @model_validator(mode="after")
     def _lag_in_order(self) -> Self:

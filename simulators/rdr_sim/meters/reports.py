@@ -9,14 +9,16 @@ import numpy as np
 from rdr_sim.meters.errors import sizes
 from rdr_sim.meters.habits import Habit
 from rdr_sim.truth import Truths
-from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.arrays import Bools, Floats
+from rdr_stream.plant.model import Plant
 
 
 class Reports:
     """Sizes that follow a level or a sigma are fixed at the first scan."""
 
-    def __init__(self, habits: list[Habit], variables: Ints) -> None:
-        self._habits, self._variables = habits, variables
+    def __init__(self, plant: Plant, habits: list[Habit]) -> None:
+        self._habits, self._variables = habits, [sensor.variable for sensor in plant.sensors]
+        self._counts = np.array([sensor.totaliser for sensor in plant.sensors])
         self._sparing = np.flatnonzero([bool(h.deadband or h.every) for h in habits])
         sparing = [habits[sensor] for sensor in self._sparing]
         self._every = np.array([habit.every or math.inf for habit in sparing])
@@ -43,7 +45,7 @@ class Reports:
             given = (sizes([getattr(habit, key) for habit in self._habits]) for key in keys)
             self._steps = np.array([size.at(*first) for size in given])
         least, resolution, deadband = self._steps
-        measured, coarse = block.measured, resolution > 0
+        measured, coarse = block.measured, (resolution > 0) & ~self._counts
         measured[np.abs(measured) < least] = 0.0
         # Adding zero leaves no negative zero.
         steps = np.round(measured[:, coarse] / resolution[coarse]) + 0.0

@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,8 +10,8 @@ from msgspec.structs import replace
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from rdr_sim.meters.gateway import Sent, SimulatedScan
 from rdr_sim.replay.targets import Send
-from rdr_sim.simulation import SimulatedScan
 from rdr_stream.errors import InputError
 from rdr_stream.formats.messages.encoders import encode_readings
 from rdr_stream.formats.messages.sparkplug.encoder import SparkplugEncoder
@@ -46,7 +46,7 @@ def _edge_node(topic: str, plant: Plant) -> SparkplugEncoder:
             "mqtt://HOST:PORT/GROUP/NODE for a node that is not named as the plant."
         )
     name = node[0] if node else re.sub(r"[/+#]", "_", plant.name)
-    return SparkplugEncoder(group, name, (sensor.tag for sensor in plant.sensors))
+    return SparkplugEncoder(group, name, plant.tags)
 
 
 class _Gateway:
@@ -75,8 +75,8 @@ class _Gateway:
         if not self._accepted.wait(_CONNECT_SECONDS):
             raise self._error(self._refusal)
 
-    def send(self, scans: Sequence[SimulatedScan]) -> None:
-        messages = [message for scan in scans for message in self._encode(scan)]
+    def send(self, sent: Sent) -> None:
+        messages = [message for scan in sent.scans() for message in self._encode(scan)]
         for topic, payload in messages:
             self._client.publish(topic, payload, qos=1)
         if not all(self._acknowledged.acquire(timeout=PATIENCE) for _ in messages):

@@ -5,13 +5,14 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice
+from itertools import takewhile
 
-from rdr_sim.simulation import START, SimulatedScan
+import numpy as np
+
+from rdr_sim.simulation import START
+from rdr_sim.truth import Truths
 from rdr_stream.errors import InputError
 from rdr_stream.times import format_time, parse_time
-
-_READINGS_A_BATCH = 4000
 
 
 def first_time(start: str | None, speed: float | None, duration: float) -> float:
@@ -37,26 +38,20 @@ def first_time(start: str | None, speed: float | None, duration: float) -> float
     return chosen
 
 
-def in_batches(
-    scans: Iterator[SimulatedScan], sensors: int, stop: threading.Event
-) -> Iterator[list[SimulatedScan]]:
-    size = max(1, _READINGS_A_BATCH // sensors)
-    while not stop.is_set() and (batch := list(islice(scans, size))):
-        yield batch
+def unpaced(blocks: Iterable[Truths], stop: threading.Event) -> Iterator[Truths]:
+    return takewhile(lambda _: not stop.is_set(), blocks)
 
 
-def paced(
-    scans: Iterable[SimulatedScan], speed: float, stop: threading.Event
-) -> Iterator[list[SimulatedScan]]:
+def paced(blocks: Iterable[Truths], speed: float, stop: threading.Event) -> Iterator[Truths]:
     """Yield each scan when it is due. A fast replay slows down as it catches up with the clock."""
     began, first = time.monotonic(), None
-    for scan in scans:
-        stamp = scan.truth.time
+    for scan in (block.take(np.array([row])) for block in blocks for row in range(len(block))):
+        stamp = scan.times.item(0)
         first = stamp if first is None else first
         wait = max(began + (stamp - first) / speed - time.monotonic(), stamp - time.time())
         if stop.wait(min(wait, threading.TIMEOUT_MAX)):
             return
-        yield [scan]
+        yield scan
 
 
 @contextmanager

@@ -2,14 +2,16 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+from msgspec.json import encode
 from msgspec.structs import replace
 
-from rdr_sim.simulation import SimulatedScan
+from rdr_sim.meters.gateway import Sent
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.output import replacing, standard_output
 from rdr_stream.formats.files.writers import as_text, csv_text
@@ -20,7 +22,7 @@ from rdr_stream.tomlfile import validate
 from rdr_stream.transports.base import BusError, Output
 from rdr_stream.transports.kafka.settings import KafkaSettings, check_topic
 
-Send = Callable[[Sequence[SimulatedScan]], None]
+Send = Callable[[Sent], None]
 """Returns once the target has the scans."""
 
 _FORMS = (
@@ -77,28 +79,39 @@ def _file(name: str, plant: Plant, paced: bool) -> Iterator[Send]:
     ending = Path(name).suffix.lower()
     if name not in ("-", os.devnull) and ending not in (".jsonl", ".csv"):
         raise InputError(f"--to: {name!r:.200} is not a target. Write {_FORMS}.")
-    tags = [sensor.tag for sensor in plant.sensors]
     with open_file(name, paced) as file:
 
-        def send(scans: Sequence[SimulatedScan]) -> None:
-            file.write(_wide_rows(scans, tags) if ending == ".csv" else _json_lines(scans))
+        def send(sent: Sent) -> None:
+            file.write(_wide_rows(sent) if ending == ".csv" else _json_lines(sent))
             file.flush()
 
         if ending == ".csv":
-            file.write(csv_text([["time", *map(as_text, tags)]]).encode())
+            file.write(csv_text([["time", *map(as_text, plant.tags)]]).encode())
         yield send
 
 
-def _json_lines(scans: Sequence[SimulatedScan]) -> bytes:
-    return b"".join(encode_reading(reading) + b"\n" for scan in scans for reading in scan.readings)
+def _json_lines(sent: Sent) -> bytes:
+    """Write what `encode_reading` would, but spell each tag and each time only once."""
+    tags, times, values, qualities = sent.readings
+    moments, places = np.unique(times, return_inverse=True)
+    parts = np.empty((len(tags), 4), object)
+    parts[:, 0] = np.array([b'{"tag":%b' % encode(tag) for tag in sent.tags], object)[tags]
+    stamps = [b',"time":"%b","value":' % format_time(time).encode() for time in moments.tolist()]
+    parts[:, 1] = np.array(stamps, object)[places]
+    parts[:, 2] = np.array(encode(values.tolist())[1:-1].split(b","), object)
+    parts[:, 3] = np.array([b"}\n", b',"quality":"bad"}\n'], object)[np.sign(qualities)]
+    return b"".join(parts.ravel().tolist())
 
 
-def _wide_rows(scans: Sequence[SimulatedScan], tags: list[str]) -> bytes:
-    rows = []
-    for readings, truth in scans:
-        cells = {each.tag: each.value if each.quality == "good" else "Bad" for each in readings}
-        rows.append([format_time(truth.time), *(cells.get(tag, "") for tag in tags)])
-    return csv_text(rows).encode()
+def _wide_rows(sent: Sent) -> bytes:
+    rows = sent.table.tolist()
+    for row, sensor in np.argwhere(sent.truths.bad).tolist():
+        rows[row][sensor] = "Bad"
+    for row, time in zip(rows, sent.truths.times.tolist(), strict=True):
+        row.insert(0, format_time(time))
+    # As JSON, a number is spelt several times as fast as by the csv module.
+    text = encode(rows)[2:-2].replace(b"],[", b"\n").replace(b"null", b"")
+    return text.replace(b'"', b"") + b"\n"
 
 
 @contextmanager
@@ -111,8 +124,10 @@ def _kafka(broker: str, topic: str, plant: Plant) -> Iterator[Send]:
     except ValueError as error:
         raise InputError(f"--to: the topic {error}.") from None
 
-    def send(scans: Sequence[SimulatedScan]) -> None:
-        readings = (replace(each, plant=plant.name) for scan in scans for each in scan.readings)
+    def send(sent: Sent) -> None:
+        readings = (
+            replace(each, plant=plant.name) for scan in sent.scans() for each in scan.readings
+        )
         sink.publish([Output(topic, each.tag, encode_reading(each)) for each in readings])
 
     settings = validate(KafkaSettings, {"brokers": broker}, "--to")

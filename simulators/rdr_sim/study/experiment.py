@@ -10,6 +10,7 @@ from rdr_stream.plant.model import Plant
 
 CALIBRATION = 5
 """A calibration's trials, as a multiple of a case's: every AVTI and OP inherits its error."""
+_CALM = ("state", "signals", "period", "meters", "sensors")
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,15 +36,13 @@ class Experiment:
     def streamed(self) -> bool:
         """Whether trials are scans of a run through the engine, and not independent windows."""
         story = self.scenario or Scenario()
-        habits = story.sensors or story.meters.model_fields_set
+        habits = story.sensors or story.meters.model_fields_set or self.plant.signals
         return bool(self.plant.dynamics or story.moves or story.faults or habits)
 
     def calibrate(self, method: str, cases: int = CALIBRATION) -> Figure:
         """Find the cutoff that gives the plant's false alarms, on clean trials of its own."""
         story = self.scenario or Scenario()
-        calm = Scenario(
-            state=story.state, period=story.period, meters=story.meters, sensors=story.sensors
-        )
+        calm = Scenario().model_copy(update={key: getattr(story, key) for key in _CALM})
         batches = self._batches(method, calm, cases, 2 * self.seed + 1)
         return calibrate(batches, self.plant.false_alarms, self.plant.horizon)
 

@@ -4,14 +4,16 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from rdr_sim.noise import ErrorSource
 from rdr_sim.scenario import Scenario
-from rdr_sim.scoring import reconcile
-from rdr_sim.simulation import Meters, observe, true_states
+from rdr_sim.scoring import reconcile_blocks
+from rdr_sim.simulation import Meters, observe_blocks, sent, true_states
 from rdr_sim.start import starting_state
+from rdr_sim.truth import Truths
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.errors import InputError
 from rdr_stream.estimation.interface import Window
@@ -88,28 +90,28 @@ def stream_trials(plant: Plant, scenario: Scenario, trials: int, seed: int) -> I
     plant = replace(plant, diagnosis=False)
     scenario = with_an_end(plant, scenario)
     variables = Meters(plant).variables
-    names = [plant.variables[variable].name for variable in variables]
+    index = {sensor.tag: place for place, sensor in enumerate(plant.sensors)}
     warm_up = plant.horizon - 1
     states = list(true_states(plant, scenario, seed))
     for run in range(_run_count(plant, scenario, trials)):
-        scans = list(observe(plant, scenario, states, seed * 10**9 + run))
+        observed = observe_blocks(plant, scenario, states, seed * 10**9 + run)
+        blocks = list(sent(plant, scenario, observed))
         if run == 0:
-            list(reconcile(plant, scans[: plant.horizon + 1]))  # Compiling is not timed.
+            list(reconcile_blocks(plant, blocks[:1]))  # Compiling is not timed.
         began = time.process_time()
-        pairs = list(reconcile(plant, scans))
-        seconds = (time.process_time() - began) * (1 - warm_up / len(scans))
-        published = {truth.scan: result.variables for result, truth in pairs}
+        pairs = list(reconcile_blocks(plant, blocks))
+        seconds = (time.process_time() - began) * (1 - warm_up / len(states))
 
-        rows = []
-        for _, truth in scans[warm_up:]:
-            found = published.get(truth.scan)
-            estimates = [found[name].value if found else None for name in names]
-            faulty = {fault.name for fault in truth.faults}
-            gross = truth.outliers | [sensor.tag in faulty for sensor in plant.sensors]
-            errors = np.array([truth.measured, estimates], dtype=float) - truth.values[variables]
-            rows.append([*(errors / truth.sigmas), gross])
-        table = np.array(rows)
-        yield Batch(table[:, :1], table[:, 2:] > 0, table[:, 1:2], seconds)
+        truths = reduce(Truths.joined, (block.truths for block in blocks))
+        estimates, gross = np.full(truths.measured.shape, np.nan), truths.outliers
+        for results, own in pairs:
+            estimates[own.scans] = results.values[:, variables]
+        for scan, faults in enumerate(truths.faults):
+            gross[scan, [index[fault.name] for fault in faults if fault.name in index]] = True
+        errors, missed = (
+            [truths.measured, estimates] - truths.values[:, variables]
+        ) / truths.sigmas
+        yield Batch(errors[warm_up:, None], gross[warm_up:, None], missed[warm_up:, None], seconds)
 
 
 def with_an_end(plant: Plant, scenario: Scenario | None) -> Scenario:
