@@ -1,23 +1,14 @@
 """rdr-stream reconcile: a file of readings through the engine."""
 
 import sys
-from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from rdr_stream.commands import data_file
 from rdr_stream.formats.files.options import FileOptions
-
-if TYPE_CHECKING:
-    from rdr_stream.engine.reconciler import Reconciler
-    from rdr_stream.engine.result import Result
-    from rdr_stream.formats.files.ordering import Spool
-
-_READINGS_A_STEP = 2048
 
 
 def reconcile(
@@ -63,10 +54,10 @@ def _run(
     plant_path: Path, data_path: Path, output: Path | None, page: Path | None, options: FileOptions
 ) -> list[str]:
     from rdr_stream.commands.summary import Summary
-    from rdr_stream.engine.reconciler import Reconciler
     from rdr_stream.formats.files.output import refuse_overwriting, replacing
     from rdr_stream.formats.files.reader import read_file
-    from rdr_stream.formats.files.writers import results_file
+    from rdr_stream.formats.files.results.writers import results_file
+    from rdr_stream.formats.files.run import Run
     from rdr_stream.plant.load import load_plant
     from rdr_stream.web.report import Report
 
@@ -83,28 +74,14 @@ def _run(
             data = stack.enter_context(read_file(data_path, plant, options, advance))
         summary = Summary(plant, data)
         report = page and Report(plant)
-        takers = [write, summary.record, *([report.record] if report else [])]
         shown = output is not None or not sys.stdout.isatty()
         with data_file.progress("Reconciling", data.readings.count, shown=shown) as advance:
-            _stream(data.readings, Reconciler(plant, summary.refused), takers, advance)
+            for results in Run(plant, data, advance):
+                write(results)
+                summary.record(results)
+                if report:
+                    for result in results:
+                        report.record(result)
         if page_file and report:
             page_file.write(report.html().encode())
     return summary.lines() + [f"Wrote {target}." for target in targets]
-
-
-def _stream(
-    readings: "Spool",
-    reconciler: "Reconciler",
-    takers: Sequence[Callable[["Result"], object]],
-    advance: Callable[[int], None],
-) -> None:
-    stream = iter(readings)
-    while batch := list(islice(stream, _READINGS_A_STEP)):
-        for results in filter(None, map(reconciler.push, batch)):
-            for result in results:
-                for take in takers:
-                    take(result)
-        advance(len(batch))
-    for result in reconciler.flush():
-        for take in takers:
-            take(result)

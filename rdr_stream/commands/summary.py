@@ -1,27 +1,24 @@
 """The closing summary: what was read, what was skipped and why, and what was flagged."""
 
 from collections import Counter
-from collections.abc import Mapping
+from itertools import compress
 
-from rdr_stream.engine.reading import Outcome, Reading
-from rdr_stream.engine.result import Result
-from rdr_stream.formats.files.ordering import FileReading
+import numpy as np
+
+from rdr_stream.arrays import Floats
+from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.result import STATUSES
+from rdr_stream.engine.results import Results
 from rdr_stream.formats.files.reader import DataFile
-from rdr_stream.formats.files.tally import REPEATS, UNKNOWN_TAG, counted, listed, printable, quoted
-from rdr_stream.formats.files.writers import fault_label
+from rdr_stream.formats.files.results.columns import fault_label
+from rdr_stream.formats.files.tally import REPEATS, counted, listed, printable
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
 from rdr_stream.web.episodes import Episode, FaultLog
 
-_REASONS: Mapping[Outcome, str] = {
-    "duplicate": REPEATS,
-    "late": "readings too late for their scan",
-    "future": "readings far ahead of the rest",
-    "bad_quality": "readings of bad or uncertain quality",
-    "invalid": "values that are NaN, infinite or absurdly large",
-    "unknown_tag": UNKNOWN_TAG,
-}
 _SHOWN = 5
+_WIDER = 1.05
+"""A sigma that grew by less is as good as stated."""
 
 
 def reading_lines(data: DataFile) -> list[str]:
@@ -43,36 +40,50 @@ def reading_lines(data: DataFile) -> list[str]:
 class Summary:
     def __init__(self, plant: Plant, data: DataFile) -> None:
         self._data = data
-        self._silent = dict.fromkeys(sensor.tag for sensor in plant.sensors)
+        self._tags = [sensor.tag for sensor in plant.sensors]
+        self._silent = np.ones(len(self._tags), bool)
+        self._outliers = np.zeros(len(self._tags), np.int64)
+        self._widenings = np.ones(len(self._tags))
+        self._widest = np.ones(len(self._tags))
         self._statuses: Counter[str] = Counter()
-        self._outliers: Counter[str] = Counter()
         self._faults = FaultLog()
         self._units = _units(plant)
         self._forgotten = self._unbalanced = 0
         self._first = self._last = self._failure = ""
 
-    def refused(self, reading: Reading, outcome: Outcome) -> None:
-        row = reading.row if isinstance(reading, FileReading) else 0
-        tally = self._data.tally
-        wanted = tally.wants_example(_REASONS[outcome])
-        text = f"{quoted(reading.tag)} at {format_time(reading.time)}" if wanted else ""
-        tally.skip(_REASONS[outcome], row, text)
-
-    def record(self, result: Result) -> None:
-        self._statuses[result.status] += 1
-        self._first, self._last = self._first or result.time, result.time
-        if self._silent:
-            sensors = result.sensors
-            self._silent = {tag: None for tag in self._silent if sensors[tag].measured is None}
-        if result.global_test and not result.global_test.passed:
-            self._unbalanced += 1
-        if result.status == "failed" and not self._failure:
-            self._failure = f"{result.time}: {result.reason}"
-        for outlier in result.outliers:
-            self._outliers[outlier.tag] += 1
-        self._faults.update(result)
+    def record(self, results: Results) -> None:
+        if not len(results):
+            return
+        codes, firsts, counts = np.unique(results.status, return_index=True, return_counts=True)
+        self._statuses.update({STATUSES[codes[n]]: counts.item(n) for n in np.argsort(firsts)})
+        self._first, self._last = self._first or _time(results, 0), _time(results, -1)
+        if self._silent.any():
+            self._silent &= np.isnan(results.measured).all(axis=0)
+        self._unbalanced += int(np.count_nonzero(results.statistic > results.limits))
+        if results.reasons and not self._failure:
+            first = min(results.reasons)
+            self._failure = f"{_time(results, first)}: {results.reasons[first]}"
+        self._outliers += np.bincount(results.outlier_sensors, minlength=len(self._tags))
+        widest = np.fmax.reduce(results.widenings)
+        self._widest = np.fmax(self._widest, widest)
+        self._widenings = latest(results.widenings, self._widenings)
+        self._faults.record(results)
         self._forgotten += max(len(self._faults.closed) - _SHOWN, 0)
         self._faults.forget_beyond(_SHOWN)
+
+    def _widening_lines(self) -> list[str]:
+        widened = np.flatnonzero(self._widest >= _WIDER)
+        if not widened.size:
+            return []
+        lines = [f"Widened {counted(widened.size, 'sigma')} that the data contradict."]
+        shown = widened[np.argsort(-self._widenings[widened], kind="stable")][: 2 * _SHOWN]
+        for n in shown.tolist():
+            last, most = f"{self._widenings[n]:.1f}", f"{self._widest[n]:.1f}"
+            earlier = f" (up to {most} earlier)" if most != last else ""
+            lines.append(f"  {self._tags[n]}: {last} times the plant file's{earlier}.")
+        if widened.size > shown.size:
+            lines.append(f"  The results give the other {widened.size - shown.size:,}.")
+        return [*lines, "  Check these meters, their data sheets and their balances."]
 
     def _fault_line(self, fault: Episode) -> str:
         size = ""
@@ -85,8 +96,8 @@ class Summary:
 
     def lines(self) -> list[str]:
         lines = reading_lines(self._data)
-        if self._silent:
-            lines.append(f"  No good reading of {listed(list(self._silent))}.")
+        if silent := list(compress(self._tags, self._silent)):
+            lines.append(f"  No good reading of {listed(silent)}.")
         statuses = ", ".join(f"{count:,} {status}" for status, count in self._statuses.items())
         scans = counted(self._statuses.total(), "scan")
         span = f" from {self._first} to {self._last}: {statuses}" if statuses else ""
@@ -99,17 +110,32 @@ class Summary:
                 self._unbalanced / self._statuses.total(),
             )
             lines.append(f"  The global test failed in {failed} ({share:.0%}; 5% is chance).")
+        lines += self._widening_lines()
         episodes = self._faults.episodes()
-        outliers, faults = self._outliers.total(), self._forgotten + len(episodes)
+        outliers, faults = int(self._outliers.sum()), self._forgotten + len(episodes)
         lines.append(f"Flagged {counted(outliers, 'outlier')} and {counted(faults, 'fault')}.")
         if outliers:
-            most = (f"{tag} ({count:,})" for tag, count in self._outliers.most_common(_SHOWN))
+            worst = np.argsort(-self._outliers, kind="stable")[:_SHOWN]
+            most = (f"{self._tags[n]} ({self._outliers[n]:,})" for n in worst if self._outliers[n])
             lines.append(f"  Most outliers: {', '.join(most)}.")
         shown = episodes[-2 * _SHOWN :]
         lines += map(self._fault_line, shown)
         if faults > len(shown):
             lines.append(f"  The results and --report give the other {faults - len(shown):,}.")
         return [printable(line) for line in lines]
+
+
+def latest(table: Floats, before: Floats) -> Floats:
+    """Return each column's last number that is not NaN, or else what it had before."""
+    last = table[-1].copy()
+    if (missing := np.flatnonzero(np.isnan(last))).size:
+        rows = np.isnan(table[::-1, missing]).argmin(axis=0)
+        last[missing] = table[-1 - rows, missing]
+    return np.where(np.isnan(last), before, last)
+
+
+def _time(results: Results, row: int) -> str:
+    return format_time(results.time.item(row) / SECOND)
 
 
 def _units(plant: Plant) -> dict[tuple[bool, str], str | None]:

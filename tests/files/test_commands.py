@@ -188,6 +188,16 @@ def test_a_draft_passes_over_the_largest_float_which_loggers_write_for_no_value(
     assert tomllib.loads(run("init data.csv").out)["sensors"]["A"]["min_sigma"] == 0.25
 
 
+def test_a_draft_tells_signals_from_sensors(run):
+    rows = (
+        [n, "Stopped" if n == 9 else 50 + n % 3, ["OFF", "ON"][n % 2], n % 2] for n in range(30)
+    )
+    Path("data.csv").write_text(text([["time", "F", "P-1.RUN", "1XV"], *rows]))
+    draft = tomllib.loads(run("init data.csv").out)
+    assert list(draft["sensors"]) == ["F"]
+    assert draft["signals"] == {"signal_1": {"tag": "1XV"}, "p_1_run": {"tag": "P-1.RUN"}}
+
+
 def test_a_draft_gives_a_thermometer_degrees_and_a_stopped_flow_a_floor(run):
     Path("data.csv").write_text("time,T [degF],F\n0,0.1,0\n1,0.2,0\n")
     assert tomllib.loads(run("init data.csv").out)["sensors"] == {

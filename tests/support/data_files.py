@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -9,6 +10,7 @@ from unittest.mock import patch
 import pytest
 
 from rdr_stream.cli import main
+from rdr_stream.engine.reading import QUALITIES
 from rdr_stream.formats.files.options import FileOptions
 from rdr_stream.formats.files.reader import read_file
 from rdr_stream.formats.files.tally import Tally
@@ -63,7 +65,11 @@ def read(
     path = folder / "export.dat"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     with read_file(path, plant, FileOptions(**options)) as data:
-        return [(r.time, r.tag, r.value, r.quality) for r in data.readings], data.tally
+        columns = (
+            zip(*(c.tolist() for c in block), strict=True) for block in data.readings.blocks()
+        )
+        readings = chain.from_iterable(columns)
+        return [(t, data.tags[n], v, QUALITIES[q]) for n, t, v, q in readings], data.tally
 
 
 def run_command(arguments: Iterable[object]) -> int:

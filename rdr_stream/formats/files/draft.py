@@ -4,13 +4,12 @@ import json
 import math
 import re
 import statistics
-from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from rdr_stream.engine.reading import Reading
+from rdr_stream.arrays import Floats
 from rdr_stream.formats.files.reader import DataFile
 from rdr_stream.formats.files.tally import REPEATS, counted, listed, quoted
 from rdr_stream.formats.files.values.stated_units import is_unit
@@ -38,32 +37,33 @@ _CLIPPED_SPREAD = 0.985
 class _Series:
     """One tag's successive differences, thinned evenly so that a long file costs no more memory."""
 
-    time: float
-    value: float
-    count: int = 1
+    time: float = -math.inf
+    value: float = math.nan
+    count: int = 0
     stride: int = 1
-    steps: "array[float]" = field(default_factory=lambda: array("d"))
-    gaps: "array[float]" = field(default_factory=lambda: array("d"))
-    sizes: "array[float]" = field(default_factory=lambda: array("d"))
+    kept: Floats = field(default_factory=lambda: np.zeros((3, 0)))
+    """Steps in value, gaps in time, and sizes."""
 
-    def add(self, reading: Reading) -> None:
-        if (self.count - 1) % self.stride == 0:
-            self.steps.append(reading.value - self.value)
-            self.gaps.append(reading.time - self.time)
-            self.sizes.append(abs(self.value))
-            if len(self.steps) == _KEPT:
-                self.steps, self.gaps, self.sizes = self.steps[::2], self.gaps[::2], self.sizes[::2]
-                self.stride *= 2
-        self.time, self.value = reading.time, reading.value
-        self.count += 1
+    @property
+    def is_switch(self) -> bool:
+        return self.count >= _FEW and {self.value, *self.kept[2].tolist()} == {0, 1}
+
+    def add(self, times: Floats, values: Floats) -> None:
+        changes = np.diff([values, times], prepend=[[self.value], [self.time]])
+        numbers = self.count - 1 + np.arange(len(times))
+        chosen = (numbers >= 0) & (numbers % self.stride == 0)
+        self.kept = np.hstack([self.kept, np.vstack([changes, np.abs(values)])[:, chosen]])
+        while self.kept.shape[1] >= _KEPT:
+            self.kept, self.stride = self.kept[:, ::2].copy(), 2 * self.stride
+        self.time, self.value = times.item(-1), values.item(-1)
+        self.count += len(times)
 
 
-def noise_sigma(steps: Iterable[float]) -> float:
+def noise_sigma(differences: Floats) -> float:
     """Estimate white noise from successive differences, unmoved by outliers, steps and ramps.
 
     Returns zero if the differences show no noise.
     """
-    differences = np.fromiter(steps, float)
     if differences.size < 2:
         return 0.0
     sizes = np.abs(differences - np.median(differences))
@@ -84,6 +84,13 @@ def draft_plant(name: str, data: DataFile) -> str:
     series, instants = _survey(data)
     if not series:
         raise data.tally.error("no tag has a good reading, so there is nothing to draft from.")
+    # A tag that has only words such as ON, or only 0 and 1, is no meter.
+    switches = {tag for tag, one in series.items() if one.is_switch and tag not in data.units}
+    signals = sorted(switches | (data.signals - set(series)), key=_natural_order)
+    if switches != set(series):
+        series = {tag: one for tag, one in series.items() if tag not in switches}
+    else:
+        signals = [tag for tag in signals if tag not in switches]
     units = {tag: unit for tag, unit in data.units.items() if is_unit(unit)}
     if unknown := [f"{tag} in {unit}" for tag, unit in data.units.items() if tag not in units]:
         data.tally.note(f"units not known, so left out: {listed(unknown)}")
@@ -100,6 +107,7 @@ def draft_plant(name: str, data: DataFile) -> str:
         '# For a data sheet\'s "+/-1.5%", write accuracy = "1.5%" in place of sigma.',
         "[sensors]",
         *(_sensor_line(tag, series[tag], units.get(tag)) for tag in tags),
+        *_signal_lines(signals),
         "",
         "# Declare whatever stands in a balance and has no sensor.",
         "# [variables]",
@@ -116,26 +124,31 @@ def _survey(data: DataFile) -> tuple[dict[str, _Series], int]:
     """Return each tag's series, and the number of distinct timestamps."""
     series: dict[str, _Series] = {}
     instants, latest = 0, math.nan
-    for reading in data.readings:
-        if reading.quality != "good" or not abs(reading.value) < _NO_VALUE:
+    for block in data.readings:
+        good = block.take((block.qualities == 0) & (np.abs(block.values) < _NO_VALUE))
+        if not good.size:
             continue
-        instants += reading.time != latest
-        latest = reading.time
-        known = series.get(reading.tag)
-        if known is None:
-            series[reading.tag] = _Series(reading.time, reading.value)
-        elif reading.time > known.time:
-            known.add(reading)
-        else:
-            data.tally.skip(REPEATS, reading.row, quoted(reading.tag))
+        instants += int(np.count_nonzero(np.diff(good.times, prepend=latest)))
+        latest = good.times.item(-1)
+        order = np.argsort(good.tags, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(good.tags[order])) + 1):
+            own = good.take(places)
+            tag = data.tags[own.tags[0]]
+            known = series.get(tag) or series.setdefault(tag, _Series())
+            new = np.diff(own.times, prepend=known.time) > 0
+            if not new.all():
+                repeats = own.rows[~new]
+                data.tally.skip(REPEATS, repeats.item(0), quoted(tag), len(repeats))
+            if new.any():
+                known.add(own.times[new], own.values[new])
     return series, instants
 
 
 def _scan_lines(series: dict[str, _Series], instants: int) -> list[str]:
-    gaps = sorted((one.gaps for one in series.values() if one.gaps), key=statistics.median)
+    gaps = sorted((one.kept[1] for one in series.values() if one.count > 1), key=np.median)
     if not gaps:
         return []
-    period = f'period = "{_period(gaps[(len(gaps) - 1) // 2]):.10g}s"'
+    period = f'period = "{_period(gaps[(len(gaps) - 1) // 2].tolist()):.10g}s"'
     if instants > 1.5 * max(one.count for one in series.values()):
         return [
             "",
@@ -162,8 +175,8 @@ def _period(gaps: Sequence[float]) -> float:
 
 def _sensor_line(tag: str, series: _Series, unit: str | None) -> str:
     # The whole error is no less than the part of it that shows.
-    noise = noise_sigma(series.steps) if series.count >= _FEW else 0.0
-    high = float(np.quantile([*series.sizes, abs(series.value)], 0.95, method="higher"))
+    noise = noise_sigma(series.kept[0]) if series.count >= _FEW else 0.0
+    high = float(np.quantile(np.append(series.kept[2], abs(series.value)), 0.95, method="higher"))
     remark = f"{counted(series.count, 'reading')}, the last {series.value:.4g}"
     if degrees := _degrees_a_kelvin(unit):
         keys = f"sigma = {max(KELVINS * degrees, noise):.2g}"
@@ -173,6 +186,17 @@ def _sensor_line(tag: str, series: _Series, unit: str | None) -> str:
         keys = f'sigma = "{SHARE:.0%}", min_sigma = {float(f"{floor or 1:.2g}"):g}'
     keys += f", unit = {_string(unit)}" if unit else ""
     return f"{_string(tag)} = {{ {keys} }}  # {remark}"
+
+
+def _signal_lines(tags: list[str]) -> list[str]:
+    names: dict[str, str] = {}
+    for tag in tags:
+        name = re.sub(r"\W+", "_", tag.lower(), flags=re.ASCII).strip("_")[:50]
+        usable = name.isidentifier() and name not in (*names, "not", "and", "or")
+        names[name if usable else f"signal_{len(names) + 1}"] = tag
+    lines = [f"{name} = {{ tag = {_string(tag)} }}" for name, tag in names.items()]
+    hint = '# These are on or off. Use them on a variable, as in zero_when = "not {}".'
+    return ["", hint.format(next(iter(names))), "[signals]", *lines] if names else []
 
 
 def _degrees_a_kelvin(unit: str | None) -> float | None:

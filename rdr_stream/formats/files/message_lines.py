@@ -2,28 +2,34 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from datetime import UTC, datetime
 from itertools import chain, islice
+from pathlib import Path
 from typing import get_args
 
-from rdr_stream.engine.reading import Reading
+import numpy as np
+
+from rdr_stream.engine.reading import QUALITIES, Reading
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.layout.names import PlantFilter, Tags
 from rdr_stream.formats.files.options import FileOptions, QualityCodes
-from rdr_stream.formats.files.ordering import FileReading
+from rdr_stream.formats.files.ordering import FileReadings
 from rdr_stream.formats.files.sheets.sheet import Cell, Row, Sheet
 from rdr_stream.formats.files.source import Source
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, quoted
 from rdr_stream.formats.files.times.clock import BadTime, Clock
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
-from rdr_stream.formats.messages.decoders import DecodeError, make_decoder
+from rdr_stream.formats.messages.decoders import Context, DecodeError, make_decoder
 from rdr_stream.formats.messages.settings import FormatName, FormatSettings
 from rdr_stream.formats.messages.values import load_json
+from rdr_stream.sections import FOLDER
 from rdr_stream.tomlfile import read_toml, validate
 
 _OPENING = re.compile(r'\s*(\[\s*)?(\{\s*("|$)|(?<=[\[\n])$)')
 _STRING_OR_BRACE = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[{}]')
+_BATCH = 4096
+_BINARY = ("sparkplug", "avro")
 _UNREADABLE = "messages that cannot be read"
 _TOPIC = re.compile(r"([^{\[].*?)[ \t]([{\[].*|\S*)", re.DOTALL)
 
@@ -73,13 +79,36 @@ def format_settings(options: FileOptions) -> FormatSettings:
         )
     if options.quality not in (None, QualityCodes.IGNORE):
         table["quality_codes"] = str(options.quality)
-    settings = validate(FormatSettings, table, name)
+    settings = validate(FormatSettings, table, name, {FOLDER: Path(name).parent})
     if not settings.has_timestamps:
         raise InputError(
             f"--format: {quoted(name)} has no timestamps, and a file needs them. "
             'Give a .toml file with format = "json" and the paths to tag, time and value.'
         )
     return settings
+
+
+def in_columns(
+    readings: Iterable[tuple[int, Reading]], tags: Tags, plants: PlantFilter, tally: Tally
+) -> Iterator[FileReadings]:
+    """Gather the plant's readings, each given with its row. Tags must match exactly."""
+    stream = iter(readings)
+    while batch := list(islice(stream, _BATCH)):
+        kept = []
+        for row, reading in batch:
+            if not tags.open and reading.tag not in tags.known:
+                tally.skip(UNKNOWN_TAG, row, quoted(reading.tag))
+            elif reading.plant and not plants.admits(reading.plant):
+                plants.skip(reading.plant, row)
+            else:
+                kept.append((row, reading))
+        yield FileReadings(
+            np.array([tags.number(reading.tag) for _, reading in kept], np.int64),
+            np.array([reading.time for _, reading in kept], float),
+            np.array([reading.value for _, reading in kept], float),
+            np.array([QUALITIES.index(reading.quality) for _, reading in kept], np.int8),
+            np.array([row for row, _ in kept], np.int64),
+        )
 
 
 class MessageFile:
@@ -91,32 +120,28 @@ class MessageFile:
         self._plants = PlantFilter(plant, self._plant_names, tally)
         self._options = options
         self._tally = tally
+        self._context = Context(sensors=frozenset(tags.known) - tags.signals)
         self.settings = format_settings(options)
 
-    def readings(self) -> Iterator[FileReading]:
+    def readings(self) -> Iterator[FileReadings]:
         zone = self._options.timezone or self.settings.time_zone
         found = self._decoded("UTC", self._tally) if zone == "UTC" else self._localised(zone)
-        ignore_quality = self._options.quality is QualityCodes.IGNORE
-        for row, reading in found:
-            if not self._tags.open and reading.tag not in self._tags.known:
-                self._tally.skip(UNKNOWN_TAG, row, quoted(reading.tag))
-            elif reading.plant and not self._plants.admits(reading.plant):
-                self._plants.skip(reading.plant, row)
-            else:
-                quality = "good" if ignore_quality else reading.quality
-                yield FileReading(reading.tag, reading.time, reading.value, quality, None, row)
+        for part in in_columns(found, self._tags, self._plants, self._tally):
+            if self._options.quality is QualityCodes.IGNORE:
+                part.qualities[:] = 0
+            yield part
 
     def _plant_names(self) -> Iterator[str]:
         return (reading.plant or "" for _, reading in self._decoded("UTC", Tally("")))
 
     def _decoded(self, zone: str, tally: Tally) -> Iterator[tuple[int, Reading]]:
-        decoder = make_decoder(self.settings.model_copy(update={"time_zone": zone}))
-        binary = self.settings.format == "sparkplug"
+        decoder = make_decoder(self.settings.model_copy(update={"time_zone": zone}), self._context)
+        binary, points = self.settings.format in _BINARY, self.settings.format == "influx"
         # A file has no time of arrival. Only a Sparkplug death needs one: the last time before it.
         received = math.nan
-        for row, text in _messages(self._source):
+        for row, text in _lines(self._source) if points else _messages(self._source):
             topic = ""
-            if self._options.format and (match := _TOPIC.fullmatch(text)):
+            if self._options.format and not points and (match := _TOPIC.fullmatch(text)):
                 topic, text = match.groups()
             try:
                 payload = _from_hex(text) if binary else text.encode()
@@ -128,14 +153,14 @@ class MessageFile:
                 if math.isnan(reading.time):
                     tally.skip("readings with no time", row, quoted(reading.tag))
                     continue
-                if binary:
+                if self.settings.format == "sparkplug":
                     received = reading.time
                 yield row, reading
 
     def _localised(self, zone: str) -> Iterator[tuple[int, Reading]]:
         """A decoder sees one message, which cannot place it in the hour that comes twice."""
 
-        def cells() -> Iterator[tuple[int, Hashable, datetime]]:
+        def cells(whole: object) -> Iterator[tuple[int, Hashable, datetime]]:
             for number, (_, reading, moment) in enumerate(self._moments(Tally("")), 1):
                 yield number, reading.tag, moment
 
@@ -168,9 +193,13 @@ def _from_hex(text: str) -> bytes:
         raise DecodeError("expected a topic, a space and the payload in hexadecimal") from None
 
 
-def _messages(source: Source) -> Iterator[tuple[int, str]]:
+def _lines(source: Source) -> Iterator[tuple[int, str]]:
     stripped = enumerate(map(str.strip, source.lines()), 1)
-    lines = (line for line in stripped if line[1] and not line[1].startswith(("//", "```")))
+    return (line for line in stripped if line[1] and not line[1].startswith(("//", "```")))
+
+
+def _messages(source: Source) -> Iterator[tuple[int, str]]:
+    lines = _lines(source)
     head = list(islice(lines, 2))
     first = head[0][1] if head else ""
     opens_list = first.startswith("[") and (len(head) == 1 or not first.endswith("]"))

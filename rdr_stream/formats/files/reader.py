@@ -2,18 +2,26 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from rdr_stream.engine.reading import Reading
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.layout.columns import Layout, NoTable, find_layout, no_match
-from rdr_stream.formats.files.layout.names import Tags
-from rdr_stream.formats.files.message_lines import MessageFile, looks_like_json, records_sheet
+from rdr_stream.formats.files.layout.names import PlantFilter, Tags
+from rdr_stream.formats.files.message_lines import (
+    MessageFile,
+    in_columns,
+    looks_like_json,
+    records_sheet,
+)
 from rdr_stream.formats.files.options import FileOptions
-from rdr_stream.formats.files.ordering import FileReading, Spool
-from rdr_stream.formats.files.sheets.sheet import Sheet, parquet_sheet, text_sheets, workbook_sheets
+from rdr_stream.formats.files.ordering import FileReadings, Spool
+from rdr_stream.formats.files.sheets.sheet import Sheet
+from rdr_stream.formats.files.sheets.text import text_sheets
+from rdr_stream.formats.files.sheets.workbook import workbook_sheets
 from rdr_stream.formats.files.source import Source, open_source
 from rdr_stream.formats.files.table import Table
 from rdr_stream.formats.files.tally import OTHER_PLANT, UNKNOWN_TAG, Tally, listed, printable
@@ -35,8 +43,29 @@ _OTHER_KINDS = {
 class DataFile:
     readings: Spool
     tally: Tally
+    tags: list[str]
+    """What the readings' numbers stand for: the plant's tags, or without a plant the file's."""
+    signals: set[str]
+    """Without a plant, the tags that at times have a word such as ON for a value."""
     units: dict[str, str]
     """The unit that the file states for each tag, where it states one."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Task:
+    plant: str | None
+    tags: Tags
+    units: StatedUnits
+    options: FileOptions
+    tally: Tally
+
+
+def _task(plant: Plant | None, options: FileOptions | None, tally: Tally) -> _Task:
+    if options and options.timezone:
+        given_zone(options.timezone)
+    tags = Tags(plant.tags, (signal.tag for signal in plant.signals)) if plant else Tags(None)
+    name = plant.name if plant else None
+    return _Task(name, tags, StatedUnits(plant, tally), options or FileOptions(), tally)
 
 
 @contextmanager
@@ -50,41 +79,61 @@ def read_file(
 
     `advance` is told of each further batch of readings. Raises InputError.
     """
-    options = options or FileOptions()
-    if options.timezone:
-        given_zone(options.timezone)
     tally = Tally("standard input" if str(path) == "-" else printable(str(path)))
-    tags = Tags([sensor.tag for sensor in plant.sensors] if plant else None)
-    units = StatedUnits(plant, tally)
+    task = _task(plant, options, tally)
     with ExitStack() as cleanup:
         source = open_source(Path(path), tally, cleanup)
-        try:
-            readings = _readings(source, tags, plant.name if plant else None, units, options, tally)
-            spool = Spool(readings, cleanup, advance)
-        except OSError as error:
-            raise tally.error(
-                f"cannot be read and sorted: {error.strerror}. If {tempfile.gettempdir()} is full, "
-                "set TMPDIR to a folder with room."
-            ) from None
-        units.finish()
-        if (row := spool.first_step_back) is not None:
-            tally.note(
-                f"the readings were not in time order (first on {tally.row_word} {row}), "
-                "and were sorted"
-            )
-        if not spool.count:
-            raise _nothing_read(tags, tally)
-        yield DataFile(spool, tally, units.by_tag)
+        yield _sorted(_readings(source, task), task, cleanup, advance)
 
 
-def _readings(
-    source: Source,
-    tags: Tags,
-    plant: str | None,
-    units: StatedUnits,
-    options: FileOptions,
+@contextmanager
+def read_sheet(
+    sheet: Sheet, plant: Plant, options: FileOptions, tally: Tally
+) -> Iterator[DataFile]:
+    """Read a table that is no file, such as a data frame."""
+    task = _task(plant, options, tally)
+    with ExitStack() as cleanup:
+        yield _sorted(_table([sheet], task), task, cleanup, lambda count: None)
+
+
+@contextmanager
+def read_readings(
+    readings: Iterable[tuple[int, Reading]],
+    plant: Plant,
     tally: Tally,
-) -> Iterator[FileReading]:
+    advance: Callable[[int], None] = lambda count: None,
+) -> Iterator[DataFile]:
+    """Sort readings that are already decoded, each given with the number of its message."""
+    task = _task(plant, None, tally)
+    plants = PlantFilter(plant.name, None, tally)
+    with ExitStack() as cleanup:
+        yield _sorted(in_columns(readings, task.tags, plants, tally), task, cleanup, advance)
+
+
+def _sorted(
+    parts: Iterable[FileReadings], task: _Task, cleanup: ExitStack, advance: Callable[[int], None]
+) -> DataFile:
+    tally = task.tally
+    try:
+        spool = Spool(parts, cleanup, advance)
+    except OSError as error:
+        raise tally.error(
+            f"cannot be read and sorted: {error.strerror}. If {tempfile.gettempdir()} is full, "
+            "set TMPDIR to a folder with room."
+        ) from None
+    task.units.finish()
+    if (row := spool.first_step_back) is not None:
+        tally.note(
+            f"the readings were not in time order (first on {tally.row_word} {row}), "
+            "and were sorted"
+        )
+    if not spool.count:
+        raise _nothing_read(task.tags, tally)
+    return DataFile(spool, tally, list(task.tags.known), task.tags.signals, task.units.by_tag)
+
+
+def _readings(source: Source, task: _Task) -> Iterator[FileReadings]:
+    tally, options = task.tally, task.options
     for magic, kind in _OTHER_KINDS.items():
         if source.head.startswith(magic):
             raise tally.error(f"this is {kind}")
@@ -96,18 +145,26 @@ def _readings(
         tally.row_word = "row"
         sheets = workbook_sheets(source, options.sheet, tally)
     elif source.head.startswith(b"PAR1\x15"):
+        from rdr_stream.formats.files.sheets.arrow import parquet_sheet
+
         tally.row_word = "row"
         sheets = [parquet_sheet(source, tally)]
     else:
-        source.settle_encoding(options.encoding, tags.known)
+        source.settle_encoding(options.encoding, task.tags.known)
         is_json = bool(options.format) or looks_like_json(source)
         records = records_sheet(source, tally) if is_json and not options.format else None
         if is_json and not records:
-            messages = MessageFile(source, tags, plant, options, tally)
+            messages = MessageFile(source, task.tags, task.plant, options, tally)
             tally.form = f"messages in the {messages.settings.format} format"
-            return messages.readings()
+            yield from messages.readings()
+            return
         sheets = [records] if records else text_sheets(source, tally)
-    sheet, layout = _choose(sheets, tags, tally)
+    yield from _table(sheets, task)
+
+
+def _table(sheets: list[Sheet], task: _Task) -> Iterator[FileReadings]:
+    tally = task.tally
+    sheet, layout = _choose(sheets, task.tags, tally)
     tally.form = f"{'wide' if layout.tag is None else 'long'} table, {sheet.form}"
     if len(layout.groups) > 1:
         tally.note(
@@ -117,7 +174,7 @@ def _readings(
         tally.note(f"rows above the readings not used: {listed(layout.passed)}")
     if layout.unused:
         tally.note(f"columns not used: {listed(layout.unused)}")
-    return Table(sheet, layout, tags, plant, units, options, tally).readings()
+    return Table(sheet, layout, task.tags, task.plant, task.units, task.options, tally).readings()
 
 
 def _choose(sheets: list[Sheet], tags: Tags, tally: Tally) -> tuple[Sheet, Layout]:

@@ -13,7 +13,6 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -67,6 +66,42 @@ _PACKINGS: tuple[tuple[bytes, Callable[[Path], Any]], ...] = (
 )
 
 
+class Text:
+    """Whole lines, one at a time or in stretches. `line` is the number of the next."""
+
+    def __init__(self, stream: IO[str], tally: Tally) -> None:
+        self.line = 1
+        self._stream = stream
+        self._tally = tally
+
+    def __iter__(self) -> "Text":
+        return self
+
+    def __next__(self) -> str:
+        if not (line := self._rest_of_line()):
+            raise StopIteration
+        self.line += 1
+        return line
+
+    def stretch(self, size: int) -> str:
+        text = self._stream.read(size)
+        self.line += text.count("\n")
+        if text and not text.endswith("\n"):
+            text += self._rest_of_line()
+            self.line += 1
+        return text
+
+    def _rest_of_line(self) -> str:
+        line = self._stream.readline(MAX_LINE)
+        if len(line) == MAX_LINE:
+            raise self._tally.error(
+                f"the line is longer than {MAX_LINE:,} characters. "
+                "Save the file with one row or message a line.",
+                self.line,
+            )
+        return line
+
+
 class Source:
     def __init__(self, path: Path, tally: Tally) -> None:
         self._path = path
@@ -91,23 +126,20 @@ class Source:
                 "Copy or export the file again."
             ) from None
 
-    def lines(self) -> Iterator[str]:
+    @contextmanager
+    def text(self) -> Iterator[Text]:
         errors = "rdr-western" if self._encoding.startswith("utf-8") else "replace"
         with self.binary() as stream:
-            text = io.TextIOWrapper(stream, self._encoding, errors)
             try:
-                for number, line in enumerate(iter(partial(text.readline, MAX_LINE), ""), 1):
-                    if len(line) == MAX_LINE:
-                        raise self._tally.error(
-                            f"the line is longer than {MAX_LINE:,} characters. "
-                            "Save the file with one row or message a line.",
-                            number,
-                        )
-                    yield line
+                yield Text(io.TextIOWrapper(stream, self._encoding, errors), self._tally)
             except UnicodeError as error:
                 raise self._tally.error(
                     f"this is not {self._encoding} text ({error}). Give another --encoding."
                 ) from None
+
+    def lines(self) -> Iterator[str]:
+        with self.text() as text:
+            yield from text
 
     def settle_encoding(self, given: str | None, tags: Iterable[str]) -> None:
         """Go by the file's mark, else the option, else how the file spells the plant's tags."""

@@ -2,8 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import TYPE_CHECKING
 
 from rdr_stream.errors import InputError
+
+if TYPE_CHECKING:
+    from rdr_stream.arrays import Ints
 
 EXAMPLES = 3
 """How many places are kept for each reason."""
@@ -47,11 +52,27 @@ class Tally:
     skipped: dict[str, Skips] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def skip(self, reason: str, row: int, text: object) -> None:
+    def skip(self, reason: str, row: int, text: object, count: int = 1) -> None:
         skips = self.skipped.get(reason) or self.skipped.setdefault(reason, Skips())
-        skips.count += 1
-        if len(skips.examples) < EXAMPLES:
-            skips.examples.setdefault(str(text), row)
+        skips.count += count
+        examples, text = skips.examples, str(text)
+        # Columns are read one after the other, so an earlier row may come later.
+        if len(examples) < EXAMPLES or row < max(examples.values()):
+            examples[text] = min(examples.get(text, row), row)
+            skips.examples = dict(sorted(examples.items(), key=itemgetter(1))[:EXAMPLES])
+
+    def skip_each(self, reason: str, rows: "Ints", texts: Sequence[str], codes: "Ints") -> None:
+        """Skip these rows, each of which has the text that its code gives."""
+        count = len(rows)
+        for _ in range(EXAMPLES):
+            if len(rows):
+                self.skip(reason, rows.item(0), quoted(texts[codes[0]]), count)
+                rows, codes, count = rows[codes != codes[0]], codes[codes != codes[0]], 0
+
+    def sort_skips(self) -> None:
+        """Put the reasons in the order of their first rows."""
+        ranked = sorted(self.skipped.items(), key=lambda item: min(item[1].examples.values()))
+        self.skipped = dict(ranked)
 
     def wants_example(self, reason: str) -> bool:
         return reason not in self.skipped or len(self.skipped[reason].examples) < EXAMPLES

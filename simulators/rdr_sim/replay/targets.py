@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from rdr_sim.meters.gateway import Sent
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.output import replacing, standard_output
-from rdr_stream.formats.files.writers import as_text, csv_text
+from rdr_stream.formats.files.spreadsheet import as_text, csv_text
 from rdr_stream.formats.messages.encoders import encode_reading
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time

@@ -8,7 +8,7 @@ import numpy as np
 
 from rdr_sim.study.experiment import CALIBRATION, Experiment, Row, case_name
 from rdr_sim.study.measures import Figure, Measures
-from rdr_stream.formats.files.writers import as_text, csv_text
+from rdr_stream.formats.files.spreadsheet import as_text, csv_text
 
 _FIGURES = ("avti", "op", "mse", "ter", "seconds")
 _TAGS_LISTED = 12

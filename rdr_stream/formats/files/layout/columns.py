@@ -27,7 +27,7 @@ from rdr_stream.formats.files.layout.time_columns import (
 )
 from rdr_stream.formats.files.sheets.sheet import Cell, Sheet, text_of
 from rdr_stream.formats.files.tally import Tally, listed, printable, quoted
-from rdr_stream.formats.quality import state_word
+from rdr_stream.formats.quality import state_word, switch_word
 
 
 class NoTable(InputError):
@@ -210,8 +210,10 @@ def _holds_values(name: str, cells: list[Cell], tags: set[str]) -> bool:
     if is_heading(name, "quality") and len(name) > 1:
         return False
     kind = column_kind(cells)
-    is_out = kind == "text" and any(state_word(text_of(cell)) for cell in cells)
-    return kind in ("number", "empty") or is_out
+    if kind != "text":
+        return kind in ("number", "empty")
+    words = set(map(text_of, cells)) - {""}
+    return any(map(state_word, words)) or None not in map(switch_word, words)
 
 
 def _one_column_a_tag(

@@ -106,15 +106,28 @@ def ending_in(header: list[str], endings: tuple[str, ...]) -> list[int]:
 class Tags:
     """Finds the plant's tag for a spelling. Without a plant, each spelling is a tag of its own."""
 
-    def __init__(self, tags: Iterable[str] | None) -> None:
+    def __init__(self, tags: Iterable[str] | None, signals: Iterable[str] = ()) -> None:
+        self.signals = set(signals)
+        """The tags that are on or off."""
         self.open = tags is None
-        self.known = dict.fromkeys(tags or ())
+        self._names = list(tags or ())
+        self.known = {tag: number for number, tag in enumerate(self._names)}
         self._folded: dict[str, set[str]] = defaultdict(set)
         for tag in self.known:
             self._folded[fold(tag)].add(tag)
             self._folded[_words(tag)].add(tag)
             self._folded[fold(f"'{tag}")].add(tag)  # As a spreadsheet is told that it is text.
         self.find = lru_cache(maxsize=1 << 16)(self._find)
+
+    def number(self, tag: str) -> int:
+        """Return a tag's place among the plant's, or without a plant among those met so far."""
+        if tag not in self.known:
+            self.known[tag] = len(self._names)
+            self._names.append(tag)
+        return self.known[tag]
+
+    def name(self, number: int) -> str:
+        return self._names[number]
 
     def _find(self, spelling: str) -> str | None:
         if self.open or spelling in self.known:
@@ -156,7 +169,9 @@ class Tags:
 class PlantFilter:
     """Picks one plant's readings from a file of several. A file of one is taken by any name."""
 
-    def __init__(self, plant: str | None, names: Callable[[], Iterable[str]], tally: Tally) -> None:
+    def __init__(
+        self, plant: str | None, names: Callable[[], Iterable[str]] | None, tally: Tally
+    ) -> None:
         self._plant = plant
         self._names = names
         self._tally = tally
@@ -171,6 +186,8 @@ class PlantFilter:
 
     @cached_property
     def _only_one(self) -> bool:
+        if self._names is None:
+            return False
         names = filter(None, self._names())
         first = next(names)
         if any(name != first for name in names):

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from typing import Any, Literal
@@ -51,13 +51,13 @@ class TimeColumn:
     def indices(self) -> tuple[int, ...]:
         return self.parts or tuple(n for n in (self.index, self.clock, self.tail) if n is not None)
 
-    def cell(self, cells: Sequence[Cell]) -> Cell:
+    def cell(self, cells: Mapping[int, Cell]) -> Cell:
         if self.tail is None:
             return self._moment(cells)
         moment = text_of(self._moment(cells))
         return moment and f"{moment} {text_of(cells[self.tail])}"
 
-    def _moment(self, cells: Sequence[Cell]) -> Cell:
+    def _moment(self, cells: Mapping[int, Cell]) -> Cell:
         if self.parts:
             return _from_parts([cells[n] for n in self.parts])
         day = cells[self.index]

@@ -1,25 +1,26 @@
-"""Rows of cells from delimited text, workbooks and Parquet files."""
+"""A table's cells: row by row for finding its layout, and in blocks for reading it."""
 
-import csv
-import re
-import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
-from itertools import islice
-from typing import Any
+from typing import Any, Protocol
 
-from rdr_stream.errors import InputError, did_you_mean
-from rdr_stream.formats.files.source import Source
-from rdr_stream.formats.files.tally import Tally, listed, printable, quoted
+import numpy as np
+
+from rdr_stream.arrays import Floats, Ints
+from rdr_stream.errors import InputError
+from rdr_stream.formats.files.options import DecimalMark
+from rdr_stream.formats.files.tally import Tally, printable
 
 Cell = Any
 """Text, or in a typed file also None, a number, a bool, a datetime, a date or a time."""
 Row = tuple[int, Sequence[Cell]]
 """A row's number as an editor shows it, and its cells."""
 
+BLOCK_CELLS = 1 << 17
+FEWEST_ROWS = 32
+"""In a block, however wide the table: each column costs a few calls a block."""
 MAX_COLUMNS = 500_000
 """Room for a value and a quality of each of the 200,000 tags that a plant may have."""
 TOO_WIDE = (
@@ -27,100 +28,119 @@ TOO_WIDE = (
     "the rows. Export only the plant's tags, or a row for each reading: time,tag,value."
 )
 
-_HEAD_CHARACTERS = 20_000_000
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-_DAY_AND_CLOCK = re.compile(
-    r"(?<![^ ])(date +time|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} +\d\d?:[\d:.,]+(?: [AP]M)?)(?!\S)",
-    re.IGNORECASE,
-)
-_ONE_CELL = re.compile(r'"((?:[^"]++|"")*+)"\s*')
-_PARQUET_CELLS = 100_000
+
+class Block(Protocol):
+    """Some rows of a table, all as wide as its header. A place is a row's index in the block."""
+
+    @property
+    def rows(self) -> Ints:
+        """The number of each row."""
+
+    def take(self, places: Ints) -> "Block": ...
+
+    def cells(self, column: int, places: Ints) -> list[Cell]: ...
+
+    def texts(self, column: int, places: Ints | None = None) -> tuple[list[str], Ints]:
+        """Return the texts that occur, and which of them each cell has."""
+
+    def numbers(self, column: int, mark: DecimalMark | None) -> Floats:
+        """Return `plain` of each cell, or NaN for any that is left to a closer look."""
+
+    def hours(self, column: int) -> tuple[Ints, Ints]:
+        """Give one code to cells that differ at most in their minutes and seconds.
+
+        Returns the codes, and those minutes and seconds in microseconds.
+        """
 
 
 @dataclass(frozen=True, slots=True)
 class Sheet:
-    """One way to see a file as a table. Each call of `rows` starts from the top."""
+    """One way to see a file as a table. Each call of `rows` or `parts` starts from the top."""
 
     form: str
     rows: Callable[[], Iterator[Row]]
     delimiter: str | None = None
+    columnar: Callable[[int, int], Iterator[Block | list[Row]]] | None = None
+
+    def parts(self, first_row: int, width: int) -> Iterator[Block | list[Row]]:
+        """Yield the rows from this one on: as blocks where all have this width, or else listed."""
+        if self.columnar:
+            return self.columnar(first_row, width)
+        return in_lists((row for row in self.rows() if row[0] >= first_row), width)
+
+
+def rows_a_block(width: int) -> int:
+    return max(BLOCK_CELLS // max(width, 1), FEWEST_ROWS)
+
+
+def in_lists(rows: Iterable[Row], width: int) -> Iterator[list[Row]]:
+    part: list[Row] = []
+    most = rows_a_block(width)
+    for row in rows:
+        part.append(row)
+        if len(part) == most:
+            yield part
+            part = []
+    if part:
+        yield part
 
 
 def text_of(cell: Cell) -> str:
     return "" if cell is None else str(cell).strip().rstrip("\0")
 
 
-def text_sheets(source: Source, tally: Tally) -> list[Sheet]:
-    """Return the file split at each delimiter that it may have, the likeliest first."""
-    lines = source.lines
-    head = _first_lines(source, tally)
-    # A spreadsheet that took each row for one cell saves it in quotes, delimiters and all.
-    if not any(_evenness(head, delimiter) for delimiter in "\t;,|"):
-        head, lines = list(map(_unquoted, head)), lambda: map(_unquoted, source.lines())
-    hint = re.fullmatch(r'"?sep=(.)"? *\n', head[0], re.IGNORECASE) if head else None
-    evenness = {delimiter: _evenness(head, delimiter) for delimiter in "\t;,|"}
-    likely = sorted(filter(evenness.get, evenness), key=lambda d: -evenness[d])
-    # With spaces between the columns, a comma can only be a decimal one.
-    if not likely or (likely == [","] and not re.search(r"\D,|,\D", "".join(head[-3:]))):
-        likely.append(" ")
-    return [
-        Sheet(
-            f"text with {_DELIMITERS.get(delimiter, quoted(delimiter))}",
-            partial(_text_rows, lines, delimiter, tally),
-            delimiter,
-        )
-        for delimiter in ([hint[1]] if hint and hint[1] in ":^~" else likely)
-    ]
-
-
-def _first_lines(source: Source, tally: Tally) -> list[str]:
-    head: list[str] = []
-    for line in islice(source.lines(), 200):
-        head.append(line)
-        if len(line) > MAX_COLUMNS and max(map(line.count, "\t;,|")) >= MAX_COLUMNS:
-            raise tally.error(TOO_WIDE, len(head))
-        if sum(map(len, head)) > _HEAD_CHARACTERS:
-            break
-    return head
-
-
-def _unquoted(line: str) -> str:
-    match = _ONE_CELL.fullmatch(line)
-    return match[1].replace('""', '"') + "\n" if match else line
-
-
-def _evenness(lines: list[str], delimiter: str) -> int:
-    """Count the lines that share the most common number of delimiters outside quotes."""
-    widths = Counter(re.sub(r'"[^"]*"', "", line).count(delimiter) for line in lines)
-    return max((count for width, count in widths.items() if width), default=0)
-
-
-def _text_rows(text: Callable[[], Iterator[str]], delimiter: str, tally: Tally) -> Iterator[Row]:
-    lines = text()
-    if delimiter == " ":
-        lines = (_DAY_AND_CLOCK.sub(r'"\1"', line).strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    unclosed = 'a quotation mark (") is opened and not closed. Close or remove it.'
-    number, width = 1, 2
+def plain(cell: Cell, mark: DecimalMark | None) -> float | None:
+    """Read a number that has no grouping, and no decimal mark but this one."""
+    if isinstance(cell, str) and mark is not DecimalMark.POINT:
+        if "." in cell:
+            return None
+        cell = cell.replace(",", ".") if mark else cell
     try:
-        for cells in reader:
-            if reader.line_num > number and _swallows_rows(cells, delimiter, width):
-                raise tally.error(unclosed, number)
-            yield number, cells
-            number, width = reader.line_num + 1, len(cells) or width
-    except csv.Error as error:
-        cause = unclosed if reader.line_num > number else f"this is no table ({error})."
-        raise tally.error(cause, number) from None
+        return float(cell)
+    except (ValueError, TypeError, OverflowError):
+        return None
 
 
-def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
-    """Tell a stray quote, which takes whole rows into one cell, from a remark of several lines."""
-    inner = (line for cell in cells for line in cell.split("\n")[1:])
-    return any(line.count(delimiter) >= max(width - 1, 1) for line in inner)
+class RowBlock:
+    """Cells as Python has them: of a workbook, or of text that is short or irregular."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self.rows = np.array([number for number, _ in rows], np.int64)
+        self._rows = rows
+
+    def take(self, places: Ints) -> "RowBlock":
+        return RowBlock([self._rows[place] for place in places.tolist()])
+
+    def cells(self, column: int, places: Ints | None = None) -> list[Cell]:
+        rows = self._rows if places is None else map(self._rows.__getitem__, places.tolist())
+        return [cells[column] for _, cells in rows]
+
+    def texts(self, column: int, places: Ints | None = None) -> tuple[list[str], Ints]:
+        found: dict[str, int] = {}
+        codes = [found.setdefault(text_of(c), len(found)) for c in self.cells(column, places)]
+        return list(found), np.array(codes, np.int64)
+
+    def numbers(self, column: int, mark: DecimalMark | None) -> Floats:
+        numbers = (plain(cell, mark) for cell in self.cells(column))
+        return np.array([math.nan if number is None else number for number in numbers])
+
+    def hours(self, column: int) -> tuple[Ints, Ints]:
+        return self.texts(column)[1], np.zeros_like(self.rows)
+
+
+def whole_rows(block: Block, places: Ints, columns: Iterable[int]) -> Iterator[Sequence[Cell]]:
+    return zip(*(block.cells(column, places) for column in columns), strict=True)
+
+
+def firsts(codes: Ints) -> tuple[Ints, Ints]:
+    """Return the first place of each code, in the order of these places, and each one's rank."""
+    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[inverse]
 
 
 @contextmanager
-def _library_errors(tally: Tally, kind: str) -> Iterator[None]:
+def library_errors(tally: Tally, kind: str) -> Iterator[None]:
     # On a damaged file openpyxl and pyarrow raise errors of a dozen unrelated classes.
     try:
         yield
@@ -131,69 +151,3 @@ def _library_errors(tally: Tally, kind: str) -> Iterator[None]:
             f"cannot be read as {kind} ({printable(str(error)[:200])}). "
             "Export it again, or save it as CSV."
         ) from None
-
-
-@contextmanager
-def _workbook(source: Source, tally: Tally) -> Iterator[Any]:
-    import openpyxl
-
-    # Its warnings are about styles and extensions, which do not touch the values.
-    warnings.filterwarnings("ignore", module="openpyxl")
-    with (
-        source.binary() as stream,
-        _library_errors(tally, "an xlsx workbook or a zip archive of one file"),
-    ):
-        yield openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-
-
-def workbook_sheets(source: Source, wanted: str | None, tally: Tally) -> list[Sheet]:
-    def rows(title: str) -> Iterator[Row]:
-        with _workbook(source, tally) as book:
-            # Some exporters state a wrong size, which would cut the table short.
-            book[title].reset_dimensions()
-            yield from enumerate(book[title].iter_rows(values_only=True), 1)
-
-    with _workbook(source, tally) as book:
-        states = {sheet.title: sheet.sheet_state for sheet in book.worksheets}
-    if wanted is not None and wanted not in states:
-        raise tally.error(
-            f"--sheet: there is no sheet {quoted(wanted)} among {listed(list(states))}"
-            + printable(did_you_mean(wanted, states))
-        )
-    titles = [wanted] if wanted else [title for title in states if states[title] == "visible"]
-    return [Sheet(f"sheet {quoted(title)}", partial(rows, title)) for title in titles or states]
-
-
-def import_pyarrow(name: str) -> Any:
-    try:
-        import pyarrow
-        import pyarrow.parquet
-    except ImportError:
-        raise InputError(
-            f"{name}: Parquet needs pyarrow. Install it: pip install 'rdr-stream[parquet]'"
-        ) from None
-    return pyarrow
-
-
-def parquet_sheet(source: Source, tally: Tally) -> Sheet:
-    arrow = import_pyarrow(tally.name)
-
-    def cells(column: Any) -> list[Cell]:
-        if arrow.types.is_timestamp(column.type):
-            # A datetime holds no nanoseconds, and in UTC no hour comes twice.
-            zone = "UTC" if column.type.tz else None
-            column = column.cast(arrow.timestamp("us", zone), safe=False)
-        return column.to_pylist()
-
-    def rows() -> Iterator[Row]:
-        with source.binary() as stream, _library_errors(tally, "Parquet"):
-            file = arrow.parquet.ParquetFile(stream, buffer_size=1 << 16, pre_buffer=False)
-            names = file.schema_arrow.names
-            yield 0, names
-            batches = file.iter_batches(max(_PARQUET_CELLS // len(names), 100), use_threads=False)
-            yield from enumerate(
-                (row for batch in batches for row in zip(*map(cells, batch.columns), strict=True)),
-                1,
-            )
-
-    return Sheet("Parquet", rows)

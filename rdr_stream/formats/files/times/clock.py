@@ -1,10 +1,15 @@
 """A table's time cells as Unix seconds."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cached_property
 from itertools import islice
 
+import numpy as np
+
+from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.layout.time_columns import HALF_A_DAY
 from rdr_stream.formats.files.options import FileOptions, TimeFormat
@@ -32,8 +37,12 @@ from rdr_stream.formats.files.times.stamps import (
 from rdr_stream.formats.files.values.numerals import plain_number
 from rdr_stream.times import LATEST, unix_seconds
 
-TimeCells = Callable[[], Iterator[tuple[int, Hashable, Cell]]]
-"""Goes through the table again: each time cell with its row and the series that it belongs to."""
+TimeCells = Callable[[Callable[[Cell, int], bool]], Iterator[tuple[int, Hashable, Cell]]]
+"""Goes through the table again, and yields time cells, each with its row and its series.
+
+Of a series' cells in one hour it may yield only the first, the last, the earliest and the latest,
+unless the function that it is given holds for a cell and a row at either end.
+"""
 
 _SECONDS, _DAYS = ("seconds", 1.0), ("days", 86_400.0)
 _UNITS = {
@@ -58,6 +67,15 @@ def given_zone(name: str) -> tzinfo:
 
 class BadTime(ValueError):
     """A cell holds no usable time. The text is the reason, as the summary words it."""
+
+
+@dataclass(frozen=True)
+class _Elapsed:
+    zero: float
+    length: float
+
+    def __call__(self, number: float) -> float:
+        return self.zero + number * self.length
 
 
 def _is_dated(cell: Cell) -> bool:
@@ -93,28 +111,52 @@ class Clock:
         self._unit = _UNITS.get(hint.lower(), _SECONDS)
         self._cells = cells
         self._tally = tally
-        self._last: tuple[Cell, float] = (object(), 0.0)
 
     def seconds(self, cell: Cell, row: int, series: Hashable) -> float:
         """Raises BadTime."""
-        if cell == self._last[0]:
-            return self._last[1]
         moment = self._moment(cell, row)
-        repeated = False
+        if self._comes_twice(moment):
+            assert isinstance(moment, datetime)
+            moment = moment.replace(fold=(row, series) in self._second_pass)
+        return self._instant(moment)
+
+    def sure_seconds(self, cell: Cell, row: int) -> float:
+        """Return NaN unless the cell alone tells its time."""
+        try:
+            moment = self._moment(cell, row)
+            return math.nan if self._comes_twice(moment) else self._instant(moment)
+        except BadTime:
+            return math.nan
+
+    def of_counts(self, numbers: Floats) -> Floats | None:
+        """Read Unix or elapsed times, with NaN for any in doubt; None for other kinds of number."""
+        reader = self._number_reader
+        if reader is unix_seconds:
+            sizes = np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers), "right")
+            times = numbers / np.array([1, 1e3, 1e6, 1e9])[sizes]
+        elif isinstance(reader, _Elapsed):
+            with np.errstate(over="ignore"):
+                times = reader.zero + numbers * reader.length
+        else:
+            return None
+        return np.where((times >= 0) & (times < LATEST), times, np.nan)
+
+    def _comes_twice(self, moment: datetime | float) -> bool:
+        if not isinstance(moment, datetime) or moment.tzinfo:
+            return False
+        zone = self._local_zone
+        change = 0 if isinstance(zone, timezone) else offset_change(moment, zone)
+        if change < 0:
+            raise BadTime(f"times that {zone} skips in spring (is --timezone right?)")
+        return change > 0
+
+    def _instant(self, moment: datetime | float) -> float:
         if isinstance(moment, datetime):
-            if moment.tzinfo is None:
-                zone = self._local_zone
-                change = 0 if isinstance(zone, timezone) else offset_change(moment, zone)
-                if change < 0:
-                    raise BadTime(f"times that {zone} skips in spring (is --timezone right?)")
-                repeated = change > 0
-                fold = repeated and (row, series) in self._second_pass
-                moment = moment.replace(tzinfo=zone, fold=fold)
-            moment = moment.timestamp()
+            moment = (
+                moment if moment.tzinfo else moment.replace(tzinfo=self._local_zone)
+            ).timestamp()
         if not 0 <= moment < LATEST:
             raise BadTime("times outside the years 1970 to 2200")
-        if not repeated:
-            self._last = (cell, moment)
         return moment
 
     def _moment(self, cell: Cell, row: int) -> datetime | float:
@@ -123,7 +165,8 @@ class Clock:
         if moment := iso_moment(cell):
             return moment
         try:
-            if isinstance(cell, str) and (stamp := split_stamp(cell)):
+            is_text = isinstance(cell, str) and not cell.replace(".", "", 1).isdecimal()
+            if is_text and (stamp := split_stamp(cell)):
                 return self._from_stamp(stamp, cell, row)
             if (number := plain_number(cell)) is not None:
                 return self._from_number(number)
@@ -156,14 +199,15 @@ class Clock:
         raise BadTime("times in a zone that --timezone must name, such as Europe/Berlin for CET")
 
     def _settle_order(self, text: str, row: int) -> TimeFormat:
-        if self._typed and half_converted(self._distinct()):
+        if self._typed and half_converted(self._distinct(every=False)):
             raise self._tally.error(
                 f"{quoted(text)} is text, while only the dates up to the 12th of a month are true "
                 "dates. A spreadsheet that does this has swapped their days and months. Use the "
                 "original export or, if the dates are right, add --time-format.",
                 row,
             )
-        stamps = (split_stamp(text_of(cell)) for cell in self._distinct() if isinstance(cell, str))
+        cells = self._distinct(every=False)
+        stamps = (split_stamp(text_of(cell)) for cell in cells if isinstance(cell, str))
         orders = possible_orders(stamp for stamp in stamps if stamp and len(stamp.orders) > 1)
         if len(orders) > 1:
             raise self._tally.error(
@@ -196,7 +240,7 @@ class Clock:
             start = quoted(self._start) if self._start else "the start of 1970"
             unit, length = self._unit
             self._tally.note(f"times are small numbers, and were counted in {unit} from {start}")
-            return lambda number: zero + number * length
+            return _Elapsed(zero, length)
         if epoch := other_epoch(head):
             self._tally.note(f"times were read as {epoch.name}, in UTC (see --time-format)")
             return epoch.seconds
@@ -206,7 +250,7 @@ class Clock:
     def _only_times_of_day(self) -> bool:
         """A record of less than a day may do without dates, if it does not pass midnight."""
         latest: dict[Hashable, timedelta] = {}
-        for row, series, cell in self._cells():
+        for row, series, cell in self._cells(lambda cell, row: False):
             clock = time_of_day(text := text_of(cell))
             if clock is None and _is_dated(cell):
                 return False
@@ -221,9 +265,9 @@ class Clock:
         self._tally.note(f"times have no date, and were put on {_UNDATED.date()}")
         return True
 
-    def _distinct(self) -> Iterator[Cell]:
+    def _distinct(self, every: bool = True) -> Iterator[Cell]:
         previous = None
-        for _, _, cell in self._cells():
+        for _, _, cell in self._cells(lambda cell, row: every):
             if cell != previous:
                 previous = cell
                 yield cell
@@ -242,7 +286,8 @@ class Clock:
         return second_pass(self._local_times(), self._local_zone, self._tally)
 
     def _local_times(self) -> Iterator[tuple[int, Hashable, datetime]]:
-        for row, series, cell in self._cells():
+        unsure = self._cells(lambda cell, row: math.isnan(self.sure_seconds(cell, row)))
+        for row, series, cell in unsure:
             try:
                 moment = self._moment(cell, row)
             except BadTime:

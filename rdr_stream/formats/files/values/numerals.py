@@ -26,6 +26,7 @@ _TO_PYTHON = {
 # One letter is no unit here: "1.2 K" may be twelve hundred.
 _AMOUNT = re.compile(r"(.*?\d)\s*(%|(?![eE][-+\d])(?:°|[^\W\d])[^\s]+)")
 _VOTERS = 2000
+_TAG_VOTERS = 100
 
 
 def _tidy(text: str) -> str:
@@ -66,65 +67,92 @@ def split_amount(text: str) -> tuple[str, str] | None:
     return (match[1], match[2]) if match and meanings(match[1]) else None
 
 
-def _without_mark(cell: Cell) -> float:
-    if isinstance(cell, str) and "." in cell:
-        raise ValueError
-    return float(cell)
+class MarkFound(Exception):
+    """A decimal mark has just been settled, so the cells at hand must be read again."""
 
 
-def _with_comma(cell: Cell) -> float:
-    if isinstance(cell, str):
-        if "." in cell:
-            raise ValueError
-        return float(cell.replace(",", "."))
-    return float(cell)
+def _amounts(cell: str) -> dict[DecimalMark, float]:
+    return meanings(cell) or meanings((split_amount(cell.strip()) or ("",))[0])
 
 
 class NumberReader:
-    """Reads a table's values. It looks through the file once, at the first decimal mark."""
+    """Reads a table's values. It looks through the file at the first decimal mark, and through a
+    tag's values at the first that has the other mark.
 
-    quick: Callable[[Cell], float]
-    """Reads the usual cell, and raises ValueError or TypeError for one that needs `read`."""
+    `cells` yields the cells of text with their rows: of one tag, or for None of all.
+    """
 
     def __init__(
         self,
         given: DecimalMark | None,
         delimiter: str | None,
-        cells: Callable[[], Iterator[Cell]],
+        cells: Callable[[int | None], Iterator[tuple[int, str]]],
         tally: Tally,
     ) -> None:
+        self.mark = given
+        self.other_tags: set[int] = set()
+        """Those whose values have the other mark, as when two exports are pasted together."""
         self._given = given
         self._delimiter = delimiter
         self._cells = cells
         self._tally = tally
-        self._doubtful: tuple[int, str] | None = None
+        self._polled: set[int] = set()
+        self._doubtful: dict[int, tuple[int, str]] = {}
         self._contrary: tuple[int, str] | None = None
-        self._use(given)
 
-    def _use(self, mark: DecimalMark | None) -> None:
-        self._mark = mark
-        self.quick = _without_mark if mark is None else float if mark is POINT else _with_comma
+    @property
+    def other_mark(self) -> DecimalMark:
+        return COMMA if self.mark is POINT else POINT
 
-    def read(self, text: str, row: int) -> float | None:
+    def mark_of(self, tag: int) -> DecimalMark | None:
+        return self.other_mark if tag in self.other_tags else self.mark
+
+    def read(self, text: str, tag: int, row: int, since: int) -> float | None:
+        """Raises MarkFound. `since` is the first row that can still be read again."""
         found = meanings(text)
         values = set(found.values())
         if len(found) != 1 and len(values) <= 1:
             return values.pop() if values else None
-        mark = self._mark or self._settle(text, row)
-        self._use(mark)
+        mark = self.mark_of(tag)
+        if mark is None:
+            self.mark = self._settle(text, row)
+            raise MarkFound
         if mark not in found:
-            self._contrary = self._contrary or (row, text)
+            if not self._given and tag not in self._polled:
+                self._poll(tag, (row, text), since)
+            self._contrary = min(self._contrary or (row, text), (row, text))
         elif len(values) == 2 and abs(found[mark]) >= 1000:
-            self._doubtful = self._doubtful or (row, text)
+            self._doubtful.setdefault(tag, (row, text))
         return found.get(mark)
+
+    def _poll(self, tag: int, contrary: tuple[int, str], since: int) -> None:
+        """Give a tag the other mark, if its first values show no sign of the file's."""
+        self._polled.add(tag)
+        votes = 0
+        misread = None
+        for row, cell in self._cells(tag):
+            found = _amounts(cell)
+            if list(found) == [self.mark]:
+                return
+            if row < since and len(set(found.values())) == 2:
+                misread = misread or (row, cell)
+            votes += len(found) == 1
+            if votes == _TAG_VOTERS:
+                break
+        if misread:
+            raise self._both_marks(misread, contrary)
+        self.other_tags.add(tag)
+        self._doubtful.pop(tag, None)
+        self._tally.note("some tags have decimal points and others commas, and each kept its own")
+        raise MarkFound
 
     def _settle(self, text: str, row: int) -> DecimalMark:
         votes: Counter[DecimalMark] = Counter()
         whole_numbers = False
-        texts = (cell for cell in self._cells() if isinstance(cell, str))
+        texts = (cell for _, cell in self._cells(None))
         while not votes and (block := list(islice(texts, _VOTERS))):
             for cell in block:
-                found = meanings(cell) or meanings((split_amount(cell.strip()) or ("",))[0])
+                found = _amounts(cell)
                 if len(found) == 1:
                     votes.update(found.keys())
                 elif found and "." in cell and self._delimiter == ",":
@@ -149,14 +177,16 @@ class NumberReader:
 
     def finish(self) -> None:
         """Refuse a file that uses both marks, if that leaves any number in doubt."""
-        if self._doubtful is None or self._given:
+        if not self._doubtful or self._given:
             return
-        row, text = self._doubtful
+        doubtful = min(self._doubtful.values())
         if self._contrary:
-            place, other = self._contrary
-            why = f"the file uses both marks ({self._tally.row_word} {place}: {quoted(other)})"
-            raise self._either(text, row, why)
-        self._tally.note(f"{quoted(text)} was read as grouped in thousands (see --decimal)")
+            raise self._both_marks(doubtful, self._contrary)
+        self._tally.note(f"{quoted(doubtful[1])} was read as grouped in thousands (see --decimal)")
+
+    def _both_marks(self, doubtful: tuple[int, str], contrary: tuple[int, str]) -> Exception:
+        place = f"{self._tally.row_word} {contrary[0]}: {quoted(contrary[1])}"
+        return self._either(doubtful[1], doubtful[0], f"the file uses both marks ({place})")
 
     def _either(self, text: str, row: int, why: str) -> Exception:
         small, large = sorted(meanings(text).values(), key=abs)

@@ -1,11 +1,12 @@
 """The units that a file states, held against the plant's."""
 
+import math
 import re
 from contextlib import suppress
 
 from rdr_stream.formats.files.tally import Tally, listed, quoted
 from rdr_stream.plant.model import Plant
-from rdr_stream.plant.units import DimensionError, conversion
+from rdr_stream.plant.units import DimensionError, amount_of, conversion
 
 Conversion = tuple[float, float]
 """A scale and an offset."""
@@ -35,6 +36,7 @@ class StatedUnits:
         self.by_tag: dict[str, str] = {}
         self._plant = plant
         self._sensors = {sensor.tag: sensor for sensor in plant.sensors} if plant else {}
+        self._signals = {signal.tag for signal in plant.signals} if plant else set()
         self._tally = tally
         self._known: dict[tuple[str, str], Conversion | None] = {}
         self._converted: list[str] = []
@@ -42,7 +44,7 @@ class StatedUnits:
 
     def conversion(self, tag: str, unit: str, row: int) -> Conversion | None:
         """Return what takes a value in this unit to the sensor's; None if it stays as it is."""
-        if unit in _NO_UNIT:
+        if unit in _NO_UNIT or tag in self._signals:
             return None
         key = (tag, unit[:_LONGEST])
         if key not in self._known:
@@ -53,6 +55,9 @@ class StatedUnits:
         first = self.by_tag.setdefault(tag, unit)
         sensor = self._sensors.get(tag)
         declared = self._plant.variables[sensor.variable].unit if self._plant and sensor else None
+        seconds = 1.0
+        if sensor and sensor.totaliser and (rate := amount_of(declared or "")):
+            declared, seconds = rate
         try:
             scale, offset = conversion(unit, declared or first)
         except DimensionError as error:
@@ -66,8 +71,8 @@ class StatedUnits:
             self._unchecked.append(f"{tag} in {unit}")
             return None
         if sensor:
-            scale, offset = scale / sensor.scale, (offset - sensor.offset) / sensor.scale
-        if (scale, offset) == (1, 0):
+            scale, offset = scale * seconds / sensor.scale, (offset - sensor.offset) / sensor.scale
+        if math.isclose(scale, 1, rel_tol=1e-14) and not offset:
             return None
         self._converted.append(f"{tag} from {unit}")
         return scale, offset

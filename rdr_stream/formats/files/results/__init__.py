@@ -1,0 +1,1 @@
+"""Results as rows and columns, and the files that hold them."""

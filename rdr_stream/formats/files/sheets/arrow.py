@@ -1,0 +1,218 @@
+"""Cells in Arrow's columns: regular text, Parquet files and data frames.
+
+Importing this takes a quarter of a second, so nothing does until it is needed.
+"""
+
+import csv
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from rdr_stream.arrays import Floats, Ints
+from rdr_stream.formats.files.arrow_arrays import to_arrow
+from rdr_stream.formats.files.options import DecimalMark
+from rdr_stream.formats.files.sheets.sheet import (
+    Block,
+    Cell,
+    Row,
+    Sheet,
+    library_errors,
+    rows_a_block,
+    text_of,
+)
+from rdr_stream.formats.files.source import Source
+from rdr_stream.formats.files.tally import Tally
+
+_NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?$"
+_STAMP = (
+    r"^(?P<head>[^:]*):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,](?P<fraction>\d+))?)?"
+    r"(?P<tail>[^\d:.,].*)?$"
+)
+_ENDS_IN_HOUR = r"(^|[ T_])([01]?\d|2[0-3])$"
+_HOUR = 3_600_000_000
+_ROWS_AT_A_TIME = 256
+
+
+class ArrowBlock:
+    def __init__(self, rows: Ints, columns: Sequence[Any]) -> None:
+        self.rows = rows
+        self._columns = columns
+
+    def take(self, places: Ints) -> "ArrowBlock":
+        indices = to_arrow(places)
+        return ArrowBlock(self.rows[places], [column.take(indices) for column in self._columns])
+
+    def cells(self, column: int, places: Ints) -> list[Cell]:
+        return self._columns[column].take(to_arrow(places)).to_pylist()
+
+    def texts(self, column: int, places: Ints | None = None) -> tuple[list[str], Ints]:
+        cells = self._columns[column]
+        distinct, codes = _distinct(cells if places is None else cells.take(to_arrow(places)))
+        return list(map(text_of, distinct.to_pylist())), codes
+
+    def numbers(self, column: int, mark: DecimalMark | None) -> Floats:
+        cells, kind = self._columns[column], self._columns[column].type
+        if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+            return _floats(cells)
+        if pa.types.is_decimal(kind):
+            return _floats(cells.cast(pa.string()))
+        if not pa.types.is_string(kind):
+            return np.full(len(cells), np.nan)
+        if mark is not DecimalMark.POINT:
+            cells = _without_points(cells, mark)
+        try:
+            numbers = _floats(cells)
+        except pa.ArrowInvalid:
+            cells = pc.ascii_trim_whitespace(cells)
+            fit = pc.match_substring_regex(cells, _NUMBER)
+            numbers = np.full(len(cells), np.nan)
+            numbers[pc.indices_nonzero(fit).to_numpy()] = _floats(cells.filter(fit))
+        return numbers
+
+    def hours(self, column: int) -> tuple[Ints, Ints]:
+        cells = self._columns[column]
+        if pa.types.is_timestamp(cells.type) and not cells.null_count:
+            return np.divmod(cells.cast(pa.int64()).to_numpy(), _HOUR)
+        distinct, codes = _distinct(cells)
+        hours, past = np.arange(len(distinct)), np.zeros(len(distinct), np.int64)
+        if pa.types.is_string(cells.type):
+            found = pc.extract_regex(distinct, _STAMP)
+            head, minute, second, fraction, tail = found.drop_null().flatten()
+            heads, which = _distinct(head)
+            sure = pc.match_substring_regex(heads, _ENDS_IN_HOUR).to_numpy(zero_copy_only=False)[
+                which
+            ]
+            fit = pc.indices_nonzero(found.is_valid()).to_numpy()[sure]
+            hours[fit] = (len(distinct) * (1 + which) + _distinct(tail)[1])[sure]
+            seconds = 60 * _digits(minute, 2) + _digits(second, 2)
+            past[fit] = (seconds * 10**6 + _digits(fraction, 6))[sure]
+        return hours[codes], past[codes]
+
+
+def _distinct(cells: Any) -> tuple[Any, Ints]:
+    encoded = cells.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary, encoded.indices.to_numpy().astype(np.int64)
+
+
+def _floats(cells: Any) -> Floats:
+    return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def _digits(cells: Any, count: int) -> Ints:
+    """Read the first so many digits, with zeros for those that are missing."""
+    texts, codes = _distinct(cells)
+    numbers = pc.ascii_rpad(pc.utf8_slice_codeunits(texts, 0, count), count, "0").cast(pa.int64())
+    return numbers.to_numpy()[codes]
+
+
+def _without_points(cells: Any, mark: DecimalMark | None) -> Any:
+    """Make a cell with a point no number, and turn a decimal comma into a point."""
+    validity, offsets, data = cells.buffers()
+    ends = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
+    table = bytes.maketrans(b".,", b"?." if mark else b"?,")
+    text = (data[ends[0] : ends[-1]].to_pybytes() if data else b"").translate(table)
+    moved = np.concatenate([np.zeros(cells.offset, np.int32), ends - ends[0]])
+    buffers = [validity, pa.py_buffer(moved), pa.py_buffer(text)]
+    return pa.Array.from_buffers(pa.string(), len(cells), buffers, offset=cells.offset)
+
+
+def split_text(text: str, delimiter: str, lines: range, width: int) -> ArrowBlock | None:
+    """Split whole lines as `csv` would, or return None unless each is one row of this width."""
+    if '"' in text:
+        last = text[text.rfind("\n", 0, -1) + 1 :]
+        # Only `csv` sees a quote after a space as one, and finds where an open one ends.
+        if ' "' in text or len(last) > csv.field_size_limit():
+            return None
+        if any("\n" in cell for cell in next(csv.reader([last], delimiter=delimiter), ())):
+            return None
+    # Each row may end in more delimiters than the header.
+    first = text[: text.find("\n")]
+    spare = first.endswith(delimiter) and '"' not in first
+    names = list(map(str, range(max(width, first.count(delimiter) + 1 if spare else 0))))
+    data = text.encode(errors="replace")
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=len(data) + 1, column_names=names
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+    if len(table) != len(lines) or any(c.null_count < len(c) for c in columns[width:]):
+        return None
+    return ArrowBlock(np.arange(lines.start, lines.stop), columns[:width])
+
+
+def _usual(column: Any) -> Any:
+    """Give a column one of the few types that a block knows."""
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        values = _usual(column.dictionary)
+        return values.take(column.indices)
+    if pa.types.is_timestamp(kind):
+        # A datetime holds no nanoseconds, and in UTC no hour comes twice.
+        return column.cast(pa.timestamp("us", "UTC" if kind.tz else None), safe=False)
+    if pa.types.is_large_string(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind):
+        return column.cast(pa.string())
+    if pa.types.is_float16(kind):
+        return column.cast(pa.float64())
+    if pa.types.is_primitive(kind) or pa.types.is_string(kind) or pa.types.is_decimal(kind):
+        return column
+    return pa.array(list(map(text_of, column.to_pylist())), pa.string())
+
+
+def arrow_sheet(
+    kind: str, names: list[str], batches: Callable[[int], Iterable[Any]], tally: Tally
+) -> Sheet:
+    """See record batches as a table. `batches` takes the most rows that one may have."""
+
+    def blocks(size: int) -> Iterator[tuple[int, list[Any]]]:
+        number = 1
+        with library_errors(tally, kind):
+            for batch in filter(len, batches(size)):
+                columns = list(map(_usual, batch.columns))
+                for column in columns:
+                    column.validate(full=True)
+                yield number, columns
+                number += len(batch)
+
+    def rows() -> Iterator[Row]:
+        yield 0, names
+        with library_errors(tally, kind):
+            for number, columns in blocks(min(_ROWS_AT_A_TIME, rows_a_block(len(names)))):
+                yield from enumerate(zip(*(c.to_pylist() for c in columns), strict=True), number)
+
+    def parts(first_row: int, width: int) -> Iterator[Block | list[Row]]:
+        for number, columns in blocks(rows_a_block(len(names))):
+            block = ArrowBlock(np.arange(number, number + len(columns[0])), columns)
+            yield (
+                block.take(np.flatnonzero(block.rows >= first_row)) if number < first_row else block
+            )
+
+    return Sheet(kind, rows, None, parts)
+
+
+def parquet_sheet(source: Source, tally: Tally) -> Sheet:
+    import pyarrow.parquet
+
+    def batches(size: int) -> Iterator[Any]:
+        with source.binary() as stream:
+            file = pyarrow.parquet.ParquetFile(stream, buffer_size=1 << 16, pre_buffer=False)
+            yield from file.iter_batches(size, use_threads=False)
+
+    with source.binary() as stream, library_errors(tally, "Parquet"):
+        names = pyarrow.parquet.ParquetFile(stream).schema_arrow.names
+    return arrow_sheet("Parquet", names, batches, tally)
