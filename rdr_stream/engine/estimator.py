@@ -35,6 +35,8 @@ class Scans(NamedTuple):
     """[S, n]. The sensor's samples from before this scan are too old to use."""
     suspended: Bools
     """[S, nodes]. The node's balance does not hold in this scan."""
+    blur: Floats
+    """[K]. An independent sigma that a totaliser's resolution adds to a sample; otherwise 0."""
 
 
 class Estimates(NamedTuple):
@@ -75,6 +77,12 @@ class Estimates(NamedTuple):
     fault_since: Floats
     failures: dict[int, str]
     """The reason for each scan that could not be solved."""
+    standing: Floats
+    """[S, V]. The part of each sigma that does not average away. NaN stands for all of it."""
+    covariance: Floats
+    """[S, T, T], of the plant's T traced variables."""
+    effects: Floats
+    """[S, T, n]. How far each of those moves for an error of one sigma on each sensor."""
 
 
 class Estimator(Protocol):
@@ -92,7 +100,7 @@ class Estimator(Protocol):
         ...
 
 
-def blank_estimates(scans: Scans, variables: int) -> Estimates:
+def blank_estimates(scans: Scans, variables: int, traced: int = 0) -> Estimates:
     """Return arrays of the right shapes to fill in, with no offsets and no faults."""
     count, sensors = scans.live.shape
     samples, none = len(scans.values), np.zeros(0, np.int64)
@@ -105,6 +113,8 @@ def blank_estimates(scans: Scans, variables: int) -> Estimates:
         np.zeros(samples), np.zeros(samples, bool),
         np.zeros(count, bool), np.full(count, -1, np.int8),
         none, none, np.zeros(0, np.int8), none, np.zeros(0), np.zeros(0), {},
+        np.full((count, variables), np.nan), np.zeros((count, traced, traced)),
+        np.zeros((count, traced, sensors)),
     )  # fmt: skip
 
 
@@ -144,12 +154,13 @@ class Estimation:
 class ScanByScan:
     """Gives blocks to an estimator that takes one `Scan` and returns an `Estimation`."""
 
-    def __init__(self, inner: Any, variables: int) -> None:
-        self._inner, self._variables = inner, variables
+    def __init__(self, inner: Any, plant: Any) -> None:
+        self._inner, self._variables = inner, len(plant.variables)
+        self._traced = list(plant.traced)
         self.state, self.restore = inner.state, inner.restore
 
     def estimate(self, scans: Scans) -> Estimates:
-        out = blank_estimates(scans, self._variables)
+        out = blank_estimates(scans, self._variables, len(self._traced))
         faults: list[tuple[Any, ...]] = []
         for s, time in enumerate(scans.time.tolist()):
             part, live = slice(scans.start[s], scans.start[s + 1]), scans.live[s]
@@ -164,6 +175,8 @@ class ScanByScan:
             out.statistic[s], out.dof[s] = solution.statistic, solution.dof
             out.residuals[part], out.outliers[part] = one.residuals, one.outliers
             out.warm[s], out.steady[s] = one.warm, -1 if one.steady is None else one.steady
+            if self._traced:
+                out.covariance[s] = np.diag(solution.sigmas[self._traced] ** 2)
             if solution.failure:
                 out.failures[s] = solution.failure
             faults += [

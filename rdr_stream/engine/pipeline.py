@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Floats, Ints
+from rdr_stream.arrays import Ints
 from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.engineering.stages import Prepared, Stages
 from rdr_stream.engine.estimator import Estimates, Estimator, ScanByScan, Scans, blank_estimates
 from rdr_stream.engine.publisher import Publisher
 from rdr_stream.engine.results import Results
@@ -19,27 +20,34 @@ class Pipeline:
         self._plant = plant
         self._roster = Roster(plant)
         self._estimator = _estimator(plant)
-        self._publisher = Publisher(plant)
+        self._publisher = Publisher(plant.for_solvers())
+        self._stages = Stages(plant)
         self.told_stale = False
         """Whether the last result said that there is no data."""
 
     def run(self, closed: Closed) -> Results:
-        scans, newest = self._roster.admit(closed)
-        return self._finish(closed.time, scans, newest)
+        closed, counted = self._stages.count(closed)
+        return self._finish(self._stages.prepare(closed, counted, *self._roster.admit(closed)))
 
     def no_data(self, time: int) -> Results:
         """Return the result that says that every sensor has gone stale."""
-        sensors, none = len(self._plant.sensors), np.zeros(0)
-        newest = np.where(self._roster.newest[None, :sensors] == BAD, BAD, LOST)
-        nobody = np.zeros((1, sensors), bool)
+        none, no_tags, start = np.zeros(0), np.zeros(0, np.int64), np.zeros(2, np.int64)
+        newest = np.where(self._roster.newest[None] == BAD, BAD, LOST)
+        nobody = np.zeros(newest.shape, bool)
         scans = Scans(
-            np.array([time / SECOND]), np.zeros(2, np.int64), none.astype(np.int64), none, none,
-            nobody, nobody, np.zeros((1, len(self._plant.nodes)), bool),
+            np.array([time / SECOND]), start, no_tags, none, none,
+            nobody, nobody, np.zeros((1, len(self._plant.nodes)), bool), none,
         )  # fmt: skip
-        return self._finish(np.array([time]), scans, newest)
+        closed, counted = self._stages.count(
+            Closed(np.array([time]), start, no_tags, no_tags, none)
+        )
+        return self._finish(self._stages.prepare(closed, counted, scans, newest))
 
-    def _finish(self, time: Ints, scans: Scans, newest: Floats) -> Results:
-        return self._publisher.publish(time, scans, newest, self._estimate(scans))
+    def _finish(self, block: Prepared) -> Results:
+        found = self._estimate(block.scans)
+        results = self._publisher.publish(block.closed.time, block.scans, block.newest, found)
+        self._stages.finish(results, block, found)
+        return results
 
     def _estimate(self, scans: Scans) -> Estimates:
         """Keep from the estimator the scans in which no sensor is live. They have no samples."""
@@ -51,7 +59,7 @@ class Pipeline:
             self.told_stale = not alive[-1]
         kept = alive.nonzero()[0]
         if not len(kept):
-            return blank_estimates(scans, len(self._plant.variables))
+            return blank_estimates(scans, len(self._plant.variables), len(self._plant.traced))
         if len(kept) == len(alive):
             return self._estimator.estimate(scans)
         start = scans.start[np.append(kept, len(alive))]
@@ -65,6 +73,7 @@ class Pipeline:
             "publisher": self._publisher.state(),
             "dynamic": self._plant.dynamics is not None,
             "estimator": self._estimator.state(),
+            "stages": self._stages.state(),
         }
 
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
@@ -72,12 +81,13 @@ class Pipeline:
         self.told_stale = state["told_stale"]
         self._roster.restore(state["roster"], moved)
         self._publisher.restore(state["publisher"])
+        self._stages.restore(state.get("stages", {}))
         if state["dynamic"] == (self._plant.dynamics is not None):
             sensors = {old: new for old, new in moved.items() if new < len(self._plant.sensors)}
             self._estimator.restore(state["estimator"], sensors)
 
 
-_SCAN_ROWS = [name for name in Scans._fields if name not in ("start", "sensors", "times", "values")]
+_SCAN_ROWS = "time", "live", "resumed", "suspended"
 _ESTIMATE_ROWS = [
     name
     for name in Estimates._fields
@@ -100,7 +110,7 @@ def _spread(found: Estimates, kept: Ints, alive: Any) -> Estimates:
 def _estimator(plant: Plant) -> Estimator:
     plant = plant.for_solvers()
     if plant.dynamics is None:
-        return ScanByScan(SteadyEstimator(plant), len(plant.variables))
+        return ScanByScan(SteadyEstimator(plant), plant)
     from rdr_stream.engine.dynamic import DynamicEstimator
 
-    return ScanByScan(DynamicEstimator(plant), len(plant.variables))
+    return ScanByScan(DynamicEstimator(plant), plant)

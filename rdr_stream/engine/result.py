@@ -8,7 +8,7 @@ RESULT_FORMAT = 1
 
 Status = Literal["warming_up", "ok", "degraded", "stale", "failed"]
 VariableClass = Literal["redundant", "nonredundant", "observable", "unobservable"]
-SensorState = Literal["ok", "outlier", "bias", "drift", "frozen", "bad", "stale"]
+SensorState = Literal["ok", "outlier", "bias", "drift", "frozen", "bad", "stale", "off"]
 FaultKind = Literal["bias", "drift", "frozen", "leak"]
 
 # In a block of results, each of these words is a small number: its place here.
@@ -90,6 +90,65 @@ class GlobalTest(msgspec.Struct, frozen=True, gc=False):
     passed: bool
 
 
+class KpiResult(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A KPI and its standard uncertainty, or nulls and the reason.
+
+    `shares` gives the sensors that make up most of its variance, the largest first.
+    """
+
+    value: float | None
+    sigma: float | None
+    shares: dict[str, float]
+    reason: str | None = None
+
+
+class Total(msgspec.Struct, frozen=True, gc=False):
+    """The integral of a rate, and the share of the period for which that rate had data."""
+
+    value: float | None
+    sigma: float | None
+    unit: str | None
+    coverage: float
+
+
+class StockTotal(msgspec.Struct, frozen=True, gc=False):
+    """A stock at both ends of a period. The sigma is that of the closing value."""
+
+    opening: float | None
+    closing: float | None
+    sigma: float | None
+    unit: str | None
+
+
+class NodeTotal(msgspec.Struct, frozen=True, gc=False):
+    """A node's balance over a period: inflow = outflow + change of stock + loss.
+
+    The loss is zero unless the meters' errors cannot explain it. `imbalance` is what the raw
+    meters leave unexplained, and `sigma` is its uncertainty.
+    """
+
+    unit: str | None
+    inflow: float | None
+    outflow: float | None
+    change: float | None
+    loss: float | None
+    imbalance: float | None
+    sigma: float | None
+
+
+class Totals(msgspec.Struct, frozen=True, kw_only=True):
+    """The sheet of one period. `coverage` is the share of it that had data."""
+
+    period: str
+    start: str
+    end: str
+    coverage: float
+    variables: dict[str, Total]
+    kpis: dict[str, Total]
+    stocks: dict[str, StockTotal]
+    nodes: dict[str, NodeTotal]
+
+
 class Result(msgspec.Struct, frozen=True, kw_only=True):
     """One scan of one plant."""
 
@@ -106,6 +165,8 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     faults: list[Fault]
     events: list[Event]
     global_test: GlobalTest | None
+    kpis: dict[str, KpiResult] = {}
+    totals: list[Totals] = []
 
     def to_json(self) -> bytes:
         """Return the result as it is published: one line of strict JSON, in UTF-8."""

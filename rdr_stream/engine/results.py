@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -19,9 +19,11 @@ from rdr_stream.engine.result import (
     Event,
     Fault,
     GlobalTest,
+    KpiResult,
     Outlier,
     Result,
     SensorResult,
+    Totals,
 )
 from rdr_stream.times import format_time
 
@@ -40,6 +42,32 @@ class Names:
     """Of the sensors."""
 
 
+@dataclass(frozen=True, slots=True)
+class KpiColumns:
+    names: list[str]
+    values: Floats
+    """[S, KPIs], like `sigmas`."""
+    sigmas: Floats
+    sensors: Ints
+    """[S, KPIs, places]. The sensors with the largest `shares`, and then -1."""
+    shares: Floats
+    reasons: dict[tuple[int, int], str]
+    """By the row and the KPI of each null."""
+
+    def at(self, s: int, tags: list[str]) -> dict[str, KpiResult]:
+        sensors, shares = self.sensors[s].tolist(), self.shares[s].round(4).tolist()
+        values, sigmas = _nullable(self.values[s]), _nullable(self.sigmas[s])
+        return {
+            name: KpiResult(
+                values[k],
+                sigmas[k],
+                {tags[i]: share for i, share in zip(sensors[k], shares[k], strict=True) if i >= 0},
+                self.reasons.get((s, k)),
+            )
+            for k, name in enumerate(self.names)
+        }
+
+
 @dataclass(slots=True)
 class Results:
     """S scans of a plant with V variables and n sensors. NaN stands for null.
@@ -53,7 +81,7 @@ class Results:
     """[S], in microseconds."""
     status: Codes
     reasons: dict[int, str]
-    """By the row of each failed scan."""
+    """By the row of each scan that failed, or has a steam function in trouble."""
     steady: Codes
     """[S]. 1, 0, or -1 for null."""
     values: Floats
@@ -86,6 +114,9 @@ class Results:
     fault_sizes: Floats
     events: dict[int, list[Event]]
     """By the row of each scan that has any."""
+    kpis: KpiColumns | None = None
+    totals: dict[int, list[Totals]] = field(default_factory=dict)
+    """By the row of each scan that ends a period."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -140,6 +171,8 @@ class Results:
             faults=self.faults(s),
             events=self.events.get(s, []),
             global_test=None if math.isnan(statistic) else test,
+            kpis=self.kpis.at(s, names.tags) if self.kpis else {},
+            totals=self.totals.get(s, []),
         )
 
     def outliers(self, s: int) -> list[Outlier]:

@@ -63,7 +63,8 @@ class Roster:
         Also return each tag's newest value at each scan: BAD or LOST while it is not live.
         """
         *columns, newest = _admit(*closed, self._setups, self._entries)
-        return Scans._make([*columns, np.zeros((len(newest), self._nodes), bool)]), newest
+        suspended, blur = np.zeros((len(newest), self._nodes), bool), np.zeros(len(columns[2]))
+        return Scans._make([*columns, suspended, blur]), newest
 
     def reporting(self, time: int, start: int) -> Bools:
         """Tell the sensors that are not yet stale at `time`, bad ones too."""

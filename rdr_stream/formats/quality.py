@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Literal
 
 from rdr_stream.engine.reading import Quality
+from rdr_stream.plant.signals import switch_word as switch_word
 
 Convention = Literal["opc-ua", "opc-da", "boolean"]
 """How a number is read. Zero is good in OPC UA and bad in the other two, so none is a default."""
@@ -19,15 +20,6 @@ _STATE_WORDS = frozenset(
         *("underrange", "unitdown", "arcoffline"),
     }
 )
-_SWITCH_WORDS = {
-    word: value
-    for pair in (
-        *("off on", "false true", "no yes", "stopped running", "stop run", "notrunning started"),
-        *("closed open", "close opened", "inactive active", "disabled enabled"),
-        *("deenergized energized", "deenergised energised"),
-    )
-    for word, value in zip(pair.split(), (0.0, 1.0), strict=True)
-}
 _FLAGS: dict[str, Quality] = {"": "good", "ok": "good", "true": "good", "false": "bad"}
 # OPC's symbols begin with their severity: BadSensorFailure, Uncertain_LastUsableValue.
 _PREFIXES: dict[str, Quality] = {
@@ -51,11 +43,6 @@ def state_word(text: str) -> Quality | None:
         return "bad"
     quality = _by_prefix(word)
     return None if quality == "good" else quality
-
-
-def switch_word(text: str) -> float | None:
-    """Return 1.0 or 0.0 for a signal's word, such as ON or Stopped, or None if it is no such."""
-    return _SWITCH_WORDS.get(_letters(text[:_LONGEST_TEXT]))
 
 
 def parse_quality(value: object, convention: Convention | None = None) -> Quality:

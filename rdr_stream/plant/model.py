@@ -76,6 +76,8 @@ class Node:
     description: str | None = None
     stock: int | None = None
     """A tank's variable for what it holds."""
+    constant: float = 0.0
+    """The flows that are parameters: in minus out."""
     leaks: bool = True
     """False for a hidden node: a balance that is suspended at times, and is never at fault."""
 

@@ -46,7 +46,8 @@ def add_node(rows: Rows, scope: Scope, name: str, table: NodeTable) -> Node:
         terms[-1] = terms[-1][0], Symbol(stock, rate=True)
     rows.add(name, Sum(tuple(terms)))
     rows.outflows += outflows
-    return Node(name, inflows, outflows, unit, table.description, stock)
+    constant = sum((c * term for c, term in flows if isinstance(term, float)), 0.0)
+    return Node(name, inflows, outflows, unit, table.description, stock, constant)
 
 
 def add_components(rows: Rows, scope: Scope, name: str, table: NodeTable) -> None:

@@ -17,21 +17,29 @@ from rdr_stream.errors import did_you_mean
 
 UNKNOWN = 0.5
 
-_ON = "1 true on yes run running started start open opened active enabled high energized energised"
-_OFF = "0 false off no stop stopped closed close shut inactive disabled low tripped standby idle"
-_STATES = {
-    **dict.fromkeys([*_ON.split(), "in service", "online"], 1.0),
-    **dict.fromkeys([*_OFF.split(), "out of service", "offline", "not running"], 0.0),
+_WORDS = {
+    word: value
+    for pair in (
+        *("off on", "false true", "no yes", "stopped running", "stop run", "notrunning started"),
+        *("closed open", "close opened", "inactive active", "disabled enabled"),
+        *("deenergized energized", "deenergised energised", "outofservice inservice"),
+    )
+    for word, value in zip(pair.split(), (0.0, 1.0), strict=True)
 }
 _TOKEN = re.compile(r"""'[^']+'|"[^"]+"|`[^`]+`|[()]|[^\s()]+""")
 _MAX_DEPTH = 32
 
 
+def switch_word(text: str) -> float | None:
+    """Return 1.0 or 0.0 for a signal's word, such as ON or Stopped, or None if it is no such."""
+    return _WORDS.get(re.sub(r"[\s_-]", "", text[:80].casefold()))
+
+
 def read_state(value: object) -> float | None:
-    """Return 1.0 or 0.0 for true/false, 1/0 and words such as ON or Stopped; otherwise None."""
+    """Return 1.0 or 0.0 for true/false, 1/0 and a signal's words; otherwise None."""
     if isinstance(value, str):
-        word = value[:40].strip().casefold().replace("_", " ")
-        return _STATES.get(re.sub(r"(?<=^[01])[.,]0*$", "", word))
+        digit = re.fullmatch(r"\s*([01])([.,]0*)?\s*", value[:80])
+        return float(digit[1]) if digit else switch_word(value)
     if isinstance(value, Real | np.bool_) and value in (0, 1):
         return float(value)
     return None

@@ -97,13 +97,13 @@ class Translator:
         self.rates = casadi.SX.sym("rate", len(states))
         self._values = self.x.elements()
         self._rates = dict(zip(states, self.rates.elements(), strict=True))
-        self._steam: dict[Call, tuple[Any, Any]] = {}
+        self._steam: dict[Call, Any] = {}
 
     def column(self, rows: Sequence[Expression]) -> Any:
         return casadi.densify(casadi.vertcat(*(self.translate(row) for row in rows)))
 
-    def steam(self, call: Call) -> tuple[Any, Any]:
-        """Return a steam function's value and trouble. A state is worked out only once."""
+    def _steam_function(self, call: Call) -> Any:
+        """A state that stands in several places is worked out only once."""
         from rdr_stream.plant.steam.functions import symbolic
 
         if call not in self._steam:
@@ -132,7 +132,7 @@ class Translator:
             case Call(_, (argument,), Table() as table):
                 return _lines(table, self.translate(argument))
             case Call(name) if name in STEAM:
-                return self.steam(expression)[0]
+                return self._steam_function(expression)
             case Call(name, arguments):
                 function = getattr(casadi, FUNCTIONS[name].casadi_name)
                 return function(*(self.translate(argument) for argument in arguments))

@@ -195,20 +195,31 @@ _PLANES: dict[str, Callable[[Any, Any], _Plane]] = {
 }
 
 
+def _plane(name: str, side: Side, first: Any, second: Any) -> _Plane:
+    build = _PLANES.get(name) or partial(_of_temperature, name.removesuffix("_pT"), side)
+    return build(first, second)
+
+
 @cache
 def _function(name: str, side: Side) -> Any:
-    build = _PLANES.get(name) or partial(_of_temperature, name.removesuffix("_pT"), side)
-    return compiled(name, build, 2)
+    return compiled(name, partial(_plane, name, side), 2)
 
 
-def symbolic(name: str, side: Side, arguments: Sequence[Any]) -> tuple[Any, Any]:
-    """Return a steam function of CasADi expressions, and its `Trouble`."""
+def symbolic(name: str, side: Side, arguments: Sequence[Any]) -> Any:
+    """Return a steam function of CasADi expressions."""
     first, second = (*arguments, 0)[:2]
     found = _function(name, side)(casadi.SX(casadi.vertcat(first, second)))
     # This floor() changes no digit. It has no slope, which keeps differentiation out of the call.
     plane = _Plane(*(casadi.floor(found * _WHOLE) / _WHOLE).elements())
     value = plane.value + plane.by_first * (first - plane.first)
-    return value + plane.by_second * (second - plane.second), plane.trouble
+    return value + plane.by_second * (second - plane.second)
+
+
+def trouble_of(name: str, side: Side, first: Any, second: Any) -> Any:
+    """Return the `Trouble` alone. Most functions need no state to be worked out for that."""
+    if name in ("h_ps", "T_ph"):
+        return _function(name, side)(casadi.vertcat(first, second))[-1]
+    return _plane(name, side, first, second).trouble
 
 
 def superheat(p: Any, celsius: Any) -> Any:

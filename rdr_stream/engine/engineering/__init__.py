@@ -1,0 +1,1 @@
+"""The stages around the estimator: counters and signals before it, KPIs and totals after it."""
