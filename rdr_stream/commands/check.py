@@ -16,7 +16,8 @@ def check(
     """Check a plant file, and show what its balances can do.
 
     It lists each variable's class, each sensor's redundancy, the smallest bias that can be found
-    on it, and the faults that cannot be told apart.
+    on it, and the faults that cannot be told apart. For each KPI it gives the uncertainty to
+    expect, and the one meter to add or improve.
     """
     from rdr_stream.plant.load import load_plant
 
@@ -26,7 +27,13 @@ def check(
     from rdr_stream.formats.survey_text import survey_lines, warnings
 
     found = typical_survey(model)
+    lines = list(survey_lines(model, found))
+    if model.kpis:
+        from rdr_stream.engine.advice import advise
+        from rdr_stream.formats.advice_text import advice_lines
+
+        lines += advice_lines(model, advise(model))
     with suppress(BrokenPipeError), standard_output() as target:
-        target.write("".join(f"{line}\n" for line in survey_lines(model, found)).encode())
+        target.write("".join(f"{line}\n" for line in lines).encode())
     for warning in warnings(model, found):
         print(f"{plant}: warning: {warning}", file=sys.stderr)

@@ -1,5 +1,7 @@
 """The survey of a plant at a state that is in no way special, whatever guesses its file lacks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rdr_stream.engine.survey import Survey, survey
@@ -13,7 +15,9 @@ _DRAWS, _ENOUGH = 12, 4
 def typical_survey(plant: Plant) -> Survey:
     """At a special state, such as one with a stopped flow, the balances fix and check less. So of
     several invented states, that one stands at which they do most."""
-    plant = plant.for_solvers()
+    # Hidden nodes hold only at times. The survey is of a plant in which everything runs.
+    solvable = plant.for_solvers()
+    plant = solvable if solvable.nodes == plant.nodes else replace(plant, solvable=None)
     if plant.linear or all(variable.guess is not None for variable in plant.variables):
         return survey(plant)
     found: list[Survey] = []

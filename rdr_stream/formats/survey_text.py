@@ -12,7 +12,8 @@ from rdr_stream.engine.result import VariableClass
 from rdr_stream.engine.survey import Survey
 from rdr_stream.estimation.interface import UNOBSERVABLE
 from rdr_stream.formats.files.tally import counted, listed, printable
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.expression import steam_calls, symbols
+from rdr_stream.plant.model import Plant, Sensor, Variable
 
 _CLASSES: tuple[str, ...] = get_args(VariableClass)
 _LEGEND = (
@@ -34,10 +35,10 @@ def survey_lines(plant: Plant, survey: Survey) -> Iterator[str]:
             names = ", ".join(plant.variables[v].name for v in members)
             yield f"{role}: {printable(names) or 'none'}."
     yield ""
-    yield from _table(("Variable", "Unit", "Class", "Sensors"), _variable_rows(plant, survey))
+    yield from table(("Variable", "Unit", "Class", "Sensors"), _variable_rows(plant, survey))
     yield ""
     header = "Sensor", "Variable", "Sigma", "Redundancy", "Smallest bias"
-    yield from _table(header, _sensor_rows(plant, survey))
+    yield from table(header, _sensor_rows(plant, survey))
     yield ""
     yield from _DYNAMIC_LEGEND if plant.dynamics else _LEGEND
     yield ""
@@ -48,6 +49,16 @@ def warnings(plant: Plant, survey: Survey) -> Iterator[str]:
     variables = plant.variables
     if idle := [variables[v].name for v in _in_no_balance(plant)]:
         yield f"no balance holds {listed(idle)}. If that is not meant, check the spelling."
+    if unfloored := [s.tag for s in plant.sensors if _needs_floor(s, variables[s.variable])]:
+        yield (
+            f"the relative sigma of {listed(unfloored)} has no floor, so a reading near zero will "
+            "count as all but exact, and outweigh the other meters. Add min_sigma."
+        )
+    if sideless := _unguessed_states(plant):
+        yield (
+            f"without a guess for {listed(sideless)}, a reading on the wrong side of saturation "
+            "will be believed. Give typical values under [variables]."
+        )
     if survey.failure:
         yield (
             f"no solution was found from the guesses: {survey.failure}. The tables may be wrong. "
@@ -68,12 +79,28 @@ def warnings(plant: Plant, survey: Survey) -> Iterator[str]:
             "a min and a max."
         )
     scaled = range(len(variables))
-    needy = [s.variable for s in plant.sensors if s.share] if plant.linear else scaled
+    needy = (
+        [s.variable for s in plant.sensors if s.share]
+        if plant.linear and not plant.kpis
+        else scaled
+    )
     if bare := [variables[v].name for v in dict.fromkeys(needy) if variables[v].guess is None]:
         yield (
             f"the figures depend on the plant's state, and there is no guess for {listed(bare)}. "
             "For true figures, give typical values under [variables]."
         )
+
+
+def _needs_floor(sensor: Sensor, variable: Variable) -> bool:
+    """A lab does not report a closed valve, and a sensor's range may keep it from zero."""
+    return not (sensor.floored or sensor.lab or sensor.low > 0 or variable.lower > sensor.offset)
+
+
+def _unguessed_states(plant: Plant) -> list[str]:
+    expressions = [each.expression for each in plant.steam] + [k.expression for k in plant.kpis]
+    calls = [c for one in expressions for c in steam_calls(one) if c.name.endswith("_pT")]
+    inside = [plant.variables[each.index] for call in calls for each in symbols(call)]
+    return list(dict.fromkeys(variable.name for variable in inside if variable.guess is None))
 
 
 def _in_no_balance(plant: Plant) -> list[int]:
@@ -82,6 +109,7 @@ def _in_no_balance(plant: Plant) -> list[int]:
     if plant.dynamics:
         entries += np.diff(plant.dynamics.residual.jac_sparsity(0, 0).colind())
         entries[list(plant.dynamics.states)] += 1
+    entries[list(plant.traced)] += 1
     sensors = Counter(sensor.variable for sensor in plant.sensors)
     return [v for v in range(len(plant.variables)) if not entries[v] and sensors[v] < 2]
 
@@ -113,19 +141,19 @@ def _sensor_rows(plant: Plant, survey: Survey) -> Iterator[Sequence[str]]:
             (100 * sensor.share, "%") if unsized else (survey.sigma[i], f" {variable.unit or ''}")
         )
         sigmas = survey.smallest_bias[i] / survey.sigma[i]
-        bias = f"{_figure(sigmas * per_sigma)}{unit.rstrip()} ({_figure(sigmas)} sigma)"
+        bias = f"{figure(sigmas * per_sigma)}{unit.rstrip()} ({figure(sigmas)} sigma)"
         share = survey.redundancy[i]
         yield (
             sensor.tag,
             variable.name,
-            f"{_figure(per_sigma)}{unit}",
+            f"{figure(per_sigma)}{unit}",
             "none" if share < 1e-12 else "under 0.1%" if share < 1e-3 else f"{share:.1%}",
             bias if math.isfinite(sigmas) else "cannot be found",
         )
 
 
-def _figure(number: float) -> str:
-    return f"{float(f'{number:.3g}'):g}"
+def figure(number: float, digits: int = 3) -> str:
+    return f"{float(f'{number:.{digits}g}'):g}"
 
 
 def _alike(plant: Plant, survey: Survey) -> Iterator[str]:
@@ -144,7 +172,7 @@ def _alike(plant: Plant, survey: Survey) -> Iterator[str]:
         yield "Every fault that can be found can be told from the others."
 
 
-def _table(header: Sequence[str], rows: Iterator[Sequence[str]]) -> Iterator[str]:
+def table(header: Sequence[str], rows: Iterator[Sequence[str]]) -> Iterator[str]:
     # rich's own tables cut long tags to fit the terminal, and take seconds on a large plant.
     cells = [header, *([printable(cell) for cell in row] for row in rows)]
     widths = [max(cell_len(row[k]) for row in cells) for k in range(len(header))]

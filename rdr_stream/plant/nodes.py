@@ -21,7 +21,7 @@ def implied_shares(file: PlantFile, units: Mapping[str, str | None]) -> dict[str
     members: dict[str, list[str]] = {}
     for table in file.nodes.values():
         for component in table.components:
-            names = (f"{stream}.{component}" for stream in _streams(table))
+            names = [f"{stream}.{component}" for stream in _streams(table)]
             members.setdefault(component, []).extend(n for n in names if n not in file.parameters)
     shares: dict[str, str | None] = {}
     for names in members.values():

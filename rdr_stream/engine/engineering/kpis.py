@@ -76,7 +76,7 @@ def _propagate(
                 moves[i] *= moves[i]
                 total += moves[i]
             for place in range(sensors.shape[2]):
-                i = np.argmax(moves)
+                i = int(np.argmax(moves))
                 if not moves[i] > LEAST_SHARE * total * (place > 0):
                     break
                 sensors[s, k, place], shares[s, k, place], moves[i] = i, moves[i] / total, 0.0

@@ -69,7 +69,7 @@ def new_ledger(rates: int, counters: int, stocks: int, nodes: int) -> Ledger:
         np.zeros(1, SPAN),
         np.zeros(rates, SUM),
         np.zeros(counters, COUNT),
-        np.array([(math.nan,) * len(STOCK)] * stocks, STOCK),
+        np.full(stocks, math.nan, STOCK),
         np.zeros(nodes, bool),
     )
 

@@ -174,7 +174,9 @@ def _stock_totals(network: Network, stocks: Records) -> dict[str, StockTotal]:
     units = {n.stock: b.amount for n, b in zip(network.nodes, network.balances, strict=True)}
     return {
         network.plant.variables[v].name: StockTotal(
-            *(_known(stock[field]) for field in ("opening", "value", "sigma")),
+            _known(stock["opening"]),
+            _known(stock["value"]),
+            _known(stock["sigma"]),
             network.plant.variables[v].unit or units[v],
         )
         for v, stock in zip(network.stocks, stocks, strict=True)

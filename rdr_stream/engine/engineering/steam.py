@@ -63,7 +63,7 @@ class SteamGuard:
 
     def _gather(self, pick: np.ufunc, by_sensor: Floats) -> Floats:
         found = np.full((len(by_sensor), len(self._plant.variables)), np.nan)
-        pick.at(found, (slice(None), self._measures), by_sensor)
+        pick.at(found.T, self._measures, by_sensor.T)
         return found
 
     def _reason(self, equation: int, why: str) -> str:

@@ -47,12 +47,13 @@ class Totaller:
         )
         self._pace = np.array([plant.period or 0.0])
         self._time, self._solved = math.nan, False
-        self._last = np.array([(math.nan,) * len(books.RATE)] * len(network.rates), books.RATE)
+        self._last = np.full(len(network.rates), math.nan, books.RATE)
 
     def _new_ledger(self) -> Ledger:
         network = self._network
-        sizes = network.rates, network.counters, network.stocks, network.nodes
-        return books.new_ledger(*map(len, sizes))
+        return books.new_ledger(
+            len(network.rates), len(network.counters), len(network.stocks), len(network.nodes)
+        )
 
     def add(self, results: Results, standing: Floats, closed: Closed, counted: Counted) -> None:
         if not len(results):
@@ -80,7 +81,7 @@ class Totaller:
         for name in ("seconds", "amount", "standing", "variance", "faulty"):
             ledger.counts[name] = 0
         stocks = ledger.stocks
-        stocks[stocks["time"] != start] = (math.nan,) * len(books.STOCK)
+        stocks[stocks["time"] != start] = math.nan
         stocks["opening"], stocks["opening_sigma"] = stocks["value"], stocks["sigma"]
         stocks["opened"] = stocks["time"]
 
@@ -126,7 +127,7 @@ class Totaller:
         read = np.where(states == _OFF, np.nan, results.measured[:, self._metered])
         weights = np.nan_to_num(np.maximum(meters["sigma"], meters["share"] * np.abs(read)) ** -2)
         total, sound, weighted = np.zeros((3, *sigmas.shape))
-        at = slice(None), self._places
+        at: Any = slice(None), self._places
         np.add.at(total, at, weights)
         np.add.at(sound, at, weights * ~_FAULTY[states])
         np.add.at(weighted, at, weights * np.nan_to_num(read))
