@@ -12,5 +12,5 @@ def source_decoder(settings: LoopSettings, source: int, sensors: Container[str])
 
     The decoder raises BusError while the schema registry is away.
     """
-    registry = settings.schema_registry and SchemaRegistry(settings.schema_registry)
-    return make_decoder(settings.sources[source], Context(sensors, registry and registry.find))
+    find = SchemaRegistry(settings.schema_registry).find if settings.schema_registry else None
+    return make_decoder(settings.sources[source], Context(sensors, find))

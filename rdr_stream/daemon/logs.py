@@ -17,8 +17,8 @@ def start_logging(settings: LogSettings) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(as_json=settings.format == "json"))
     if settings.level != "debug":
-        # The client logs each failed attempt, and the run loop says what came of them.
-        handler.addFilter(lambda record: record.name.partition(".")[0] != "kafka")
+        # The clients log each failed attempt, and the run loop says what came of them.
+        handler.addFilter(lambda record: record.name.partition(".")[0] not in ("kafka", "asyncua"))
     handler.addFilter(_Throttle())
     # Below warnings the libraries log what they send, and that may be a password.
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)

@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Collection
+from contextlib import AbstractContextManager, closing, nullcontext
 from importlib.metadata import version
 from pathlib import Path
 
@@ -16,7 +17,9 @@ from rdr_stream.daemon.settings_file import load_settings, stray_variables
 from rdr_stream.daemon.signals import Signals
 from rdr_stream.daemon.wiring import open_bus
 from rdr_stream.daemon.worker import Worker
+from rdr_stream.engine.result import Result
 from rdr_stream.errors import InputError, did_you_mean
+from rdr_stream.web.api import is_old
 
 log = logging.getLogger(__name__)
 
@@ -31,16 +34,37 @@ def serve(path: Path, discard: Collection[str], signals: Signals) -> None:
     settings, files = _load(path, discard)
     skip_backlog = bool(settings.kafka and settings.kafka.start == "latest")
     orders = Orders(skip_backlog, discard, settings.max_ahead)
-    with open_bus(settings, lambda: [plant.name for plant in files.plants]) as (source, store):
+    with open_bus(settings, lambda: files.plants) as (source, store):
         worker = Worker(
             settings, files.plants, source, store, orders=orders, read_plants=files.reload
         )
-        with worker.serving() as http:
+        with worker.serving() as http, _serving_opcua(settings, files, worker):
             signals.pass_to(worker)
             log.info("rdr-stream %s serves its page at %s", version("rdr-stream"), http.url)
             calm_the_collector()
             _run(worker)
     log.info("Stopped.")
+
+
+def _serving_opcua(
+    settings: Settings, files: PlantFiles, worker: Worker
+) -> AbstractContextManager[object]:
+    if settings.opcua_server is None:
+        if settings.output.transport is None:
+            log.warning("Results reach only the live page. Add [opcua_server], [kafka] or [mqtt].")
+        return nullcontext()
+    from rdr_stream.transports.opcua.server import ResultServer
+
+    def newest(plant: str) -> Result | None:
+        return shown.latest if (shown := worker.board.find(plant)) else None
+
+    def is_live(plant: str) -> bool:
+        shown = worker.board.find(plant)
+        return shown is not None and worker.is_ready() and not is_old(shown)
+
+    server = ResultServer(settings.opcua_server, lambda: files.plants, newest, is_live)
+    log.info("It serves its results at %s", settings.opcua_server.url)
+    return closing(server)
 
 
 def calm_the_collector() -> None:

@@ -1,8 +1,8 @@
 """The settings file's model. docs/settings.md explains each key."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, SecretStr, model_validator
 
@@ -12,20 +12,27 @@ from rdr_stream.tomlfile import Duration
 from rdr_stream.transports.kafka.settings import KafkaSettings, check_topic
 from rdr_stream.transports.mqtt import topics as mqtt_topics
 from rdr_stream.transports.mqtt.settings import MqttSettings
+from rdr_stream.transports.opcua.settings import NodeIdText, OpcUaServerSettings, OpcUaSettings, Url
 from rdr_stream.transports.schema_registry import RegistrySettings
 from rdr_stream.transports.security import read_secret
 
 FORMAT = 1
 
-Transport = Literal["kafka", "mqtt"]
+Transport = Literal["kafka", "mqtt", "opcua"]
 
-_WHICH_TRANSPORT = "Needed only when both [kafka] and [mqtt] are set."
+_WHICH_TRANSPORT = "Needed only when more than one bus is set."
 
 
 class SourceSettings(FormatSettings):
     """A topic to read, and how its messages spell readings."""
 
-    topic: str = Field(min_length=1, description="A Kafka topic, or an MQTT topic filter.")
+    topic: str = Field(
+        default="", description="A Kafka topic, an MQTT topic filter, or an OPC UA folder."
+    )
+    url: Url | None = Field(default=None, description="Another OPC UA server than opcua.url.")
+    nodes: dict[str, NodeIdText] = Field(
+        default={}, description="The OPC UA NodeId of each tag that is not a path in the folder."
+    )
     transport: Transport | None = Field(default=None, description=_WHICH_TRANSPORT)
     plant: str | None = Field(default=None, description="The plant of readings that name none.")
 
@@ -103,7 +110,10 @@ class LoopSettings(Section):
 
 
 class Settings(LoopSettings):
-    """The settings of `rdr-stream run`. After validation every `transport` is filled in."""
+    """The settings of `rdr-stream run`. After validation every `transport` is filled in.
+
+    Only the output has none, if OPC UA is the only bus.
+    """
 
     format: Literal[1] = 1
     plants: Annotated[
@@ -114,35 +124,51 @@ class Settings(LoopSettings):
     state_file: SettingsPath = Field(
         Path("rdr-stream.db"),
         validate_default=True,
-        description="The SQLite file that holds the state when MQTT is in use.",
+        description="The SQLite file that holds the state when MQTT or OPC UA is in use.",
     )
     kafka: KafkaSettings | None = None
     mqtt: MqttSettings | None = None
+    opcua: OpcUaSettings | None = None
+    opcua_server: OpcUaServerSettings | None = None
     log: LogSettings = Field(default_factory=LogSettings)
 
     def topics_on(self, transport: Transport) -> dict[int, str]:
         """Return the topics of one transport's sources, by each source's place in the list."""
         return {n: s.topic for n, s in enumerate(self.sources) if s.transport == transport}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _whole_opcua_server(cls, table: object) -> object:
+        return {"sources": [{}], **table} if isinstance(table, dict) and "opcua" in table else table
+
     @model_validator(mode="after")
     def _check_transports(self) -> Self:
         for number, source in enumerate(self.sources):
-            source.transport = self._choose(source.transport, f"sources[{number + 1}]")
-        self.output.transport = self._choose(self.output.transport, "output")
+            named = source.transport or ("opcua" if source.url or source.nodes else None)
+            source.transport = self._choose(named, f"sources[{number + 1}]", get_args(Transport))
+            _check_source(source, f"sources[{number + 1}]")
+        if self.output.transport == "opcua":
+            raise ValueError("output: [opcua_server] serves the results; remove transport")
+        if self.kafka or self.mqtt or self.output.transport:
+            self.output.transport = self._choose(self.output.transport, "output", ("kafka", "mqtt"))
         if self.output.transport == "mqtt":
             for key in self.output.topics.keys() - self.output.model_fields_set:
                 setattr(self.output, key, self.output.topics[key].replace(".", "/"))
         self._check_topics()
         return self
 
-    def _choose(self, named: Transport | None, place: str) -> Transport:
-        if named is not None and getattr(self, named) is None:
+    def _choose(self, named: Transport | None, place: str, among: Sequence[Transport]) -> Transport:
+        buses = [bus for bus in among if getattr(self, bus)]
+        if named is not None and named not in buses:
             raise ValueError(f'{place}: transport is "{named}", but there is no [{named}] table')
-        if named is None and self.kafka and self.mqtt:
-            raise ValueError(f'{place}: say which bus is meant: transport = "kafka" or "mqtt"')
-        if not self.kafka and not self.mqtt:
-            raise ValueError("no bus is set; add [kafka] with brokers, or [mqtt] with host")
-        return named or ("kafka" if self.kafka else "mqtt")
+        if named is None and len(buses) > 1:
+            choices = " or ".join(f'"{bus}"' for bus in buses)
+            raise ValueError(f"{place}: say which bus is meant: transport = {choices}")
+        if not buses:
+            raise ValueError(
+                "no bus is set; add [kafka] with brokers, [mqtt] with host, or [opcua] with url"
+            )
+        return named or buses[0]
 
     def _check_topics(self) -> None:
         """Refuse a Kafka topic with two uses: the daemon would read what it wrote, or twice."""
@@ -157,11 +183,32 @@ class Settings(LoopSettings):
             _check(mqtt_topics.check_filter, text, place)
         own = self.output.topics if self.output.transport == "mqtt" else {}
         mqtt_topics.check_apart(filters, {f"output.{key}": topic for key, topic in own.items()})
+        folders = [(self.sources[n].url, folder) for n, folder in self.topics_on("opcua").items()]
+        if self.opcua and len({(url or self.opcua.url, at) for url, at in folders}) < len(folders):
+            raise ValueError("sources: two have the same OPC UA server and topic; join them")
         taken = {self.kafka.state_topic: "the state topic"} if self.kafka else {}
         for place, topic in uses.items():
             _check(check_topic, topic, place)
             if taken.setdefault(topic, place) != place:
                 raise ValueError(f'{place}: "{topic}" is also {taken[topic]}; choose another')
+
+
+def _check_source(source: SourceSettings, place: str) -> None:
+    if source.transport != "opcua":
+        if not source.topic:
+            raise ValueError(f"{place}.topic: is missing. Add it")
+        if source.url or source.nodes:
+            raise ValueError(f'{place}: url and nodes are for transport = "opcua"; remove them')
+        return
+    if source.format == "opcua":
+        source.format = "rdr"  # The transport has read the server's values already.
+    unused = source.model_fields_set & FormatSettings.model_fields.keys() - {
+        "format",
+        "clock_ahead",
+    }
+    if unused or source.format != "rdr":
+        key = min(unused, default="format")
+        raise ValueError(f"{place}: {key} describes messages, and OPC UA sends none; remove it")
 
 
 def _check(rule: Callable[[str], object], topic: str, place: str) -> None:

@@ -67,6 +67,11 @@ def _summary(log: PlantLog) -> dict[str, Any]:
     }
 
 
+def is_old(log: PlantLog) -> bool:
+    """Whether a plant's latest result no longer stands for the present."""
+    return bool(_summary(log)["old"])
+
+
 def _beyond_chance(test: GlobalTest | None) -> bool:
     """Whether the global test fails by enough to call an operator.
 

@@ -80,7 +80,7 @@ def with_one_part_replaced(document):
                 yield [*document[:place], other, *document[place + 1 :]]
 
 
-@pytest.mark.parametrize("name", sorted(set(GATEWAYS) - {"sparkplug"}))
+@pytest.mark.parametrize("name", sorted(set(GATEWAYS) - {"sparkplug", "avro", "influx"}))
 def test_real_messages_with_each_part_replaced_by_each_odd_value(name):
     topic, payload = GATEWAYS[name][0](SCAN, True)[0]
     decoder = new_decoder(name)

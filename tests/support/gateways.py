@@ -4,6 +4,7 @@ import json
 import struct
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from rdr_stream.engine.reading import Reading
@@ -24,6 +25,32 @@ def decode(payload: Any, topic: str = "site/line", key: bytes | None = None, **s
 
 def dumps(document: Any) -> bytes:
     return json.dumps(document).encode()
+
+
+def framed(body: bytes, schema_id: int = 7) -> bytes:
+    return struct.pack(">bI", 0, schema_id) + body
+
+
+def record(**fields: Any) -> dict[str, Any]:
+    """An Avro schema."""
+    listed = [{"name": name, "type": kind} for name, kind in fields.items()]
+    return {"type": "record", "name": "Row", "fields": listed}
+
+
+def schema_file(folder: Path, schema: Any) -> Path:
+    (folder / "row.avsc").write_bytes(dumps(schema))
+    return folder / "row.avsc"
+
+
+_SCHEMA_FILE = Path(__file__).with_name("reading.avsc")
+READING_SCHEMA = json.loads(_SCHEMA_FILE.read_text())
+
+
+def avro_reading(reading: Reading) -> bytes:
+    tag, quality = (
+        _varint(2 * len(text)) + text for text in (reading.tag.encode(), reading.quality.encode())
+    )
+    return tag + struct.pack("<dd", reading.time, reading.value) + quality
 
 
 def field(number: int, value: int | float | str | bytes) -> bytes:
@@ -130,6 +157,15 @@ def _json(scan: Sequence[Reading], _first: bool) -> list[Sent]:
     return [("in", dumps({"points": points}))]
 
 
+def _avro(scan: Sequence[Reading], _first: bool) -> list[Sent]:
+    return [("in", framed(avro_reading(r))) for r in scan]
+
+
+def _influx(scan: Sequence[Reading], _first: bool) -> list[Sent]:
+    lines = (f'plc,host=a {r.tag}={r.value},Quality="{r.quality}" {_ms(r)}000000' for r in scan)
+    return [("in", "\n".join(lines).encode())]
+
+
 def _sparkplug(scan: Sequence[Reading], first: bool) -> list[Sent]:
     payload = b"".join(
         metric(
@@ -150,6 +186,8 @@ GATEWAYS: dict[str, tuple[Callable[[Sequence[Reading], bool], list[Sent]], dict[
     "telegraf": (_telegraf, {}),
     "opcua": (_opcua, {}),
     "sparkplug": (_sparkplug, {}),
+    "avro": (_avro, {"schema_file": str(_SCHEMA_FILE)}),
+    "influx": (_influx, {}),
     "umh": (_umh, {"tag": "$topic.-1"}),
     "number": (_number, {}),
     "json": (

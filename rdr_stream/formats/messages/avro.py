@@ -21,8 +21,11 @@ class AvroSchema:
         named: dict[str, Any] = {}
         try:
             for text in texts:
-                parsed = fastavro.parse_schema(json.loads(text), named)
-            _measure(parsed, named, {}, 0)
+                # Only a parsed record carries along the types that it refers to.
+                field = {"name": "content", "type": json.loads(text)}
+                holder = {"type": "record", "name": f"_Holder{len(named)}", "fields": [field]}
+                parsed = fastavro.parse_schema(holder, named)
+            _measure(parsed, named, {}, -1)
         except _TooBig as error:
             raise ValueError(str(error)) from None
         except Exception as error:  # The library lets through whatever a malformed schema causes.
@@ -33,13 +36,13 @@ class AvroSchema:
         """Return the one record that fills `body`."""
         stream = io.BytesIO(body)
         try:
-            record = self._read(stream, self._parsed)
+            holder: Any = self._read(stream, self._parsed)
         except Exception:
             raise DecodeError("the message does not fit its Avro schema") from None
         # Avro has no tags and no checksum, so this is the only sign of another writer's schema.
         if left := len(body) - stream.tell():
             raise DecodeError(f"the message is {left} bytes longer than its Avro schema allows")
-        return record
+        return holder["content"]
 
 
 def read_schema_file(path: Path) -> AvroSchema:

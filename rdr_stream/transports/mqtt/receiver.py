@@ -16,13 +16,11 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
 from rdr_stream.formats.messages.settings import FormatSettings
-from rdr_stream.formats.messages.sparkplug.wire import Address, rebirth_request
 from rdr_stream.transports.journal import Arrival, Journal
 from rdr_stream.transports.mqtt.connection import Connection
+from rdr_stream.transports.mqtt.rebirths import Rebirths
 
 _GROUP_MESSAGES = 1000
-_REBIRTH_EVERY = 60.0
-_MOST_NODES = 100_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,12 +36,12 @@ class Receiver:
         connection: Connection,
         journal: Journal,
         match: Callable[[str], Subscription | None],
-        request_rebirth: bool,
+        rebirths: Rebirths | None,
     ) -> None:
         self._connection = connection
         self._journal = journal
         self._match = match
-        self._births = _Births() if request_rebirth else None
+        self._rebirths = rebirths
         self._arrivals: list[Arrival] = []
         self._bytes = 0
         self._receipts: list[tuple[int, int]] = []
@@ -78,6 +76,8 @@ class Receiver:
             if len(self._receipts) == before:
                 break
         self.settle()
+        for topic, payload in self._rebirths.requests() if self._rebirths else ():
+            self._connection.client.publish(topic, payload)
 
     def settle(self) -> None:
         """Journal what has arrived, and then acknowledge it."""
@@ -88,8 +88,6 @@ class Receiver:
         client = self._connection.client
         for mid, qos in receipts:
             client.ack(mid, qos)
-        while self._births and self._births.requests:
-            client.publish(*self._births.requests.pop())
 
     def _is_answered(self) -> bool:
         # The session's backlog comes ahead of the answer.
@@ -117,32 +115,5 @@ class Receiver:
         payload = bytes(message.payload[: MAX_MESSAGE_BYTES + 1])
         self._arrivals.append((topic, payload, time.time()))
         self._bytes += len(payload)
-        if self._births and subscription.format.format == "sparkplug" and not message.retain:
-            self._births.notice(topic)
-
-
-class _Births:
-    """Asks for a rebirth when an edge node sends data and this connection has seen no BIRTH.
-
-    A BIRTH travels at QoS 0 and is not retained, so one sent while we were away is gone, and the
-    aliases that we knew may have changed.
-    """
-
-    def __init__(self) -> None:
-        self.requests: list[tuple[str, bytes]] = []
-        self._ask_at: dict[tuple[str, str], float] = {}
-
-    def notice(self, topic: str) -> None:
-        address = Address.parse(topic)
-        if address is None:
-            return
-        node, now = (address.group, address.node), time.monotonic()
-        if node not in self._ask_at and len(self._ask_at) >= _MOST_NODES:
-            return
-        if address.kind == "NBIRTH":
-            self._ask_at[node] = float("inf")
-        elif address.kind == "NDEATH":
-            self._ask_at.pop(node, None)
-        elif address.kind in ("NDATA", "DDATA") and now >= self._ask_at.get(node, now):
-            self._ask_at[node] = now + _REBIRTH_EVERY
-            self.requests.append(rebirth_request(address, time.time()))
+        if self._rebirths and subscription.format.format == "sparkplug" and not message.retain:
+            self._rebirths.notice(topic, payload)

@@ -7,12 +7,13 @@ down. The run loop reads only the journal.
 import logging
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
-from rdr_stream.transports.base import Batch, BusError, Message, NotYet
-from rdr_stream.transports.journal import Journal
+from rdr_stream.transports.base import BusError, NotYet
+from rdr_stream.transports.journal import Journal, JournalSource
 from rdr_stream.transports.mqtt.connection import Connection
+from rdr_stream.transports.mqtt.rebirths import Rebirths
 from rdr_stream.transports.mqtt.receiver import Receiver, Subscription
 from rdr_stream.transports.mqtt.settings import MqttSettings
 from rdr_stream.transports.mqtt.topics import output_filter, overlaps
@@ -31,7 +32,7 @@ _QUEUE_WINDOW, _QUEUE_MESSAGES, _LONGEST_QUEUE = 0.5, 250, 60.0
 log = logging.getLogger(__name__)
 
 
-class MqttSource:
+class MqttSource(JournalSource):
     def __init__(
         self,
         settings: MqttSettings,
@@ -45,48 +46,24 @@ class MqttSource:
         A source that `is_merged` with others serves nothing until the broker's queue is in the
         journal. Their backlog would otherwise run ahead, and the queued readings be late.
         """
+        super().__init__(LOG, Journal(state))
         self._settings, self._is_merged = settings, is_merged
         self._own_filters = [output_filter(topic) for topic in own_topics]
         self._subscriptions = subscriptions
         self._match = lru_cache(maxsize=16384)(self._find_subscription)
-        self._journal = Journal(state)
+        self._rebirths = Rebirths([subscription.filter for subscription in subscriptions])
         self._problem: BusError | None = NotYet("The MQTT broker has not answered yet.")
         self._tried = threading.Event()
-        self._changed = threading.Condition()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep_receiving, name="mqtt", daemon=True)
         self._thread.start()
 
-    def ends(self) -> Mapping[str, int]:
-        self._check_connected()
-        return {LOG: self._journal.end}
-
-    def read(self, positions: Mapping[str, int], timeout: float) -> list[Batch]:
-        self._check_connected()
-        wanted = positions.get(LOG)
-        start = max(wanted or 0, self._journal.start)
-        with self._changed:
-            if not self._changed.wait_for(
-                lambda: wanted is not None and (self._journal.end > start or 0 <= wanted < start),
-                timeout,
-            ):
-                return []
-        arrivals = self._journal.read(start)
-        messages = [
-            Message(offset, topic, None, payload, received, subscription.source)
-            for offset, (topic, payload, received) in enumerate(arrivals, start)
-            if (subscription := self._match(topic))
-        ]
-        lost = start - wanted if wanted is not None and wanted >= 0 else 0
-        return [Batch(LOG, messages, start + len(arrivals), lost)]
-
-    def release(self, positions: Mapping[str, int], running: Mapping[str, int]) -> None:
-        self._journal.drop_before(positions.get(LOG, 0))
-        self._journal.make_room(running.get(LOG, 0))
-
     def close(self) -> None:
         self._stopping.set()
         self._thread.join(_STOP_WAIT)
+
+    def _source_of(self, topic: str) -> int | None:
+        return subscription.source if (subscription := self._match(topic)) else None
 
     def _find_subscription(self, topic: str) -> Subscription | None:
         if any(overlaps(own, topic) for own in self._own_filters):
@@ -114,6 +91,9 @@ class MqttSource:
                 log.exception("The MQTT client failed.")
                 problem = f"The MQTT client failed: {error!r}."
             delay = _FIRST_RETRY if self._problem is None else min(2 * delay, _LONGEST_RETRY)
+            if blame := self._rebirths.connection_lost():
+                # We are back too soon for the run loop to notice.
+                log.error("%s%s", problem, blame)
             self._problem = BusError(problem)
             self._tried.set()
             self._stopping.wait(delay)
@@ -134,7 +114,8 @@ class MqttSource:
     def _receive(self) -> None:
         settings = self._settings
         connection = Connection(settings, settings.client_id, persistent=True)
-        receiver = Receiver(connection, self._journal, self._match, settings.request_rebirth)
+        rebirths = self._rebirths if settings.request_rebirth else None
+        receiver = Receiver(connection, self._journal, self._match, rebirths)
         try:
             connection.open()
             if self._journal.filters() and not connection.session_present:
@@ -149,8 +130,6 @@ class MqttSource:
             self._tried.set()
             while self._may_receive():
                 receiver.receive(_POLL)
-                with self._changed:
-                    self._changed.notify()
             if self._journal.is_full:
                 log.warning("The MQTT journal is full. New messages wait at the broker.")
         finally:

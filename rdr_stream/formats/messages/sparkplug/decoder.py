@@ -6,6 +6,7 @@ Invariants:
 - `_announced` counts, for each tag, the devices in those tables that have it.
 """
 
+import logging
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -41,6 +42,8 @@ from rdr_stream.formats.messages.wrapping import key_text
 from rdr_stream.formats.quality import parse_quality
 from rdr_stream.times import LATEST, parse_time
 
+log = logging.getLogger(__name__)
+
 MAX_METRICS = 200_000
 MAX_DEVICES = 20_000
 
@@ -70,6 +73,8 @@ class _Node(msgspec.Struct):
     received: float = 0.0
     """When that message arrived."""
     died: float = 0.0
+    seq: int | None = None
+    """That of its last message. None before its NBIRTH, and after a gap."""
 
 
 class SparkplugDecoder(Decoder):
@@ -99,7 +104,8 @@ class SparkplugDecoder(Decoder):
         self, payload: bytes, topic: str, key: bytes | None, received: float
     ) -> list[Reading]:
         # Bridges to Kafka put the MQTT topic in the key.
-        if key and not topic.startswith(NAMESPACE + "/"):
+        is_bridged = not topic.startswith(NAMESPACE + "/")
+        if key and is_bridged:
             topic = key_text(key)
         if topic.startswith((f"{NAMESPACE}/STATE/", "STATE/")):
             return []
@@ -111,8 +117,25 @@ class SparkplugDecoder(Decoder):
         if address.kind[1:] not in ("BIRTH", "DATA", "DEATH") or address.kind[0] not in "ND":
             raise DecodeError(f"{address.kind!r:.60} is not a Sparkplug message type")
         message = parse_payload(self._wrapping.content(payload))
+        if is_bridged:
+            self._follow_sequence(address, message)
         read = {"BIRTH": self._birth, "DATA": self._data, "DEATH": self._death}[address.kind[1:]]
         return read(address, message, received)
+
+    def _follow_sequence(self, address: Address, message: Any) -> None:
+        """Only MQTT's receiver can ask for a rebirth. Behind a bridge all we can do is tell."""
+        node = self._nodes.get(_node_id(address))
+        if node is None or node.seq is None or not message.HasField("seq"):
+            return
+        if address.kind not in ("NBIRTH", "NDEATH") and (message.seq - node.seq) % 256 > 1:
+            log.warning(
+                'The seq of the Sparkplug node "%s" went from %d to %d, so a message was lost and '
+                "values may be out of date. Have the node publish its BIRTH again.",
+                *(_node_id(address), node.seq, message.seq),
+            )
+            node.seq = None
+        else:
+            node.seq = message.seq % 256
 
     def _birth(self, address: Address, message: Any, received: float) -> list[Reading]:
         node = self._nodes.get(_node_id(address), _Node())
@@ -127,6 +150,7 @@ class SparkplugDecoder(Decoder):
         self._make_room(device)
         if address.kind == "NBIRTH":
             node.session = session_number(message)
+            node.seq = message.seq % 256 if message.HasField("seq") else None
         self._nodes[_node_id(address)] = node
         node.devices[address.device] = device
         self._count(device, +1)

@@ -34,6 +34,7 @@ _MESSAGES = {
         "uuid": (4, "bytes"),
         "body": (5, "bytes"),
     },
+    "Head": {"seq": (3, "uint64"), "uuid": (4, "bytes")},
     "Metric": {
         "name": (1, "bytes"),
         "alias": (2, "uint64"),
@@ -76,7 +77,7 @@ _MESSAGES = {
 }
 
 
-def _build_payload_class() -> Any:
+def _build_classes(*names: str) -> list[Any]:
     field_type = descriptor_pb2.FieldDescriptorProto
     file = descriptor_pb2.FileDescriptorProto(name="sparkplug.proto", syntax="proto2")
     for message_name, fields in _MESSAGES.items():
@@ -95,10 +96,11 @@ def _build_payload_class() -> Any:
             message.oneof_decl.add(name="value")
     pool = descriptor_pool.DescriptorPool()
     pool.Add(file)
-    return message_factory.GetMessageClass(pool.FindMessageTypeByName("Payload"))
+    return [message_factory.GetMessageClass(pool.FindMessageTypeByName(name)) for name in names]
 
 
-Payload = _build_payload_class()
+Payload, _Head = _build_classes("Payload", "Head")
+_COMPRESSED = b"SPBV1.0_COMPRESSED"
 
 
 class Address(NamedTuple):
@@ -130,7 +132,7 @@ def parse_payload(payload: bytes) -> Any:
     check_size(payload)
     try:
         message = Payload.FromString(payload)
-        if message.uuid == b"SPBV1.0_COMPRESSED":
+        if message.uuid == _COMPRESSED:
             gzip_or_deflate = zlib.decompressobj(zlib.MAX_WBITS | 32)
             body = gzip_or_deflate.decompress(message.body, MAX_MESSAGE_BYTES + 1)
             check_size(body)
@@ -138,6 +140,17 @@ def parse_payload(payload: bytes) -> Any:
     except (ProtobufError, zlib.error):
         raise DecodeError("the message is not a Sparkplug B payload") from None
     return message
+
+
+def sequence_number(payload: bytes) -> int | None:
+    """Read `seq` without the metrics. Raises DecodeError."""
+    try:
+        head = _Head.FromString(payload)
+    except ProtobufError:
+        return None
+    if head.uuid == _COMPRESSED:
+        head = parse_payload(payload)
+    return head.seq % 256 if head.HasField("seq") else None
 
 
 def walk(
