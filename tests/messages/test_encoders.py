@@ -6,6 +6,7 @@ from rdr_stream import Reconciler
 from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.messages import encoders
 from rdr_stream.plant.load import compile_plant
+from rdr_stream.times import parse_time
 from tests.support.gateways import decode
 
 T = 1_760_000_000
@@ -32,6 +33,50 @@ def test_a_flat_result_is_one_message_a_variable():
     assert flat["A"] == scan | {"variable": "A", "class": "redundant"}
     unknown = {"variable": "C", "value": None, "sigma": None, "class": "unobservable"}
     assert flat["C"] == scan | unknown
+
+
+def day_with_a_kpi():
+    plant = {
+        "name": "pipe",
+        "variables": {"F": {"unit": "t/h"}, "C": {}, "D": {}},
+        "sensors": {"FI 1,a=b": {"variable": "F", "sigma": 1}},
+        "equations": {"tee": "F = C + D"},
+        "kpis": {"twice": {"equation": "2 * F"}},
+        "periods": {"minute": {"every": "1m"}},
+    }
+    reconciler = Reconciler(compile_plant(plant))
+    readings = [Reading("FI 1,a=b", T - T % 60 + 10.0 * n, 120 + n % 2 * 1e-3) for n in range(20)]
+    return [result for r in readings for result in reconciler.push(r) if result.totals][-1]
+
+
+def test_kpis_and_totals_are_flat_messages_too():
+    result = day_with_a_kpi()
+    flat = {name: json.loads(data) for name, data in encoders.result_messages(result, flat=True)}
+    assert (flat["twice"]["class"], round(flat["twice"]["value"])) == ("kpi", 240)
+    total = flat["totals/minute/variables/F"]
+    assert (round(total["value"], 3), total["unit"], total["end"]) == (2, "t", result.totals[0].end)
+
+
+def test_results_in_line_protocol_are_read_back_whole():
+    result = day_with_a_kpi()
+    ((key, lines),) = encoders.result_messages(result, False, "influx")
+    scan, *rest = lines.splitlines()
+    stamp = round(parse_time(result.time)) * 10**9
+    assert key is None and scan.startswith(b"rdr_scan,plant=pipe status=")
+    assert scan.endswith(b" %d" % stamp) and b"seq=%di" % result.seq in scan
+
+    def read(measurement, tag):
+        chosen = b"\n".join(line for line in rest if line.startswith(measurement))
+        return {
+            r.tag: r.value for r in decode(chosen, format="influx", tag=f"{{tags.{tag}}} {{$name}}")
+        }
+
+    values = read(b"rdr_variable", "variable")
+    assert values["F value"] == result.variables["F"].value and "C value" not in values
+    assert values["twice sigma"] == result.kpis["twice"].sigma
+    assert read(b"rdr_sensor", "tag")["FI 1,a=b measured"] == result.sensors["FI 1,a=b"].measured
+    assert round(read(b"rdr_total", "name")["F value"], 3) == 2
+    assert all(text in lines for _, text in encoders.result_messages(result, True, "influx"))
 
 
 def test_a_dead_letter_keeps_text_as_text():

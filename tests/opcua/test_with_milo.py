@@ -219,7 +219,9 @@ def test_the_daemon_reads_serves_and_survives_a_restart(controller, tmp_path, is
     url, mode = f"opc.tcp://127.0.0.1:{free_port()}", "SignAndEncrypt" if is_secured else "None"
     table = f'security_mode = "{mode}"\n' + is_secured * 'username = "dcs"\npassword = "sesame"\n'
     login = {"password": "sesame"} if is_secured else {}
-    path = site(tmp_path, controller, table, f'[opcua_server]\npki = "served"\nurl = "{url}"\n{table}')
+    path = site(
+        tmp_path, controller, table, f'[opcua_server]\npki = "served"\nurl = "{url}"\n{table}'
+    )
     controller.set(FLOWS | {"Line/C": 40.0}, at=time.time() - 7200)
     controller.start(secured=is_secured)
     nodes = [f"header/{name}" for name in ("values/A", "sigmas/A", "states/C", "status")]

@@ -2,7 +2,7 @@
 
 import base64
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Literal
 
 import msgspec
@@ -19,7 +19,7 @@ _encode = msgspec.json.Encoder().encode
 
 
 class FlatResult(msgspec.Struct, frozen=True, gc=False):
-    """One variable of one result, with no nesting, for historians and dashboards."""
+    """One variable or KPI of one result, with no nesting, for historians and dashboards."""
 
     format: int
     plant: str
@@ -29,7 +29,7 @@ class FlatResult(msgspec.Struct, frozen=True, gc=False):
     variable: str
     value: float | None
     sigma: float | None
-    class_: VariableClass = msgspec.field(name="class")
+    class_: VariableClass | Literal["kpi"] = msgspec.field(name="class")
 
 
 class DeadLetter(msgspec.Struct, frozen=True, gc=False):
@@ -48,40 +48,61 @@ class DeadLetter(msgspec.Struct, frozen=True, gc=False):
 def result_messages(
     result: Result, flat: bool, form: Literal["json", "influx"] = "json"
 ) -> list[tuple[str | None, bytes]]:
-    """Return a result as one message, or as one a variable, each after its variable's name."""
+    """Return a result as one message, or as one a variable, KPI and total, each after its name."""
     if form == "influx":
         return _as_lines(result, flat)
     if not flat:
         return [(None, result.to_json())]
-    scan = (result.format, result.plant, result.seq, result.time, result.status)
+    head = {"format": result.format, "plant": result.plant, "seq": result.seq}
     return [
-        (name, _encode(FlatResult(*scan, name, estimate.value, estimate.sigma, estimate.class_)))
-        for name, estimate in result.variables.items()
+        *((each.variable, _encode(each)) for each in _flat_values(result)),
+        *((key, _encode(head | names | fields)) for key, names, fields in _flat_totals(result)),
     ]
+
+
+def _flat_values(result: Result) -> Iterator[FlatResult]:
+    scan = (result.format, result.plant, result.seq, result.time, result.status)
+    for name, estimate in result.variables.items():
+        yield FlatResult(*scan, name, estimate.value, estimate.sigma, estimate.class_)
+    for name, kpi in result.kpis.items():
+        yield FlatResult(*scan, name, kpi.value, kpi.sigma, "kpi")
+
+
+def _flat_totals(result: Result) -> Iterator[tuple[str, dict[str, str], dict[str, Any]]]:
+    """Yield each line of each period's sheet: its key, what names it, and what it holds."""
+    for sheet in result.totals:
+        span = {"start": sheet.start, "end": sheet.end}
+        for group in ("variables", "kpis", "stocks", "nodes"):
+            for name, total in getattr(sheet, group).items():
+                names = {"period": sheet.period, "group": group, "name": name}
+                yield (
+                    "/".join(("totals", *names.values())),
+                    names,
+                    span | msgspec.to_builtins(total),
+                )
 
 
 def _as_lines(result: Result, flat: bool) -> list[tuple[str | None, bytes]]:
-    time = round(parse_time(result.time) * 1e6) * 1000
-
-    def line(kind: str, name: str, fields: dict[str, Any], label: str = "") -> bytes:
-        tags = {"plant": result.plant, label or kind: name}
-        return write_line(f"rdr_{kind}", tags, fields, time).encode()
+    def line(kind: str, names: dict[str, str], fields: dict[str, Any]) -> bytes:
+        time = round(parse_time(fields.get("end", result.time)) * 1e6) * 1000
+        return write_line(f"rdr_{kind}", {"plant": result.plant} | names, fields, time).encode()
 
     scan = {"status": result.status, "seq": result.seq}
-    values: list[tuple[str | None, bytes]] = [
-        (name, line("variable", name, msgspec.to_builtins(estimate) | scan))
-        for name, estimate in result.variables.items()
-    ]
+    lines: list[tuple[str | None, bytes]] = []
+    for each in _flat_values(result):
+        fields = {"value": each.value, "sigma": each.sigma, "class": each.class_} | scan
+        lines.append((each.variable, line("variable", {"variable": each.variable}, fields)))
+    lines += [(key, line("total", names, fields)) for key, names, fields in _flat_totals(result)]
     if flat:
-        return values
+        return lines
     test = msgspec.to_builtins(result.global_test) or {}
-    summary = scan | {"steady": result.steady, "faults": len(result.faults)} | test
-    lines = [
-        line("scan", result.plant, summary, "plant"),
-        *(text for _, text in values),
-        *(line("sensor", tag, msgspec.to_builtins(s), "tag") for tag, s in result.sensors.items()),
-    ]
-    return [(None, b"".join(lines))]
+    summary = line(
+        "scan", {}, scan | {"steady": result.steady, "faults": len(result.faults)} | test
+    )
+    sensors = (
+        line("sensor", {"tag": t}, msgspec.to_builtins(s)) for t, s in result.sensors.items()
+    )
+    return [(None, b"".join([summary, *(text for _, text in lines), *sensors]))]
 
 
 def encode_event(event: Event) -> bytes:

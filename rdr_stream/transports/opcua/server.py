@@ -137,7 +137,8 @@ class ResultServer:
         kinds = {"status": _STRING, "faults": _COUNT}
         for name, kind in kinds.items():
             await root.add_variable(*named(name), ua.get_default_value(kind), kind)
-        values = {each.name: each.unit for each in plant.variables}
+        values = {variable.name: variable.unit for variable in plant.variables}
+        values |= {kpi.name: kpi.unit for kpi in plant.kpis}
         tags = dict.fromkeys(sensor.tag for sensor in plant.sensors)
         for group, units in (("values", values), ("sigmas", values), ("states", tags)):
             folder, kind = (
@@ -175,7 +176,7 @@ class ResultServer:
 
 def _contents(result: Result) -> Iterator[tuple[str, object]]:
     yield from (("status", result.status), ("faults", len(result.faults)))
-    for name, estimate in result.variables.items():
+    for name, estimate in (result.variables | result.kpis).items():
         yield from ((f"values/{name}", estimate.value), (f"sigmas/{name}", estimate.sigma))
     yield from ((f"states/{tag}", sensor.state) for tag, sensor in result.sensors.items())
 
