@@ -49,6 +49,8 @@ _PLANT_SERIES = {
     "rdr_global_test_statistic": "The global test's statistic in the newest result.",
     "rdr_global_test_limit": "The global test's limit in the newest result.",
     "rdr_steady": "1 if the newest result calls the plant steady, 0 if it is moving.",
+    "rdr_kpi": "A KPI in the newest result, in its own unit.",
+    "rdr_kpi_sigma": "A KPI's standard uncertainty in the newest result.",
     "rdr_faults": "Faults in force, by kind.",
     "rdr_sensors": "Sensors in each state in the newest result.",
     "rdr_sensor_state": "1 for the state that a sensor is in.",
@@ -163,6 +165,10 @@ def _result_samples(result: Result) -> Iterator[_Sample]:
         yield "rdr_global_test_limit", {}, result.global_test.limit
     if result.steady is not None:
         yield "rdr_steady", {}, result.steady
+    for name, kpi in result.kpis.items():
+        if kpi.value is not None and kpi.sigma is not None:
+            yield "rdr_kpi", {"kpi": name}, kpi.value
+            yield "rdr_kpi_sigma", {"kpi": name}, kpi.sigma
     kinds = [fault.kind for fault in result.faults]
     for kind in _FAULT_KINDS:
         yield "rdr_faults", {"kind": kind}, kinds.count(kind)

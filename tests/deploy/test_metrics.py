@@ -26,7 +26,9 @@ def header(name="header", first_tag="F1"):
         ODD_TAG: {"variable": "F3", "sigma": 1},
     }
     nodes = {"split": {"in": ["F1"], "out": ["F2", "F3"]}}
-    return Reconciler(compile_plant({"name": name, "sensors": sensors, "nodes": nodes}))
+    kpis = {"yield": {"equation": "F2 / F1"}, "none": {"equation": "log(F2 - F1)"}}
+    table = {"name": name, "sensors": sensors, "nodes": nodes, "kpis": kpis}
+    return Reconciler(compile_plant(table))
 
 
 def feed(metrics, reconciler, scans, errors=None):
@@ -53,6 +55,13 @@ def series(metrics, name, by, **wanted):
 
 def value(metrics, name, **labels):
     return metrics.registry.get_sample_value(name, labels)
+
+
+def test_a_kpi_has_series_while_it_has_a_value():
+    metrics = Metrics()
+    last = feed(metrics, header(), range(3))[-1].kpis["yield"]
+    assert series(metrics, "rdr_kpi", "kpi") == {"yield": pytest.approx(0.6, abs=1e-3)}
+    assert series(metrics, "rdr_kpi_sigma", "kpi") == {"yield": last.sigma}
 
 
 def test_counters_start_at_zero_and_no_gauge_guesses_before_the_first_result():
