@@ -11,16 +11,20 @@ if TYPE_CHECKING:
     from rdr_stream.engine.reconciler import Reconciler
     from rdr_stream.engine.result import Result
     from rdr_stream.errors import InputError
+    from rdr_stream.frames.call import reconcile
+    from rdr_stream.frames.tables import Tables
     from rdr_stream.plant.load import load_plant
 
-__all__ = ["InputError", "Reading", "Reconciler", "Result", "load_plant"]
+__all__ = ["InputError", "Reading", "Reconciler", "Result", "Tables", "load_plant", "reconcile"]
 
 _HOMES = {
     "InputError": "errors",
     "Reading": "engine.reading",
     "Reconciler": "engine.reconciler",
     "Result": "engine.result",
+    "Tables": "frames.tables",
     "load_plant": "plant.load",
+    "reconcile": "frames.call",
 }
 
 

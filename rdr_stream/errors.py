@@ -12,6 +12,10 @@ class InputError(ValueError):
     """
 
 
+class UnusedReadingsWarning(UserWarning):
+    """Readings were not used. The message counts them by cause."""
+
+
 def did_you_mean(name: str, known: Iterable[str]) -> str:
     """Return '; did you mean "T1"?' for the nearest known name, or a full stop if none is near."""
     folded = {candidate.casefold(): candidate for candidate in known}

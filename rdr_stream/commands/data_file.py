@@ -3,22 +3,19 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rdr_stream.formats.files.options import DecimalMark, QualityCodes, TimeFormat
+from rdr_stream.formats.files.options import DecimalMark, FileOptions, QualityCodes, TimeFormat
 
-Data = Annotated[
-    Path,
-    typer.Argument(
-        metavar="DATA",
-        readable=False,
-        help="Readings: a long or wide table (CSV, xlsx, Parquet) or JSON Lines, packed or not; "
-        "- is standard input.",
-    ),
-]
+DATA_HELP = (
+    "Readings: a long or wide table (CSV, xlsx, Parquet) or JSON Lines, packed or not; "
+    "- is standard input."
+)
+Data = Annotated[Path, typer.Argument(metavar="DATA", readable=False, help=DATA_HELP)]
 Timezone = Annotated[
     str | None,
     typer.Option(
@@ -48,6 +45,19 @@ Format = Annotated[
         help="DATA holds messages in this format, such as kepware, or as a .toml file describes.",
     ),
 ]
+
+
+@dataclass(frozen=True, slots=True)
+class Flags(FileOptions):
+    """The options as a command declares them, under `groups.with_groups`."""
+
+    timezone: Timezone = None
+    time_format: Times = None
+    decimal: Decimal = None
+    quality: Quality = None
+    encoding: Encoding = None
+    sheet: SheetName = None
+    format: Format = None
 
 
 @contextmanager

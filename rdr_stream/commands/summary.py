@@ -5,12 +5,11 @@ from itertools import compress
 
 import numpy as np
 
-from rdr_stream.arrays import Floats
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.result import STATUSES
 from rdr_stream.engine.results import Results
 from rdr_stream.formats.files.reader import DataFile
-from rdr_stream.formats.files.results.columns import fault_label
+from rdr_stream.formats.files.results.columns import fault_label, latest
 from rdr_stream.formats.files.tally import REPEATS, counted, listed, printable
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
@@ -49,7 +48,14 @@ class Summary:
         self._faults = FaultLog()
         self._units = _units(plant)
         self._forgotten = self._unbalanced = 0
-        self._first = self._last = self._failure = ""
+        self._first = self._last = ""
+        self._reasons: dict[str, str] = {}
+        """The first that was given for each status."""
+
+    @property
+    def silent(self) -> list[str]:
+        """The sensors that never had a good reading."""
+        return list(compress(self._tags, self._silent))
 
     def record(self, results: Results) -> None:
         if not len(results):
@@ -60,9 +66,10 @@ class Summary:
         if self._silent.any():
             self._silent &= np.isnan(results.measured).all(axis=0)
         self._unbalanced += int(np.count_nonzero(results.statistic > results.limits))
-        if results.reasons and not self._failure:
-            first = min(results.reasons)
-            self._failure = f"{_time(results, first)}: {results.reasons[first]}"
+        for row in sorted(results.reasons):
+            status = STATUSES[results.status[row]]
+            if status not in self._reasons:
+                self._reasons[status] = f"{_time(results, row)}: {results.reasons[row]}"
         self._outliers += np.bincount(results.outlier_sensors, minlength=len(self._tags))
         widest = np.fmax.reduce(results.widenings)
         self._widest = np.fmax(self._widest, widest)
@@ -96,14 +103,15 @@ class Summary:
 
     def lines(self) -> list[str]:
         lines = reading_lines(self._data)
-        if silent := list(compress(self._tags, self._silent)):
-            lines.append(f"  No good reading of {listed(silent)}.")
+        if self.silent:
+            lines.append(f"  No good reading of {listed(self.silent)}.")
         statuses = ", ".join(f"{count:,} {status}" for status, count in self._statuses.items())
         scans = counted(self._statuses.total(), "scan")
         span = f" from {self._first} to {self._last}: {statuses}" if statuses else ""
         lines.append(f"Reconciled {scans}{span}.")
-        if self._failure:
-            lines.append(f"  The first that failed, at {self._failure}")
+        for status, reason in self._reasons.items():
+            which = "that failed" if status == "failed" else f"{status} one with a reason"
+            lines.append(f"  The first {which}, at {reason}")
         if self._unbalanced:
             failed, share = (
                 counted(self._unbalanced, "scan"),
@@ -123,15 +131,6 @@ class Summary:
         if faults > len(shown):
             lines.append(f"  The results and --report give the other {faults - len(shown):,}.")
         return [printable(line) for line in lines]
-
-
-def latest(table: Floats, before: Floats) -> Floats:
-    """Return each column's last number that is not NaN, or else what it had before."""
-    last = table[-1].copy()
-    if (missing := np.flatnonzero(np.isnan(last))).size:
-        rows = np.isnan(table[::-1, missing]).argmin(axis=0)
-        last[missing] = table[-1 - rows, missing]
-    return np.where(np.isnan(last), before, last)
 
 
 def _time(results: Results, row: int) -> str:

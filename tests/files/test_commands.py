@@ -139,6 +139,9 @@ def test_tags_stay_text_in_a_spreadsheet(run):
         ("data.csv -o no/folder.csv", "cannot be written"),
         ("missing.csv -o old.csv", "missing.csv: cannot be read"),
         (". -o old.csv", "cannot be read"),
+        ("data.csv old.csv", "several runs cannot share"),
+        ("data.csv old.csv -o out.csv", "several runs would write"),
+        ("data.csv old.csv -o {data}.csv", "would destroy it"),
         ("tee.toml -o old.csv", "tee.toml: "),
     ],
 )
@@ -227,3 +230,20 @@ def test_the_drafted_sigma_is_that_of_the_noise(upset):
     elif upset == "rounding":
         values, expected = 4 * np.round(values / 4), (4 + 4**2 / 12) ** 0.5
     assert noise_sigma(np.diff(values)) == pytest.approx(expected, rel=0.05)
+
+
+def test_several_plants_and_files_run_side_by_side(run):
+    Path("wide.toml").write_text(PLANT.replace("sigma = 1", "sigma = 9"))
+    Path("broken.csv").write_text("time,X\n0,1\n")
+    line = "reconcile tee.toml wide.toml data.csv broken.csv -o {plant}-{data}.jsonl --workers 2"
+    told = run(line, status=2).err
+    assert told.count("broken.csv: line 1: no column matches") == 2 and "2 of the 4 runs" in told
+    assert sorted(map(str, Path().glob("*.jsonl"))) == ["tee-data.jsonl", "wide-data.jsonl"]
+    for plant in ("tee", "wide"):
+        alone = run(f"reconcile {plant}.toml data.csv").out.splitlines()
+        spread = Path(f"{plant}-data.jsonl").read_text().splitlines()
+        values = [
+            [json.loads(line)["variables"]["B"]["value"] for line in lines]
+            for lines in (alone, spread)
+        ]
+        assert values[0] == pytest.approx(values[1], rel=1e-9)

@@ -51,10 +51,10 @@ def joined(parts: Sequence[FileReadings]) -> FileReadings:
 
 
 class _Store:
-    def __init__(self, cleanup: ExitStack) -> None:
+    def __init__(self, cleanup: ExitStack, on_disk: bool) -> None:
         self.size = 0
         self._files = [
-            cleanup.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY))  # noqa: SIM115
+            cleanup.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY * on_disk))  # noqa: SIM115
             for _ in _TYPES
         ]
 
@@ -82,11 +82,15 @@ class Spool:
     """Iterating gives the readings in time order, a block at a time, as often as is wanted."""
 
     def __init__(
-        self, parts: Iterable[FileReadings], cleanup: ExitStack, advance: Callable[[int], None]
+        self,
+        parts: Iterable[FileReadings],
+        cleanup: ExitStack,
+        advance: Callable[[int], None],
+        on_disk: bool = True,
     ) -> None:
         self.first_step_back: int | None = None
         """The row of the first reading that is earlier than the one before it."""
-        self._store = _Store(cleanup)
+        self._store = _Store(cleanup, on_disk)
         self._runs: list[range] = []
         latest = -np.inf
         for block in _gathered(parts):
@@ -103,7 +107,7 @@ class Spool:
             advance(block.size)
         self.count = self._store.size
         while len(self._runs) > FAN_IN:
-            target = _Store(cleanup)
+            target = _Store(cleanup, on_disk)
             groups = [self._runs[n : n + FAN_IN] for n in range(0, len(self._runs), FAN_IN)]
             self._runs = [target.append(self._merged(group)) for group in groups]
             self._store.close()

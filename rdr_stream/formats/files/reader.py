@@ -93,7 +93,7 @@ def read_sheet(
     """Read a table that is no file, such as a data frame."""
     task = _task(plant, options, tally)
     with ExitStack() as cleanup:
-        yield _sorted(_table([sheet], task), task, cleanup, lambda count: None)
+        yield _sorted(_table([sheet], task), task, cleanup, lambda count: None, on_disk=False)
 
 
 @contextmanager
@@ -111,11 +111,15 @@ def read_readings(
 
 
 def _sorted(
-    parts: Iterable[FileReadings], task: _Task, cleanup: ExitStack, advance: Callable[[int], None]
+    parts: Iterable[FileReadings],
+    task: _Task,
+    cleanup: ExitStack,
+    advance: Callable[[int], None],
+    on_disk: bool = True,
 ) -> DataFile:
     tally = task.tally
     try:
-        spool = Spool(parts, cleanup, advance)
+        spool = Spool(parts, cleanup, advance, on_disk)
     except OSError as error:
         raise tally.error(
             f"cannot be read and sorted: {error.strerror}. If {tempfile.gettempdir()} is full, "
@@ -174,6 +178,7 @@ def _table(sheets: list[Sheet], task: _Task) -> Iterator[FileReadings]:
         tally.note(f"rows above the readings not used: {listed(layout.passed)}")
     if layout.unused:
         tally.note(f"columns not used: {listed(layout.unused)}")
+        tally.other_tags = layout.unused if layout.tag is None else []
     return Table(sheet, layout, task.tags, task.plant, task.units, task.options, tally).readings()
 
 

@@ -51,6 +51,8 @@ class Tally:
     form: str = ""
     skipped: dict[str, Skips] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    other_tags: list[str] = field(default_factory=list)
+    """The columns of a wide table that were not used."""
 
     def skip(self, reason: str, row: int, text: object, count: int = 1) -> None:
         skips = self.skipped.get(reason) or self.skipped.setdefault(reason, Skips())

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rdr_stream.arrays import Floats, Ints
 from rdr_stream.engine.result import SENSOR_STATES, STATUSES, FaultKind
 from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
@@ -32,6 +33,7 @@ def column_names(plant: Plant) -> list[str]:
         *(f"{v.name}.{field}" for v in plant.variables for field in ("value", "sigma")),
         *(f"{tag}.{field}" for tag in tags for field in ("measured", "state")),
         *("outliers", "faults", "steady", "global_statistic", "global_passed", "reason"),
+        *(f"{kpi.name}.{field}" for kpi in plant.kpis for field in ("value", "sigma")),
         *(f"{tag}.{field}" for tag in tags for field in ("offset", "offset_sigma", "widening")),
     ]
 
@@ -58,8 +60,9 @@ def columns(results: Results) -> list[Columns]:
         [("word", results.fault_list, faults)],
         [("flag", results.steady)],
         [("number", results.statistic)],
-        [("flag", np.where(np.isnan(results.statistic), -1, results.passed))],
+        [("flag", global_passed(results))],
         [("word", reason, list(reasons))],
+        [("number", m) for m in kpi_columns(results)],
         [("number", m) for m in (results.offsets, results.offset_sigmas, results.widenings)],
     ]
     found, start = [], 0
@@ -70,6 +73,24 @@ def columns(results: Results) -> list[Columns]:
             found.append(Columns(slice(start + turn, end, len(group)), kind, cells, *words))
         start = end
     return found
+
+
+def kpi_columns(results: Results) -> tuple[Floats, Floats]:
+    none = np.zeros((len(results), 0))
+    return (results.kpis.values, results.kpis.sigmas) if results.kpis else (none, none)
+
+
+def global_passed(results: Results) -> Ints:
+    return np.where(np.isnan(results.statistic), -1, results.passed)
+
+
+def latest(table: Floats, before: Floats) -> Floats:
+    """Return each column's last number that is not NaN, or else what it had before."""
+    last = table[-1].copy()
+    if (missing := np.flatnonzero(np.isnan(last))).size:
+        rows = np.isnan(table[::-1, missing]).argmin(axis=0)
+        last[missing] = table[-1 - rows, missing]
+    return np.where(np.isnan(last), before, last)
 
 
 def fault_label(kind: FaultKind, suspects: list[str], alternatives: list[str]) -> str:

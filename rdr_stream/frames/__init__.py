@@ -1,0 +1,1 @@
+"""`rdr_stream.reconcile`: a data frame in, data frames out."""
