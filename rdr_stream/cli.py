@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from rdr_stream.commands.audit import audit
 from rdr_stream.commands.check import check
 from rdr_stream.commands.init import init
 from rdr_stream.commands.reconcile import reconcile
@@ -12,7 +13,7 @@ from rdr_stream.commands.schema import schema
 from rdr_stream.commands.shell import new_app, run_app
 
 app = new_app("Reconcile plant sensors with the plant's balances, from a file or a bus.")
-for command in (init, check, reconcile, run, schema):
+for command in (init, check, reconcile, audit, run, schema):
     app.command()(command)
 
 
