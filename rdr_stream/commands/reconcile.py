@@ -10,6 +10,7 @@ from typing import Annotated, NamedTuple
 import typer
 
 from rdr_stream.commands import data_file
+from rdr_stream.commands.audit import finish
 from rdr_stream.commands.groups import with_groups
 from rdr_stream.cores import spread
 from rdr_stream.errors import InputError
@@ -130,7 +131,6 @@ def _run(job: _Job, alone: bool) -> list[str]:
     from rdr_stream.formats.files.results.writers import results_file
     from rdr_stream.formats.files.run import Run
     from rdr_stream.plant.load import load_plant
-    from rdr_stream.web.report import Report
 
     plant = load_plant(job.plant)
     with ExitStack() as stack:
@@ -140,15 +140,20 @@ def _run(job: _Job, alone: bool) -> list[str]:
         with data_file.progress("Reading", shown=alone) as advance:
             data = stack.enter_context(read_file(job.data, plant, job.options, advance))
         summary = Summary(plant, data)
-        report = job.page and Report(plant)
+        report = None
+        if job.page:
+            from rdr_stream.audit.audit import Audit
+            from rdr_stream.web.report import Report
+
+            report, audit = Report(plant), Audit(plant)
         shown = alone and not (job.output is None and sys.stdout.isatty())
         with data_file.progress("Reconciling", data.readings.count, shown=shown) as advance:
-            for results in Run(plant, data, advance):
+            for results in (run := Run(plant, data, advance)):
                 write(results)
                 summary.record(results)
                 if report:
-                    for result in results:
-                        report.record(result)
+                    report.record(results)
+                    audit.record(results)
         if page_file and report:
-            page_file.write(report.html().encode())
+            page_file.write(report.html(finish(audit, run, data, shown)).encode())
     return summary.lines() + [f"Wrote {target}." for target in job.targets]

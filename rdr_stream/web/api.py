@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from rdr_stream.engine.result import GlobalTest
 from rdr_stream.errors import did_you_mean
 from rdr_stream.times import format_time, parse_time
-from rdr_stream.web.board import Board, PlantLog
+from rdr_stream.web.board import Board, PlantLog, Row
 from rdr_stream.web.rows import Z95
 
 PATIENCE = 10.0
@@ -33,6 +33,8 @@ def answer(board: Board, path: list[str], query: dict[str, str]) -> Any:
             return _find(board, name).latest
         case ["plants", name, "history"]:
             return _history(_find(board, name))
+        case ["plants", name, "trend"] if "kpi" in query:
+            return _kpi_trend(_find(board, name), query["kpi"])
         case ["plants", name, "trend"]:
             return _trend(_find(board, name), query.get("variable"))
     raise NotFound(
@@ -107,6 +109,7 @@ def _history(log: PlantLog) -> dict[str, Any]:
             | {"size": e.size, "since": e.since, "until": e.until}
             for e in log.faults.episodes()
         ],
+        "totals": list(log.totals.values()),
     }
 
 
@@ -118,24 +121,36 @@ def _trend(log: PlantLog, name: str | None) -> dict[str, Any]:
         # The search for a near name is slow, and it competes with the scans for the interpreter.
         raise NotFound(f'no variable "{name:.200}"{did_you_mean(name, names[:200])}')
     variable, layout, rows = names.index(name), log.layout, list(log.rows)
+    sensors = [
+        {
+            "tag": sensor.tag,
+            "measured": _column(rows, layout.measured, index),
+            "outlier": _column(rows, layout.outlier, index),
+        }
+        for index, sensor in enumerate(log.plant.sensors)
+        if sensor.variable == variable
+    ]
+    line = _line(rows, layout.value, layout.sigma, variable)
+    return {"variable": name, **line, "sensors": sensors}
 
-    def column(part: slice, index: int) -> list[float]:
-        return [row[part.start + index] for _, row in rows]
 
-    value, sigma = column(layout.value, variable), column(layout.sigma, variable)
+def _kpi_trend(log: PlantLog, name: str) -> dict[str, Any]:
+    names = [kpi.name for kpi in log.plant.kpis]
+    if name not in names:
+        raise NotFound(f'no KPI "{name:.200}"{did_you_mean(name, names[:200])}')
+    line = _line(list(log.rows), log.layout.kpi, log.layout.kpi_sigma, names.index(name))
+    return {"kpi": name, **line, "sensors": []}
+
+
+def _line(rows: list[Row], values: slice, sigmas: slice, index: int) -> dict[str, Any]:
+    value, sigma = _column(rows, values, index), _column(rows, sigmas, index)
     return {
-        "variable": name,
         "time": [format_time(moment) for moment, _ in rows],
         "value": value,
         "low": [v - Z95 * s for v, s in zip(value, sigma, strict=True)],
         "high": [v + Z95 * s for v, s in zip(value, sigma, strict=True)],
-        "sensors": [
-            {
-                "tag": sensor.tag,
-                "measured": column(layout.measured, index),
-                "outlier": column(layout.outlier, index),
-            }
-            for index, sensor in enumerate(log.plant.sensors)
-            if sensor.variable == variable
-        ],
     }
+
+
+def _column(rows: list[Row], part: slice, index: int) -> list[float]:
+    return [row[part.start + index] for _, row in rows]

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import msgspec
 
 from rdr_stream.engine.clock import SECOND
-from rdr_stream.engine.result import Result
+from rdr_stream.engine.result import Result, Totals
 from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import parse_time
@@ -29,6 +29,9 @@ PAST_FAULTS = 20
 _ROW_OVERHEAD = 250
 _SMALL_BLOCK = 8
 
+Row = tuple[float, array]
+"""A scan's time and its numbers."""
+
 
 class PlantLog:
     """One plant's part of the board."""
@@ -43,9 +46,10 @@ class PlantLog:
         """The last result, or a small block that ends with it."""
         self.seq = -1
         self.recorded = time.monotonic()
-        self.rows: deque[tuple[float, array]] = deque()
-        """Each with its time."""
+        self.rows: deque[Row] = deque()
         self.faults = FaultLog()
+        self.totals: dict[str, Totals] = {}
+        """The latest of each period."""
 
     @property
     def latest(self) -> Result | None:
@@ -60,7 +64,7 @@ class PlantLog:
         """Keep the history of a reloaded plant, if its columns still mean the same."""
         if _columns(old.plant) == _columns(self.plant):
             self.newest, self.seq, self.recorded = old.newest, old.seq, old.recorded
-            self.rows, self.faults = old.rows, old.faults
+            self.rows, self.faults, self.totals = old.rows, old.faults, old.totals
 
 
 class Board:
@@ -87,6 +91,7 @@ class Board:
     def record(self, result: Result) -> None:
         if log := self._logs.get(result.plant):
             log.faults.update(result)
+            log.totals.update((each.period, each) for each in result.totals)
             self._extend(log, result.seq, [(parse_time(result.time), log.layout.row(result))])
             log.newest, log.seq = result, result.seq
 
@@ -95,6 +100,8 @@ class Board:
         if log is None or not len(results):
             return
         log.faults.record(results)
+        for totals in results.totals.values():
+            log.totals.update((each.period, each) for each in totals)
         first = max(len(results) - self._depth, 0)
         rows = [array("d", row.tobytes()) for row in log.layout.rows(results, first)]
         times = (results.time[first:] / SECOND).tolist()
@@ -102,7 +109,7 @@ class Board:
         log.newest = results if len(results) <= _SMALL_BLOCK else results[-1]
         log.seq = results.first_seq + len(results) - 1
 
-    def _extend(self, log: PlantLog, seq: int, rows: Iterable[tuple[float, array]]) -> None:
+    def _extend(self, log: PlantLog, seq: int, rows: Iterable[Row]) -> None:
         if seq <= log.seq:
             # The plant went back to a checkpoint, and a trend must not run backwards.
             log.rows.clear()
@@ -130,4 +137,5 @@ class Board:
 
 def _columns(plant: Plant) -> list[tuple[str, object]]:
     variables = [(variable.name, variable.unit) for variable in plant.variables]
+    variables += [(kpi.name, kpi.unit) for kpi in plant.kpis]
     return [*variables, *((sensor.tag, sensor.variable) for sensor in plant.sensors)]

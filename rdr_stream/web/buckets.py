@@ -1,5 +1,7 @@
 """A table of any length, summarised in fixed memory."""
 
+import math
+
 import numpy as np
 
 from rdr_stream.arrays import Floats
@@ -79,3 +81,11 @@ class Moments:
 def ratio(top: Floats, bottom: Floats) -> Floats:
     """Divide, with NaN where there is nothing to divide by."""
     return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom != 0)
+
+
+def shortened(numbers: Floats, detail: float) -> list[float]:
+    """Round to a thousandth of `detail`. More digits cannot be seen, and treble the file."""
+    if not 0 < detail < math.inf:
+        return numbers.tolist()
+    decimals = 3 - math.floor(math.log10(detail))
+    return [round(number, decimals) for number in numbers.tolist()]

@@ -1,15 +1,15 @@
 """What the report remembers of a run. Its size depends on the plant, not on the run's length."""
 
-from array import array
-from collections import Counter
+from collections import Counter, deque
 
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats
-from rdr_stream.engine.result import Result
+from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.result import STATUSES, Totals
+from rdr_stream.engine.results import Results
 from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.plant.model import Plant
-from rdr_stream.times import parse_time
 from rdr_stream.web.buckets import Buckets, Moments
 from rdr_stream.web.episodes import FaultLog
 from rdr_stream.web.imbalance import Imbalance
@@ -20,6 +20,7 @@ FEWEST_BUCKETS = 32
 MOST_EPISODES = 1000
 
 _BUCKET_CELLS = 2_000_000
+_TOTAL_LINES = 20_000
 _BATCH_CELLS = 100_000
 
 
@@ -41,19 +42,23 @@ class Residuals:
 
 
 class Digest:
-    """Takes results one by one, and works on them in batches. Call `settle` before reading it."""
+    """Takes blocks of results in order."""
 
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self.layout = RowLayout(plant)
         self.imbalance = Imbalance(plant)
         sensors, balances = len(plant.sensors), len(self.imbalance.names)
-        width = self.layout.width + 2 * balances
+        width = self.layout.width + 2 * balances + 3 * sensors
         capacity = min(max(_BUCKET_CELLS // width, FEWEST_BUCKETS), MOST_BUCKETS)
 
         self.scans = Buckets(capacity, 2)
         """Columns: the time, and 1 where the scan failed."""
         self.series = Buckets(capacity, self.layout.width)
+        self.deviations, self.learned, self.learned_sigmas = (
+            Buckets(capacity, sensors) for _ in range(3)
+        )
+        """Each sensor's readings less the reconciled values, and its estimated standing offset."""
         self.before = Residuals(self.imbalance, len(plant.variables), capacity)
         self.after = Residuals(self.imbalance, len(plant.variables), capacity)
         self.values = Moments(len(plant.variables))
@@ -61,48 +66,73 @@ class Digest:
 
         self.statuses: Counter[str] = Counter()
         self.global_tests: Counter[bool] = Counter()
-        self.outliers: Counter[str] = Counter()
+        self.outliers = np.zeros(sensors, np.int64)
         self.suspected: Counter[tuple[str, str]] = Counter()
         """Scans in which a tag was among the possible causes of a kind of fault."""
         self.faults = FaultLog()
         self.first_failure: str | None = None
+        self.kpis = Moments(2 * len(plant.kpis))
+        """Their values and then their sigmas."""
+        self.shares: list[Counter[int]] = [Counter() for _ in plant.kpis]
+        """Each sensor's share of a KPI's variance, summed over the scans."""
+        self.periods = 0
+        lines = len(plant.variables) + balances
+        self.totals: deque[Totals] = deque(maxlen=max(_TOTAL_LINES // lines, len(plant.periods)))
 
         self._sigma = SigmaModel(plant)
         self._measures = np.array([sensor.variable for sensor in plant.sensors])
         self._last_outliers = np.full(sensors, np.nan)
         self._batch_size = max(_BATCH_CELLS // width, 4)
-        self._rows, self._scans = array("d"), array("d")
         self._episode_limit = MOST_EPISODES
 
-    def record(self, result: Result) -> None:
-        self._rows += self.layout.row(result)
-        self._scans.extend((parse_time(result.time), result.status == "failed"))
-        self.statuses[result.status] += 1
-        if result.status == "failed" and self.first_failure is None:
-            self.first_failure = result.reason
-        # Without redundancy the test passes whatever the readings are.
-        if result.global_test and result.global_test.dof:
-            self.global_tests[result.global_test.passed] += 1
-        for outlier in result.outliers:
-            self.outliers[outlier.tag] += 1
-        for fault in result.faults:
-            is_leak = fault.kind == "leak"
-            for tag in fault.alternatives if is_leak else fault.suspects:
-                self.suspected[tag, "bias" if is_leak else fault.kind] += 1
-        self.faults.update(result)
-        if len(self.faults.closed) > self._episode_limit:
+    def record(self, results: Results) -> None:
+        self._count(results)
+        self._engineering(results)
+        self.faults.record(results)
+        while (before := len(self.faults.closed)) > self._episode_limit:
             self.faults.join_closest()
             # A large plant may have more different faults than the limit, and none is dropped.
-            self._episode_limit = max(MOST_EPISODES, 3 * len(self.faults.closed) // 2)
-        if len(self._scans) == 2 * self._batch_size:
-            self.settle()
+            if len(self.faults.closed) > 3 * before // 4:
+                self._episode_limit = 3 * before // 2
+        scans = np.column_stack([results.time / SECOND, results.status == STATUSES.index("failed")])
+        rows = self.layout.rows(results)
+        for first in range(0, len(results), self._batch_size):
+            batch = slice(first, first + self._batch_size)
+            self._summarise(scans[batch], rows[batch])
+            self.learned.add(results.offsets[batch])
+            self.learned_sigmas.add(results.offset_sigmas[batch])
 
-    def settle(self) -> None:
-        if not self._scans:
-            return
-        scans = np.frombuffer(self._scans).reshape(-1, 2)
-        rows = np.frombuffer(self._rows).reshape(len(scans), -1)
-        self._rows, self._scans = array("d"), array("d")
+    def _count(self, results: Results) -> None:
+        for code, count in zip(*np.unique(results.status, return_counts=True), strict=True):
+            self.statuses[STATUSES[code]] += int(count)
+        failed = np.flatnonzero(results.status == STATUSES.index("failed"))
+        if len(failed) and self.first_failure is None:
+            self.first_failure = results.reasons.get(failed.item(0))
+        # Without redundancy the test passes whatever the readings are.
+        tested = (results.dof > 0) & ~np.isnan(results.statistic)
+        self.global_tests.update(results.passed[tested].tolist())
+        np.add.at(self.outliers, results.outlier_sensors, 1)
+        lasted = np.bincount(results.fault_list, minlength=len(results.fault_lists)).tolist()
+        for faults, scans in zip(results.fault_lists, lasted, strict=True):
+            for fault in faults if scans else ():
+                is_leak = fault.kind == "leak"
+                for tag in fault.alternatives if is_leak else fault.suspects:
+                    self.suspected[tag, "bias" if is_leak else fault.kind] += scans
+
+    def _engineering(self, results: Results) -> None:
+        for totals in results.totals.values():
+            self.periods += len(totals)
+            self.totals += totals
+        if kpis := results.kpis:
+            self.kpis.add(np.hstack([kpis.values, kpis.sigmas]))
+            for kpi, shares in enumerate(self.shares):
+                listed = (kpis.sensors[:, kpi] >= 0) & ~np.isnan(kpis.values[:, kpi, None])
+                sums = np.bincount(kpis.sensors[:, kpi][listed], kpis.shares[:, kpi][listed])
+                shares.update(
+                    {sensor: sums.item(sensor) for sensor in np.flatnonzero(sums).tolist()}
+                )
+
+    def _summarise(self, scans: Floats, rows: Floats) -> None:
         measured, value = rows[:, self.layout.measured], rows[:, self.layout.value]
         self.scans.add(scans)
         self.series.add(rows)
@@ -115,6 +145,7 @@ class Digest:
         levels = value[:, self._measures]
         offsets = np.where(self._flagged(rows), np.nan, measured - levels)
         self.offsets.add(offsets)
+        self.deviations.add(offsets)
         sizes = Moments(len(self._measures))
         sizes.add(levels)
         self.offsets_in_sigmas.add(offsets / self._sigma.at(sizes.mean))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats
+from rdr_stream.arrays import Bools
 from rdr_stream.times import format_time
-from rdr_stream.web.buckets import Buckets, ratio
+from rdr_stream.web.buckets import Buckets, ratio, shortened
 from rdr_stream.web.digest import Digest
 from rdr_stream.web.outline import outline
 from rdr_stream.web.rows import Z95
@@ -17,12 +17,12 @@ TREND_POINTS = 120_000
 """Points in all trends together. Past that, the least suspect sensors have none."""
 BALANCE_TRENDS = 50
 
+_KPI_SHARES = 5
 _OFFSET_LIKE_OUTLIERS = 4.0
 """An offset of this many sigmas ranks with a sensor whose every sample is an outlier."""
 
 
 def findings(digest: Digest) -> dict[str, Any]:
-    digest.settle()
     sensors = _ranked_sensors(digest)
     starts, ends = digest.scans.least(0), digest.scans.most(0)
     return {
@@ -38,6 +38,9 @@ def findings(digest: Digest) -> dict[str, Any]:
         "faults": digest.faults.episodes(),
         "sensors": sensors,
         "means": digest.values.mean.tolist(),
+        "kpis": [_kpi(digest, index) for index in range(len(digest.plant.kpis))],
+        "periods": digest.periods,
+        "totals": list(digest.totals),
         "balances": _ranked_balances(digest),
         "trends": _trends(digest, [sensor["tag"] for sensor in sensors]),
     }
@@ -55,7 +58,7 @@ def _ranked_sensors(digest: Digest) -> list[dict[str, Any]]:
         {
             "tag": sensor.tag,
             "faults": faults[sensor.tag],
-            "outliers": digest.outliers[sensor.tag],
+            "outliers": digest.outliers.item(index),
             "missing": float(gaps[:, index].sum()) / scans,
             "gaps": _runs(gaps[:, index] > 0),
             "offset": float(offsets[index]),
@@ -88,7 +91,7 @@ def _ranked_balances(digest: Digest) -> list[dict[str, Any]]:
         }
         if rank < BALANCE_TRENDS:
             balance["trend"] = {
-                "value": _short(digest.after.buckets.mean(index), before[index]),
+                "value": shortened(digest.after.buckets.mean(index), before[index]),
                 "sensors": [_extremes("measured", digest.before.buckets, index, before[index])],
             }
         balances.append(balance)
@@ -106,15 +109,39 @@ def _trends(digest: Digest, ranked_tags: list[str]) -> list[dict[str, Any]]:
     return [_trend(digest, *entry) for entry in list(sensors_of.items())[:room]]
 
 
+def _kpi(digest: Digest, index: int) -> dict[str, Any]:
+    layout, (value, sigma) = digest.layout, digest.kpis.mean.reshape(2, -1)[:, index].tolist()
+    scans = digest.series.count(layout.kpi.start + index).sum()
+    shares = digest.shares[index].most_common(_KPI_SHARES)
+    return {
+        "name": digest.plant.kpis[index].name,
+        "value": value,
+        "sigma": sigma,
+        "shares": {
+            digest.plant.sensors[sensor].tag: float(sum_ / scans) for sensor, sum_ in shares
+        },
+        "trend": _line(digest.series, layout.kpi.start + index, layout.kpi_sigma.start + index)[0],
+    }
+
+
+def _line(series: Buckets, values: int, sigmas: int) -> tuple[dict[str, Any], float]:
+    """Return a column's means and its band, and the smallest detail worth showing."""
+    sigma = series.mean(sigmas)
+    detail = np.fmin.reduce(sigma, initial=math.inf)
+    line = {
+        "value": shortened(series.mean(values), detail),
+        "low": shortened(series.least(values) - Z95 * sigma, detail),
+        "high": shortened(series.most(values) + Z95 * sigma, detail),
+    }
+    return line, detail
+
+
 def _trend(digest: Digest, variable: int, sensors: list[int]) -> dict[str, Any]:
     series, layout = digest.series, digest.layout
-    value, sigma = layout.value.start + variable, series.mean(layout.sigma.start + variable)
-    detail = np.fmin.reduce(sigma, initial=math.inf)
+    line, detail = _line(series, layout.value.start + variable, layout.sigma.start + variable)
     return {
         "variable": digest.plant.variables[variable].name,
-        "value": _short(series.mean(value), detail),
-        "low": _short(series.least(value) - Z95 * sigma, detail),
-        "high": _short(series.most(value) + Z95 * sigma, detail),
+        **line,
         "sensors": [
             {"tag": digest.plant.sensors[index].tag}
             | _extremes("measured", series, layout.measured.start + index, detail)
@@ -125,18 +152,10 @@ def _trend(digest: Digest, variable: int, sensors: list[int]) -> dict[str, Any]:
 
 
 def _extremes(name: str, buckets: Buckets, column: int, detail: float) -> dict[str, Any]:
-    extremes = {name: _short(buckets.most(column), detail)}
+    extremes = {name: shortened(buckets.most(column), detail)}
     if buckets.span > 1:
-        extremes[f"{name}_least"] = _short(buckets.least(column), detail)
+        extremes[f"{name}_least"] = shortened(buckets.least(column), detail)
     return extremes
-
-
-def _short(numbers: Floats, detail: float) -> list[float]:
-    """Round to a thousandth of `detail`. More digits cannot be seen, and treble the file."""
-    if not 0 < detail < math.inf:
-        return numbers.tolist()
-    decimals = 3 - math.floor(math.log10(detail))
-    return [round(number, decimals) for number in numbers.tolist()]
 
 
 def _runs(marked: Bools) -> list[list[int]]:

@@ -2,32 +2,40 @@
 
 from typing import Any
 
-from rdr_stream.plant.model import Dynamics, Plant
+from rdr_stream.plant.model import Dynamics, Node, Plant
 
 
 def outline(plant: Plant) -> dict[str, Any]:
     names = [variable.name for variable in plant.variables]
+    tanks = {tank.name for tank in plant.tanks}
     return {
         "name": plant.name,
         "method": plant.method,
         "horizon": plant.horizon,
         "diagnosis": plant.diagnosis,
-        "variables": [{"name": v.name, "unit": v.unit} for v in plant.variables],
-        "sensors": [{"tag": s.tag, "variable": names[s.variable]} for s in plant.sensors],
-        "nodes": [
-            {
-                "name": node.name,
-                "unit": node.unit,
-                "in": [names[index] for index in node.inflows],
-                "out": [names[index] for index in node.outflows],
-            }
-            for node in plant.nodes
+        "variables": [{"name": v.name, "unit": v.unit} | _about(v) for v in plant.variables],
+        "sensors": [
+            {"tag": s.tag, "variable": names[s.variable]} | _about(s) for s in plant.sensors
         ],
+        "nodes": [_node(node, names) for node in plant.nodes],
+        "tanks": [_node(tank, names) for tank in plant.tanks],
+        "kpis": [{"name": kpi.name, "unit": kpi.unit} | _about(kpi) for kpi in plant.kpis],
         "equations": [
             {"name": name, "variables": [names[index] for index in members]}
             for name, members in _equations(plant)
+            if name not in tanks
         ],
     }
+
+
+def _node(node: Node, names: list[str]) -> dict[str, Any]:
+    flows = {"in": [names[i] for i in node.inflows], "out": [names[i] for i in node.outflows]}
+    stock = {} if node.stock is None else {"stock": names[node.stock]}
+    return {"name": node.name, "unit": node.unit, **flows, **stock, **_about(node)}
+
+
+def _about(thing: Any) -> dict[str, str]:
+    return {"description": thing.description} if thing.description else {}
 
 
 def _equations(plant: Plant) -> list[tuple[str, list[int]]]:

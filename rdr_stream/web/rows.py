@@ -28,7 +28,9 @@ class RowLayout:
         self.value = slice(sensors, sensors + variables)
         self.sigma = slice(self.value.stop, self.value.stop + variables)
         self.outlier = slice(self.sigma.stop, self.sigma.stop + sensors)
-        self.width: int = self.outlier.stop
+        self.kpi = slice(self.outlier.stop, self.outlier.stop + len(plant.kpis))
+        self.kpi_sigma = slice(self.kpi.stop, self.kpi.stop + len(plant.kpis))
+        self.width: int = self.kpi_sigma.stop
         self.sensor_index = {sensor.tag: index for index, sensor in enumerate(plant.sensors)}
         self._pack = Struct(f"{self.sigma.stop}d").pack_into
         self._blank = array("d", [math.nan]) * self.width
@@ -39,7 +41,9 @@ class RowLayout:
         rows[:, self.measured] = results.measured[first:]
         rows[:, self.value] = results.values[first:]
         rows[:, self.sigma] = results.sigmas[first:]
-        rows[:, self.outlier] = np.nan
+        rows[:, self.outlier.start :] = np.nan
+        if kpis := results.kpis:
+            rows[:, self.kpi], rows[:, self.kpi_sigma] = kpis.values[first:], kpis.sigmas[first:]
         starts = results.outlier_start[first:]
         if starts[-1] > starts[0]:
             order = np.argsort(np.abs(results.outlier_residuals[starts[0] :]), kind="stable")
@@ -60,6 +64,9 @@ class RowLayout:
         except PackError:
             # Nulls are rare, and looking for them first would double the cost of a row.
             self._pack(row, 0, *[math.nan if number is None else number for number in numbers])
+        for index, kpi in enumerate(result.kpis.values()):
+            for part, number in ((self.kpi, kpi.value), (self.kpi_sigma, kpi.sigma)):
+                row[part.start + index] = math.nan if number is None else number
         if result.outliers:
             for outlier in sorted(result.outliers, key=lambda outlier: abs(outlier.residual)):
                 row[self.outlier.start + self.sensor_index[outlier.tag]] = outlier.value

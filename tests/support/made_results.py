@@ -1,18 +1,28 @@
 """Small plants and results written by hand, for tests of what shows results."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from msgspec.structs import replace
 from prometheus_client import CollectorRegistry
 
 from rdr_sim.benchmarks import plant_path
 from rdr_stream.daemon.http import HttpServer
-from rdr_stream.engine.result import Estimate, Result, SensorResult
+from rdr_stream.engine.result import (
+    SENSOR_STATES,
+    STATUSES,
+    VARIABLE_CLASSES,
+    Estimate,
+    Result,
+    SensorResult,
+)
+from rdr_stream.engine.results import Names, Results
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.plant.model import Plant
-from rdr_stream.times import format_time
+from rdr_stream.times import format_time, parse_time
 from rdr_stream.web.board import Board
 
 START = 1_772_352_000.0
@@ -90,6 +100,57 @@ def made_result(
         "global_test": None,
     }
     return Result(plant=plant.name, seq=seq, **(defaults | fields))
+
+
+def as_block(plant: Plant, made: Iterable[Result]) -> Results:
+    """Turn results, with no KPIs or events, into the columns that the engine would give."""
+    results, tags = list(made), [sensor.tag for sensor in plant.sensors]
+    outliers = [outlier for result in results for outlier in result.outliers]
+    tests = [result.global_test for result in results]
+    lists, which = [[]], []
+    for result in results:
+        faults = [replace(fault, size=None) for fault in result.faults]
+        lists += [faults] * (faults != lists[-1])
+        which.append(len(lists) - 1)
+
+    def table(part: str, field: str, words: Sequence[str] = ()) -> np.ndarray:
+        cells = [getattr(each, field) for r in results for each in getattr(r, part).values()]
+        column = np.array([words.index(cell) for cell in cells] if words else cells, float)
+        shape = len(results), len(getattr(plant, part))
+        return column.astype(np.int8 if words else float).reshape(shape)
+
+    def starts(part: str) -> np.ndarray:
+        return np.cumsum([0, *(len(getattr(result, part)) for result in results)])
+
+    return Results(
+        names=Names(plant.name, [variable.name for variable in plant.variables], tags),
+        first_seq=results[0].seq if results else 0,
+        time=np.array([round(1e6 * parse_time(result.time)) for result in results], int),
+        status=np.array([STATUSES.index(result.status) for result in results], np.int8),
+        reasons={row: result.reason for row, result in enumerate(results) if result.reason},
+        steady=np.ones(len(results), np.int8),
+        values=table("variables", "value"),
+        sigmas=table("variables", "sigma"),
+        classes=table("variables", "class_", VARIABLE_CLASSES),
+        measured=table("sensors", "measured"),
+        locations=table("sensors", "location"),
+        states=table("sensors", "state", SENSOR_STATES),
+        offsets=table("sensors", "offset"),
+        offset_sigmas=table("sensors", "offset_sigma"),
+        widenings=table("sensors", "widening"),
+        statistic=np.array([test and test.statistic for test in tests], float),
+        dof=np.array([test.dof if test else 0 for test in tests], int),
+        outlier_start=starts("outliers"),
+        outlier_sensors=np.array([tags.index(each.tag) for each in outliers], int),
+        outlier_times=np.zeros(len(outliers)),
+        outlier_values=np.array([each.value for each in outliers], float),
+        outlier_residuals=np.array([each.residual for each in outliers], float),
+        fault_lists=lists,
+        fault_list=np.array(which, int),
+        fault_start=starts("faults"),
+        fault_sizes=np.array([fault.size for result in results for fault in result.faults], float),
+        events={},
+    )
 
 
 def board_of(*plants: Plant) -> Board:

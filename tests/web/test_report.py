@@ -12,15 +12,14 @@ from rdr_stream.times import format_time
 from rdr_stream.web.buckets import Buckets
 from rdr_stream.web.digest import MOST_BUCKETS, MOST_EPISODES, Digest
 from rdr_stream.web.findings import findings
-from tests.support.made_results import START, header, made_result
+from tests.support.made_results import START, as_block, header, made_result
 
 BALANCED = [100.0, 60.0, 40.0]
 
 
 def findings_of(plant, results):
     digest = Digest(plant)
-    for result in results:
-        digest.record(result)
+    digest.record(as_block(plant, results))
     return findings(digest)
 
 
@@ -74,8 +73,8 @@ def test_a_tank_s_imbalance_is_its_rate_less_its_net_inflow():
     plant = plant_of({"level": "der(V) = a - b"}, "V", "a", "b")
     digest = Digest(plant)
     for n in range(6):
-        digest.record(made_result(plant, n, [2.0 * n, 5.0, 3.5], [2.0 * n, 5.0, 3.0]))
-        digest.settle()
+        result = made_result(plant, n, [2.0 * n, 5.0, 3.5], [2.0 * n, 5.0, 3.0])
+        digest.record(as_block(plant, [result]))
     (balance,) = findings(digest)["balances"]
     assert balance["trend"]["sensors"][0]["measured"][1:] == [0.5] * 5
     assert (balance["before"], balance["after"]) == (0.5, 0.0)
@@ -101,9 +100,8 @@ def test_a_slow_sensor_s_outlier_is_no_offset_while_it_stays_the_newest_reading(
     digest = Digest(plant)
     for n, reading in enumerate([900.0, 900.0, 900.0, 101.0]):
         outliers = [Outlier("FI-1", "", 900.0, 800.0)] * (n == 0)
-        digest.record(made_result(plant, n, [reading, 60.0, 40.0], BALANCED, outliers=outliers))
-        if n == 1:
-            digest.settle()
+        result = made_result(plant, n, [reading, 60.0, 40.0], BALANCED, outliers=outliers)
+        digest.record(as_block(plant, [result]))
     first = findings(digest)["sensors"][0]
     assert (first["tag"], first["offset"]) == ("FI-1", 1.0)
 
@@ -140,13 +138,12 @@ def test_a_long_run_hides_no_outlier_gap_failure_or_fault():
 
 def test_memory_does_not_grow_with_the_run():
     plant = header()
-    digest, result = Digest(plant), made_result(plant, 0)
+    digest, block = Digest(plant), as_block(plant, [made_result(plant, 0)] * 1000)
     tracemalloc.start()
     held = []
     for scans in (2000, 18_000):
-        for _ in range(scans):
-            digest.record(result)
-        digest.settle()
+        for _ in range(scans // 1000):
+            digest.record(block)
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] - held[0] < 18_000

@@ -10,7 +10,7 @@ from rdr_sim.benchmarks import find_plant
 from rdr_sim.simulation import simulate
 from rdr_stream.cli import app
 from rdr_stream.web.report import Report
-from tests.support.made_results import MARKUP, header, made_result, smn_with_markup
+from tests.support.made_results import MARKUP, as_block, header, made_result, smn_with_markup
 
 
 def test_reconcile_writes_one_file_that_names_the_biased_sensor_as_text(page, tmp_path):
@@ -53,8 +53,7 @@ def test_reconcile_writes_one_file_that_names_the_biased_sensor_as_text(page, tm
 def test_a_run_of_any_length_has_a_report(page, tmp_path, scans, words):
     plant = header(MARKUP)
     report, path = Report(plant), tmp_path / "out.html"
-    for seq in range(scans):
-        report.record(made_result(plant, seq))
+    report.record(as_block(plant, (made_result(plant, seq) for seq in range(scans))))
     path.write_text(report.html(), encoding="utf-8")
     page.goto(path.as_uri())
     expect(page.get_by_text(words).first).to_be_visible()

@@ -28,8 +28,8 @@ function roundStep(least) {
   return [1, 2, 5, 10].find((factor) => factor * power >= least) * power;
 }
 
-export function valueTicks(low, high) {
-  const step = roundStep((high - low) / 9);
+export function valueTicks(low, high, most = 9) {
+  const step = roundStep((high - low) / most);
   // number() writes down to the second digit of its detail.
   return multiples(step, low, high).map((value) => ({ value, label: number(value, 10.1 * step) }));
 }
@@ -54,4 +54,14 @@ export function timeAxis(x, top, bottom, clock) {
       }),
     ];
   });
+}
+
+export function valueGrid(ticks, x, y) {
+  return [
+    ticks.map(({ value, label }) => [
+      svg("line", { class: "grid", x1: x.from, x2: x.to, y1: y(value), y2: y(value) }),
+      svg("text", { class: "tick", x: x.from - 8, y: y(value) + 4, "text-anchor": "end" }, label),
+    ]),
+    svg("line", { class: "axis", x1: x.from, x2: x.to, y1: y.from, y2: y.from }),
+  ];
 }

@@ -108,9 +108,10 @@ export class Flowsheet {
 
   #widthOf({ balance, stream }) {
     const name = textWidth(shortened((balance ?? stream).name, LONGEST_NAME), "600 12px");
-    if (balance) return Math.max(32, 18 + name);
+    if (balance && !balance.stock) return Math.max(32, 18 + name);
+    const variable = balance?.stock ?? stream.name;
     // Room for any usual value, so that the drawing keeps still.
-    const readings = [0.8888, this.#state.valueOf(stream.name)].map((value) => this.#reading(stream.name, value));
+    const readings = [0.8888, this.#state.valueOf(variable)].map((value) => this.#reading(variable, value));
     return 12 + Math.max(name, ...readings.map((reading) => textWidth(reading, "11px")));
   }
 
@@ -141,15 +142,16 @@ export class Flowsheet {
   }
 
   #balance(item, isNode, part) {
-    const { name, in: inflows, out: outflows } = item.balance;
+    const { name, in: inflows, out: outflows, stock } = item.balance;
     const state = this.#state.marks.nodes.get(name);
     const hidden = part.whole ? 0 : inflows.length + outflows.length - item.left.length - item.right.length;
     return svg(
       "g",
-      { class: `node ${state ? stateLook(state).tone : ""}`, transform: `translate(${item.x},${item.y})` },
-      svg("title", {}, `${isNode ? "Node" : "Equation"} ${name}`),
-      boxOf(item, 7),
-      svg("text", { class: "name", y: 4 }, shortened(name, LONGEST_NAME)),
+      { class: `node ${state ? stateLook(state).tone : ""}`, transform: `translate(${item.x},${item.y})`, "data-choice": stock },
+      svg("title", {}, `${stock ? "Tank" : isNode ? "Node" : "Equation"} ${[name, item.balance.description].filter(Boolean).join(", ")}`),
+      boxOf(item, stock ? 14 : 7),
+      svg("text", { class: "name", y: stock ? -3 : 4 }, shortened(name, LONGEST_NAME)),
+      stock && svg("text", { class: "value", y: 11 }, this.#reading(stock, this.#state.valueOf(stock))),
       hidden > 0 && svg("text", { class: "tick", y: item.height / 2 + 13 }, `… ${hidden} more`),
       state && markOf(item, state),
     );
@@ -171,7 +173,7 @@ export class Flowsheet {
         "data-choice": name,
         "aria-current": name === this.#state.chosen && "true",
       },
-      svg("title", {}, `${name}: ${reading}${state ? `, ${stateLook(state).word}` : ""}`),
+      svg("title", {}, `${[name, this.#plant.aboutVariable(name)].filter(Boolean).join(", ")}: ${reading}${state ? `, ${stateLook(state).word}` : ""}`),
       boxOf(item, 4),
       svg("text", { class: "name", y: -3 }, shortened(name, LONGEST_NAME)),
       svg("text", { class: "value", y: 11 }, reading),

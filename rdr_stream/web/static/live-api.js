@@ -33,6 +33,6 @@ export async function fetchPlant(summary, held) {
   return { summary, plant, result, history };
 }
 
-export function fetchTrend(plant, variable) {
-  return get(`${plantPath(plant.name)}/trend?variable=${encodeURIComponent(variable)}`);
+export function fetchTrend(plant, variable, kpi) {
+  return get(`${plantPath(plant.name)}/trend?${new URLSearchParams(kpi ? { kpi } : { variable })}`);
 }

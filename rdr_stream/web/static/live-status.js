@@ -2,7 +2,7 @@
 
 import { html } from "./dom.js";
 import { NOTHING, counted, duration, interval, known, number, whole } from "./format.js";
-import { badge, faultSentence, nameOf, otherSuspects, sign, stateLook, tile } from "./words.js";
+import { WIDENED, badge, factorText, faultSentence, nameOf, otherSuspects, sign, stateLook, tile } from "./words.js";
 
 const MOST_NOTICES = 30;
 
@@ -44,7 +44,7 @@ function notice(look, variable, sentence, detail) {
 }
 
 function faultNotice(plant, result, fault, clock) {
-  const [{ variable, unit, isNode }] = plant.suspects(fault);
+  const [{ variable, unit, isNode, about }] = plant.suspects(fault);
   const estimate = result.variables[variable];
   const sentence = [faultSentence(plant, fault), ` since ${clock.brief(fault.since)}`];
   const outcome = isNode
@@ -52,17 +52,24 @@ function faultNotice(plant, result, fault, clock) {
     : known(estimate?.value)
       ? `The reconciled value is ${interval(estimate, unit)}.`
       : "There is no reconciled value in its place.";
-  return notice(stateLook(fault.kind), variable, sentence, [otherSuspects(plant, fault), outcome]);
+  return notice(stateLook(fault.kind), variable, sentence, [about && `${about}. `, otherSuspects(plant, fault), outcome]);
 }
 
 function outNotice(plant, result, [tag, state]) {
-  const variable = plant.variableOf.get(tag);
+  const [variable, about] = [plant.variableOf.get(tag), plant.aboutSensor(tag)];
   const estimate = result.variables[variable];
   const source = estimate.class === "observable" ? "The balances give" : "Its other sensors give";
   const outcome = known(estimate.value)
     ? `${source} ${interval(estimate, plant.units.get(variable))} in its place.`
     : "The balances cannot give a value in its place.";
-  return notice(stateLook(state), variable, [nameOf(tag), state === "bad" ? " reports bad quality" : " is silent"], outcome);
+  return notice(stateLook(state), variable, [nameOf(tag), state === "bad" ? " reports bad quality" : " is silent"], [about && `${about}. `, outcome]);
+}
+
+function widenedNotice(plant, sensors) {
+  const named = sensors.slice(0, 5).map(([tag, { widening }], at) => [at > 0 && ", ", nameOf(tag), ` ${factorText(widening)}`]);
+  const sentence = [`${sensors.length > 1 ? "Sigmas" : "Sigma"} too small: `, named, sensors.length > 5 && ` and ${whole(sensors.length - 5)} more`];
+  const detail = "The intervals allow for it. Check the meters, or raise their sigmas in the plant file.";
+  return notice(stateLook("widened"), plant.variableOf.get(sensors[0][0]), sentence, detail);
 }
 
 function imbalanceNotice(plant) {
@@ -82,12 +89,14 @@ export function noticeCount(result) {
 
 export function notices({ summary, plant, result }, clock) {
   const out = result.status === "stale" ? [] : sensorsOut(result);
+  const widened = Object.entries(result.sensors).filter(([, { widening }]) => widening >= WIDENED);
   const makers = [
     result.status === "stale" && (() => notice({ tone: "alarm", word: "No data" }, null, "Every sensor is silent", "Check the gateway and the bus.")),
     result.status === "failed" && (() => notice({ tone: "alarm", word: "No solution" }, null, "The last scan could not be reconciled", result.reason)),
     ...newestFirst(result.faults).map((fault) => () => faultNotice(plant, result, fault, clock)),
     summary.disagrees && (() => imbalanceNotice(plant)),
     ...out.map((sensor) => () => outNotice(plant, result, sensor)),
+    widened.length && (() => widenedNotice(plant, widened.sort(([, a], [, b]) => b.widening - a.widening))),
   ].filter(Boolean);
   if (!makers.length) {
     const words = plant.diagnosis ? "No fault, and every sensor is reporting." : "Every sensor is reporting. Diagnosis is off, so no fault is looked for.";

@@ -2,7 +2,7 @@
 
 import { html } from "./dom.js";
 import { NOTHING, Z95, known, number } from "./format.js";
-import { badge, nameOf, stateLook } from "./words.js";
+import { WIDENED, badge, described, factorText, offsetText, stateLook } from "./words.js";
 
 const CLASSES = {
   redundant: ["Checked", "Measured, and checked by the balances or a second sensor."],
@@ -32,9 +32,16 @@ export const SENSOR_COLUMNS = [
   {
     title: "Sensor",
     sortBy: ({ name }) => name,
-    cell: ({ name, choice }) => [nameOf(name), name !== choice && html("bdi", { class: "remark" }, choice)],
+    cell: ({ name, about, choice }) => described(name, about ?? choice),
   },
-  { title: "State", sortBy: ({ look }) => ATTENTION[look.tone], cell: ({ look }) => badge(look) },
+  {
+    title: "State",
+    sortBy: ({ look, widening }) => ATTENTION[look.tone] - (widening >= WIDENED ? 0.5 : 0),
+    cell: ({ look, widening }) => [
+      badge(look),
+      widening >= WIDENED && html("span", { class: "widened", title: "The data contradict its sigma, which is widened by this factor" }, `σ ${factorText(widening)}`),
+    ],
+  },
   {
     title: "Measured",
     className: "numeric",
@@ -58,6 +65,14 @@ export const SENSOR_COLUMNS = [
     cell: spread,
   },
   {
+    title: "Offset",
+    hint: "How much the meter reads high, as far as the balances show, with its 95% interval. Sorts by how sure that is.",
+    className: "numeric optional",
+    descending: true,
+    sortBy: ({ offset, offset_sigma }) => (offset_sigma ? Math.abs(offset) / offset_sigma : null),
+    cell: offsetText,
+  },
+  {
     title: "Basis",
     hint: "What the reconciled value rests on",
     className: "optional",
@@ -68,7 +83,7 @@ export const SENSOR_COLUMNS = [
   {
     title: "Outliers",
     hint: "Recent scans with an outlier",
-    className: "numeric optional",
+    className: "numeric optional roomy",
     descending: true,
     sortBy: ({ outliers }) => outliers,
     cell: ({ outliers }) => outliers ?? NOTHING,
@@ -87,14 +102,14 @@ export function sensorRows(plant, result, history) {
   const row = (id, name, variable, state, rest) => {
     const [estimate, look] = [result.variables[variable], stateLook(state)];
     const half = known(estimate.sigma) ? Z95 * estimate.sigma : null;
-    const text = `${name} ${variable} ${look.word} ${CLASSES[estimate.class][0]}`;
+    const text = `${name} ${variable} ${rest.about ?? ""} ${look.word} ${CLASSES[estimate.class][0]} ${rest.widening >= WIDENED ? "widened" : ""}`;
     return { id, name, choice: variable, text, look, estimate, half, unit: plant.units.get(variable), ...rest };
   };
   const measured = plant.sensors.map(({ tag, variable }) => {
-    const { state, measured } = result.sensors[tag];
+    const { state, ...numbers } = result.sensors[tag];
     const shown = suspects.has(tag) && stateLook(state).tone !== "out" ? "suspect" : state;
-    return row(`sensor ${tag}`, tag, variable, shown, { measured, outliers: outliers.get(tag) ?? 0 });
+    return row(`sensor ${tag}`, tag, variable, shown, { ...numbers, about: plant.aboutSensor(tag), outliers: outliers.get(tag) ?? 0 });
   });
   const unmeasured = plant.variables.filter(({ name }) => !plant.tagsOf.get(name).length);
-  return [...measured, ...unmeasured.map(({ name }) => row(`variable ${name}`, name, name, "unmeasured"))];
+  return [...measured, ...unmeasured.map(({ name }) => row(`variable ${name}`, name, name, "unmeasured", { about: plant.aboutVariable(name) }))];
 }

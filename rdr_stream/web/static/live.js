@@ -4,19 +4,22 @@
 import { byId, clamp, html, onChoice, show } from "./dom.js";
 import { Flowsheet } from "./flowsheet.js";
 import { Clock, duration, interval, known } from "./format.js";
+import { kpiCards } from "./kpis.js";
 import { fetchPlant, fetchPlants, fetchTrend } from "./live-api.js";
 import { byUrgency, plantCount, plantList, plantLook } from "./live-plants.js";
 import { newestFirst, noticeCount, notices, oldDataWarning, pastFaults, sensorsOut, summaryTiles } from "./live-status.js";
 import { SENSOR_COLUMNS, basisOf, sensorRows } from "./live-table.js";
 import { Table } from "./table.js";
+import { BalanceSheet } from "./totals.js";
 import { TrendChart } from "./trend.js";
-import { badge, nameOf, sign } from "./words.js";
+import { badge, described, nameOf, sign } from "./words.js";
 
 const POLL = 1000;
 
 const clock = new Clock({ utc: false });
 const chart = new TrendChart(byId("trend"), clock, clamp(Math.round(0.39 * innerHeight), 330, 560));
 const flowsheet = new Flowsheet(byId("flowsheet"), chooseVariable);
+const sheet = new BalanceSheet(byId("totals"), clock, chooseVariable);
 const table = new Table(byId("sensors"), byId("search"), {
   label: "Sensors and variables",
   columns: SENSOR_COLUMNS,
@@ -35,7 +38,11 @@ function chosen(key) {
 }
 
 function chooseVariable(variable) {
-  location.hash = new URLSearchParams({ plant: view.plant.name, variable });
+  chooseTrend({ variable });
+}
+
+function chooseTrend(choice) {
+  location.hash = new URLSearchParams({ plant: view.plant.name, ...choice });
   byId("trend").scrollIntoView({ block: "nearest", behavior: "smooth" });
 }
 
@@ -55,8 +62,9 @@ async function fetchView(listed) {
   const fresh = await fetchPlant(summary, view);
   if (!fresh.result) return fresh;
   const variable = variableToShow(fresh);
-  const unchanged = fresh.result === view?.result && variable === view.variable;
-  return { ...fresh, variable, trend: unchanged ? view.trend : await fetchTrend(fresh.plant, variable) };
+  const kpi = fresh.plant.kpis.find(({ name }) => name === chosen("kpi"));
+  const unchanged = fresh.result === view?.result && variable === view.variable && kpi === view.kpi;
+  return { ...fresh, variable, kpi, trend: unchanged ? view.trend : await fetchTrend(fresh.plant, variable, kpi?.name) };
 }
 
 async function update() {
@@ -120,7 +128,7 @@ function drawHeading() {
 }
 
 function drawPlant() {
-  const { plant, result, history, variable, trend } = view;
+  const { plant, result, history, variable, kpi } = view;
   show(byId("tiles"), summaryTiles(view));
   show(byId("notice-count"), noticeCount(result));
   show(byId("notices"), notices(view, clock));
@@ -128,18 +136,26 @@ function drawPlant() {
   byId("past").hidden = !past.length;
   show(byId("past-title"), `Faults that have ended (${past.length})`);
   show(byId("past-faults"), past);
-  table.show(sensorRows(plant, result, history), variable);
-
-  const [estimate, unit] = [result.variables[variable], plant.units.get(variable)];
-  show(byId("trend-title"), "Trend of ", nameOf(variable));
-  show(byId("trend-value"), known(estimate.value) ? interval(estimate, unit) : "unknown");
-  show(byId("trend-basis"), basisOf(plant, result, variable));
-  chart.show({ ...trend, title: variable, faults: plant.faultsOn(variable, history.faults) });
-
+  table.show(sensorRows(plant, result, history), kpi ? null : variable);
+  byId("kpis").hidden = !plant.kpis.length;
+  show(byId("kpi-list"), kpiCards(plant, (name) => result.kpis?.[name], kpi?.name));
+  sheet.show(plant, history.totals);
+  drawTrend();
   const marks = plant.marks(result.faults, sensorsOut(result));
   flowsheet.show(plant, { chosen: variable, marks, valueOf: (name) => result.variables[name].value, remark: "Reconciled values." });
 }
 
+function drawTrend() {
+  const { plant, result, history, variable, kpi, trend } = view;
+  const { name, description, unit } = kpi ?? { name: variable, description: plant.aboutVariable(variable), unit: plant.units.get(variable) };
+  const estimate = (kpi ? result.kpis?.[name] : result.variables[name]) ?? {};
+  show(byId("trend-title"), "Trend of ", described(name, description));
+  show(byId("trend-value"), known(estimate.value) ? interval(estimate, unit) : "unknown");
+  show(byId("trend-basis"), kpi ? (estimate.reason ?? "Worked out from the reconciled values.") : basisOf(plant, result, name));
+  chart.show({ ...trend, title: name, faults: kpi ? [] : plant.faultsOn(name, history.faults) });
+}
+
+onChoice(byId("kpi-list"), "data-kpi", (kpi) => chooseTrend({ kpi }));
 onChoice(byId("plant-list"), "data-plant", (plant) => (location.hash = new URLSearchParams({ plant })));
 onChoice(byId("notices"), "data-choice", chooseVariable);
 byId("plant-search").addEventListener("input", drawPlants);

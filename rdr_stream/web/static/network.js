@@ -45,7 +45,7 @@ class Network {
 }
 
 export function nodeNetwork(plant) {
-  return new Network(plant.nodes, true);
+  return new Network([...plant.nodes, ...plant.tanks], true);
 }
 
 /** Equations have no direction. For the layout, a shared variable leaves the first that uses it. */

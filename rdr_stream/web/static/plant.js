@@ -7,15 +7,29 @@ export function faultState({ kind, suspects }) {
 
 export class Plant {
   #equationNamed;
+  #variableNamed;
+  #sensorTagged;
 
   constructor(outline) {
     Object.assign(this, outline);
     this.units = new Map(outline.variables.map(({ name, unit }) => [name, unit]));
+    this.#variableNamed = new Map(outline.variables.map((variable) => [variable.name, variable]));
+    this.#sensorTagged = new Map(outline.sensors.map((sensor) => [sensor.tag, sensor]));
     this.variableOf = new Map(outline.sensors.map(({ tag, variable }) => [tag, variable]));
     this.tagsOf = new Map(outline.variables.map(({ name }) => [name, []]));
     for (const { tag, variable } of outline.sensors) this.tagsOf.get(variable).push(tag);
     this.#equationNamed = new Map(outline.equations.map((equation) => [equation.name, equation]));
-    this.nodeNamed = new Map(outline.nodes.map((node) => [node.name, node]));
+    this.nodeNamed = new Map([...outline.nodes, ...outline.tanks].map((node) => [node.name, node]));
+  }
+
+  /** A sensor without a description takes its variable's, and a variable that of its only sensor. */
+  aboutSensor(tag) {
+    return this.#sensorTagged.get(tag)?.description ?? this.#variableNamed.get(this.variableOf.get(tag))?.description;
+  }
+
+  aboutVariable(name) {
+    const tags = this.tagsOf.get(name);
+    return this.#variableNamed.get(name).description ?? (tags.length === 1 ? this.aboutSensor(tags[0]) : undefined);
   }
 
   /** All that may cause a fault, likeliest first, each with the variable that best shows it and
@@ -23,13 +37,13 @@ export class Plant {
   suspects(fault) {
     const ofNode = (name) => {
       const node = this.nodeNamed.get(name);
-      // A tank may leak too, and its balance is an equation.
-      const [variable] = node ? [...node.in, ...node.out] : (this.#equationNamed.get(name)?.variables ?? []);
-      return { name, isNode: true, noun: node ? "Node" : "Balance", variable, unit: node?.unit };
+      // A tank whose balance is written as an equation may leak too.
+      const [variable] = node ? [node.stock ?? [], node.in, node.out].flat() : (this.#equationNamed.get(name)?.variables ?? []);
+      return { name, isNode: true, about: node?.description, noun: node ? (node.stock ? "Tank" : "Node") : "Balance", variable, unit: node?.unit };
     };
     const ofTag = (name) => {
       const variable = this.variableOf.get(name);
-      return { name, isNode: false, variable, unit: this.units.get(variable) };
+      return { name, isNode: false, about: this.aboutSensor(name), variable, unit: this.units.get(variable) };
     };
     const [first, other] = fault.kind === "leak" ? [ofNode, ofTag] : [ofTag, ofNode];
     return [...fault.suspects.map(first), ...fault.alternatives.map(other)];

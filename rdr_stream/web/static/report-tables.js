@@ -2,11 +2,8 @@
 
 import { html, svg } from "./dom.js";
 import { NOTHING, duration, known, number, percent, signed, whole, withUnit } from "./format.js";
-import { badge, faultSentence, nameOf, nounBefore, otherSuspects, stateLook } from "./words.js";
-
-function numeric(title, hint, sortBy, cell, optional = false) {
-  return { title, hint, sortBy, cell, descending: true, className: optional ? "numeric optional" : "numeric" };
-}
+import { numeric } from "./table.js";
+import { badge, described, faultSentence, nounBefore, otherSuspects, stateLook } from "./words.js";
 
 /** The gravest thing to say of a sensor. The limits only choose the word; the figures stand beside it. */
 function verdict(sensor, alone, usualOutliers) {
@@ -29,6 +26,7 @@ export function suspectRows(plant, report) {
       ...sensor,
       id: `sensor ${sensor.tag}`,
       name: sensor.tag,
+      about: plant.aboutSensor(sensor.tag),
       choice: variable,
       rank: at + 1,
       look: verdict(sensor, alone.has(sensor.tag), usualOutliers),
@@ -38,12 +36,12 @@ export function suspectRows(plant, report) {
   });
   const unmeasured = plant.variables
     .filter(({ name }) => !plant.tagsOf.get(name).length)
-    .map(({ name }) => ({ id: `variable ${name}`, name, choice: name, look: stateLook("unmeasured") }));
-  return [...measured, ...unmeasured].map((row) => ({ ...row, text: `${row.name} ${row.choice} ${row.look.word}` }));
+    .map(({ name }) => ({ id: `variable ${name}`, name, about: plant.aboutVariable(name), choice: name, look: stateLook("unmeasured") }));
+  return [...measured, ...unmeasured].map((row) => ({ ...row, text: `${row.name} ${row.choice} ${row.about ?? ""} ${row.look.word}` }));
 }
 
 export const SUSPECT_COLUMNS = [
-  { title: "Sensor", sortBy: ({ name }) => name, cell: ({ name }) => nameOf(name) },
+  { title: "Sensor", sortBy: ({ name }) => name, cell: ({ name, about }) => described(name, about) },
   { title: "Rank", className: "optional", sortBy: ({ rank }) => rank, cell: ({ rank }) => rank ?? NOTHING },
   { title: "Finding", sortBy: ({ look }) => look.word, cell: ({ look }) => badge(look) },
   numeric("In fault", "Share of scans as a suspect", ({ inFault }) => inFault, ({ inFault }) => percent(inFault)),
@@ -62,7 +60,7 @@ export const SUSPECT_COLUMNS = [
 export function balanceRows(plant, report) {
   const rows = report.balances.map((balance) => {
     const node = plant.nodeNamed.get(balance.name);
-    const name = node ? nounBefore(balance.name, "Node") + balance.name : balance.name;
+    const name = node ? nounBefore(balance.name, node.stock ? "Tank" : "Node") + balance.name : balance.name;
     const share = (size) => (known(size) && balance.scale ? size / balance.scale : null);
     // What is left after reconciling is mostly rounding, which would read as a finding.
     const after = known(balance.after) && balance.after < 1e-8 * balance.scale ? 0 : balance.after;
@@ -84,7 +82,7 @@ export const BALANCE_COLUMNS = [
   {
     title: "Balance",
     sortBy: ({ name }) => name,
-    cell: ({ name, unit }) => [nameOf(name), unit && html("bdi", { class: "remark" }, unit)],
+    cell: ({ name, unit }) => described(name, unit),
   },
   {
     title: "Relative size",

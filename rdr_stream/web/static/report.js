@@ -1,12 +1,15 @@
 // The report: draws the findings that are embedded in its own file.
 
-import { byId, show } from "./dom.js";
+import { byId, onChoice, show } from "./dom.js";
 import { Flowsheet } from "./flowsheet.js";
 import { Clock, NOTHING, counted, duration, percent, whole } from "./format.js";
+import { kpiCards } from "./kpis.js";
 import { Plant } from "./plant.js";
+import { drawAudit } from "./report-audit.js";
 import { BALANCE_COLUMNS, SUSPECT_COLUMNS, balanceRows, faultColumns, faultRows, suspectRows } from "./report-tables.js";
 import { Table } from "./table.js";
 import { drawTimeline, timelineLanes } from "./timeline.js";
+import { BalanceSheet } from "./totals.js";
 import { TrendChart } from "./trend.js";
 import { nameOf, tile } from "./words.js";
 
@@ -53,7 +56,8 @@ function drawInstruments(plant, report, clock) {
     table.show(rows, variable);
     flowsheet.show(plant, { chosen: variable, marks, valueOf: (name) => means.get(name), remark: "Means over the run." });
     show(byId("trend-title"), "Trend of ", nameOf(variable), unit && `, in ${unit}`);
-    show(byId("trend-remark"), spanRemark(report));
+    const about = plant.aboutVariable(variable);
+    show(byId("trend-remark"), about && `${about}. `, spanRemark(report));
     if (!trend) return chart.showMessage(`To keep the file small, it holds only the ${whole(trends.size)} highest-ranked trends.`);
     const faults = plant.faultsOn(variable, report.faults);
     chart.show({ ...trend, time: report.start, span: report.span, title: variable, faults });
@@ -61,6 +65,20 @@ function drawInstruments(plant, report, clock) {
 
   draw(rows[0].choice);
   return choose;
+}
+
+function drawKpis(plant, report, clock) {
+  byId("kpis").hidden = false;
+  const found = new Map(report.kpis.map((kpi) => [kpi.name, kpi]));
+  const chart = new TrendChart(byId("kpi-trend"), clock, 220);
+  const draw = (name) => {
+    const { unit } = plant.kpis.find((kpi) => kpi.name === name);
+    show(byId("kpi-list"), kpiCards(plant, (each) => found.get(each), name));
+    show(byId("kpi-title"), "Trend of ", nameOf(name), unit && `, in ${unit}`);
+    chart.show({ ...found.get(name).trend, sensors: [], time: report.start, span: report.span, title: name });
+  };
+  onChoice(byId("kpi-list"), "data-kpi", draw);
+  draw(plant.kpis[0].name);
 }
 
 function drawFaults(plant, report, clock, choose) {
@@ -98,7 +116,12 @@ function drawReport(report) {
   const period = `${clock.full(report.start[0])} to ${clock.full(report.end.at(-1))} ${clock.zone}`;
   show(byId("period"), `${period} · method ${plant.method}, horizon ${plant.horizon}`);
   show(byId("tiles"), summaryTiles(report));
-  drawFaults(plant, report, clock, drawInstruments(plant, report, clock));
+  if (plant.kpis.length) drawKpis(plant, report, clock);
+  const choose = drawInstruments(plant, report, clock);
+  const dropped = report.periods > report.totals.length ? `The report holds the last ${whole(report.totals.length)} of ${whole(report.periods)} periods.` : "";
+  new BalanceSheet(byId("totals"), clock, choose).show(plant, report.totals, dropped);
+  drawFaults(plant, report, clock, choose);
+  if (report.audit) drawAudit(report, clock);
   drawBalances(plant, report, clock);
 }
 

@@ -6,6 +6,10 @@ import { known, whole } from "./format.js";
 const PAGE_ROWS = 100;
 const collator = new Intl.Collator("en", { numeric: true });
 
+export function numeric(title, hint, sortBy, cell, optional = false) {
+  return { title, hint, sortBy, cell, descending: true, className: optional ? "numeric optional" : "numeric" };
+}
+
 /**
  * A column is { title, hint, className, descending, sortBy(row), cell(row) }. A row has a unique `id`,
  * the `choice` that a click on it makes, and the `text` that a search looks through. Rows that

@@ -34,7 +34,7 @@ export function cropped(trend, from, to) {
   return { ...cut(trend), faults: trend.faults, sensors: trend.sensors.map(cut) };
 }
 
-function extent(values) {
+export function extent(values) {
   return values.reduce(([low, high], v) => [Math.min(low, v), Math.max(high, v)], [Infinity, -Infinity]);
 }
 

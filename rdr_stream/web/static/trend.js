@@ -1,6 +1,6 @@
 // A trend chart, with a cursor and a zoom for the pointer and the keys.
 
-import { scale, timeAxis, timeScale, valueTicks } from "./axes.js";
+import { scale, timeAxis, timeScale, valueGrid, valueTicks } from "./axes.js";
 import { clamp, html, onChoice, onWidthChange, show, svg } from "./dom.js";
 import { known, number, shortened } from "./format.js";
 import { DIAMOND, SAMPLE_SHAPES, cropped, faultMarks, nearest, reconciledMarks, sampleMarks, valueRange } from "./trend-marks.js";
@@ -132,16 +132,6 @@ export class TrendChart {
 
 function zoomControl(zoom, hint) {
   return html("li", { class: "zoom" }, zoom ? html("button", { "data-unzoom": "" }, "Show all") : hint);
-}
-
-function valueGrid(ticks, x, y) {
-  return [
-    ticks.map(({ value, label }) => [
-      svg("line", { class: "grid", x1: x.from, x2: x.to, y1: y(value), y2: y(value) }),
-      svg("text", { class: "tick", x: x.from - 8, y: y(value) + 4, "text-anchor": "end" }, label),
-    ]),
-    svg("line", { class: "axis", x1: x.from, x2: x.to, y1: y.from, y2: y.from }),
-  ];
 }
 
 /** The legend doubles as the readout of the values under the cursor, or of the newest. */

@@ -1,9 +1,12 @@
 // States and faults in an operator's words. Each state has a sign and a word as well as a colour.
 
 import { html } from "./dom.js";
-import { known, number, withUnit } from "./format.js";
+import { NOTHING, Z95, known, number, signed, withUnit } from "./format.js";
 
 const SIGNS = { good: "✓", quiet: "○", note: "◆", out: "✕", fault: "▲", alarm: "■" };
+
+/** From this factor on, a widened sigma is worth a word. The audit has the same limit. */
+export const WIDENED = 1.1;
 
 const STATES = {
   ok: ["good", "OK"],
@@ -17,6 +20,8 @@ const STATES = {
   bad: ["out", "Bad quality"],
   stale: ["out", "Silent"],
   gaps: ["out", "Gaps"],
+  off: ["quiet", "Off"],
+  widened: ["note", "Widened"],
   unmeasured: ["quiet", "No sensor"],
 };
 
@@ -35,6 +40,22 @@ export function badge({ tone, word }) {
 
 export function nameOf(text) {
   return html("bdi", { class: "name" }, text);
+}
+
+/** A name with a remark beside it, if there is one that says more. */
+export function described(name, about) {
+  return [nameOf(name), about && about !== name && html("bdi", { class: "remark" }, about)];
+}
+
+/** "+1.2 ± 0.4": a standing offset with its 95% interval, in bold if that leaves out zero. */
+export function offsetText({ offset, offset_sigma }) {
+  if (!known(offset) || !known(offset_sigma)) return NOTHING;
+  const half = Z95 * offset_sigma;
+  return html(Math.abs(offset) > half ? "b" : "span", {}, `${signed(offset, half)} ± ${number(half, half)}`);
+}
+
+export function factorText(widening) {
+  return `×${number(widening, null, 2)}`;
 }
 
 /** The noun to put before a name, unless the name starts with it already. */

@@ -26,6 +26,7 @@ _SHORTEST_PERIOD = 0.25
 _CLEAR_STEP = 5.0
 """In sigmas of the sensor that moves most."""
 _MOST_TRIED = 6
+_LAB_EVERY = 6
 
 
 @dataclass(frozen=True)
@@ -69,21 +70,30 @@ def write_script(plant: Plant, seconds: float, seed: int) -> Script:
 
     story = {"noise": {"k": OUTLIER_WIDTH, "rate": OUTLIER_RATE}, "faults": faults}
     moves = _load_change(plant, load_at, scans, seed)
-    scenario = load_scenario(story | {"moves": moves})
+    scenario = load_scenario(story | _habits(plant) | {"moves": moves})
     return Script(
         plant, scenario, load_at, bias_at, dead_at, scans if biased else bias_at, biased, dead
     )
 
 
 def _retimed(plant: Plant, step: float) -> Plant:
-    """Scan at the demo's pace. A dynamic plant's period is part of its physics, and stays."""
-    period = (plant.period or 1.0) if plant.dynamics else max(round(step, 2), _SHORTEST_PERIOD)
+    """Scan at the demo's pace, unless the period is part of the physics or the accounts."""
+    timed = plant.dynamics or plant.periods or any(s.totaliser or s.lag for s in plant.sensors)
+    period = (plant.period or 1.0) if timed else max(round(step, 2), _SHORTEST_PERIOD)
     patient = max(60.0, 10 * period, 10 * step)
     sensors = tuple(
-        replace(sensor, stale_after=patient, stale_adapts=False, by_exception=False)
+        sensor
+        if sensor.lab
+        else replace(sensor, stale_after=patient, stale_adapts=False, by_exception=False)
         for sensor in plant.sensors
     )
     return replace(plant, period=period, grace=period / 2, sensors=sensors)
+
+
+def _habits(plant: Plant) -> dict[str, Any]:
+    """Return the scenario's part about healthy meters. A lab works faster than any real one."""
+    lab = {"every": _LAB_EVERY, "delay": _LAB_EVERY // 2 * (plant.period or 1.0)}
+    return {"sensors": {sensor.tag: lab for sensor in plant.sensors if sensor.lab}}
 
 
 def _best_checked(plant: Plant, without: Sensor | None) -> Sensor | None:
@@ -92,13 +102,13 @@ def _best_checked(plant: Plant, without: Sensor | None) -> Sensor | None:
     The rehearsal also compiles the estimators, which would otherwise hold up the first scans.
     """
     faults = [{"kind": "bad", "sensor": without.tag}] if without else []
-    scans = simulate(plant, {"scans": plant.horizon + 2, "faults": faults})
+    scans = simulate(plant, {"scans": plant.horizon + _LAB_EVERY, "faults": faults} | _habits(plant))
     result, truth = deque(reconcile(plant, scans), maxlen=1)[0]
     left = {}
     for sensor, sigma in zip(plant.sensors, truth.sigmas, strict=True):
         estimate = result.variables[plant.variables[sensor.variable].name]
         other = without is None or sensor.variable != without.variable
-        if other and estimate.class_ == "redundant" and estimate.sigma is not None:
+        if other and not sensor.lab and estimate.class_ == "redundant" and estimate.sigma is not None:
             left[sensor] = estimate.sigma / sigma
     return min(left, key=left.__getitem__, default=None)
 
