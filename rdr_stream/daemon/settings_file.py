@@ -1,7 +1,7 @@
 """Read the settings file, and lay the environment's RDR_ variables over it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,11 @@ from rdr_stream.daemon.settings import FORMAT, Settings
 from rdr_stream.errors import InputError
 from rdr_stream.sections import FOLDER
 from rdr_stream.tomlfile import read_toml, validate
+from rdr_stream.transports.mqtt.topics import overlaps
 
 PREFIX = "RDR_"
 
+_BIRTHS = ("NBIRTH", "DBIRTH")
 _LISTS = ("plants", "brokers", "sources")
 _SECRETS = ("password", "key_password", "token")
 
@@ -34,6 +36,21 @@ def load_settings(path: Path, environment: Mapping[str, str]) -> Settings:
         _override(table, name, environment[name])
     source = f"{path} with {', '.join(names)}" if names else str(path)
     return validate(Settings, table, source, {FOLDER: path.parent})
+
+
+def doubts(settings: Settings) -> Iterator[str]:
+    """Yield what is allowed, but would most likely leave the daemon waiting in silence."""
+    filters = settings.topics_on("mqtt")
+    for number, text in filters.items():
+        place = f"sources[{number + 1}].topic: {text!r}"
+        if "*" in text:
+            yield f"{place} has a *, which is no wildcard. Use + for a level, # for the rest."
+        elif text != text.strip():
+            yield f"{place} begins or ends with a space, which MQTT counts as part of the topic."
+        elif settings.sources[number].format == "sparkplug" and not any(
+            overlaps(each, f"spBv1.0/+/{kind}/#") for each in filters.values() for kind in _BIRTHS
+        ):
+            yield f'{place} takes in no Sparkplug BIRTH. Use "spBv1.0/#" or "spBv1.0/GROUP/#".'
 
 
 def stray_variables(environment: Mapping[str, str]) -> list[str]:

@@ -101,9 +101,9 @@ def test_the_example_shows_the_true_defaults(load):
 
 
 def test_the_page_names_every_key_and_its_examples_load(load):
-    page = (ROOT / "docs" / "settings.md").read_text()
+    page = "".join((ROOT / "docs" / name).read_text() for name in ("settings.md", "opcua.md"))
     tables = [each for each in vars(models).values() if isinstance(each, type)]
     for table in (KafkaSettings, MqttSettings, *tables):
         for key in table.model_fields if issubclass(table, BaseModel) else ():
-            assert re.search(rf"`(\w+\.|\[+)?{key}\]*`", page), key
+            assert re.search(rf"`(\w+\.|\[+)?{key}\]*`|[`\n]{key} = ", page), key
     assert len([load(text) for text in re.findall(r"(?s)```toml\n(.*?)```", page)]) == 2

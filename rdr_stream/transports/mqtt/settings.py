@@ -34,4 +34,4 @@ class MqttSettings(Security):
     def _check_host(cls, host: str) -> str:
         if "/" in host or host.count(":") == 1:
             raise ValueError("give only a name or an address here, and set port and tls apart")
-        return host
+        return host.strip()

@@ -4,6 +4,7 @@ A variable's tag is the path of browse names that leads to it from the source's 
 dots: Boiler.FT101.PV. So a draft needs no table of NodeIds, and outlives their renumbering.
 """
 
+import re
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ async def find_folder(client: Client, text: str) -> ua.NodeId:
     """`text` is a NodeId, or browse names below Objects with slashes between."""
     if node := await node_id(client, text):
         return node
-    node, names = client.nodes.objects.nodeid, [name for name in text.split("/") if name]
+    node, names = client.nodes.objects.nodeid, [name for name in re.split(r"[/\\]", text) if name]
     for name in names[names[:1] == ["Objects"] :]:
         (references,) = await _children(client, [node])
         children = {each.BrowseName.Name: _local(each.NodeId) for each in references}

@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Annotated, Literal, Self, get_args
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SecretStr,
+    field_validator,
+    model_validator,
+)
 
 from rdr_stream.sections import Section, SettingsPath
 from rdr_stream.tomlfile import Duration
@@ -33,7 +40,8 @@ def _check_url(url: str) -> str:
         port = 0
     if parts.scheme != "opc.tcp" or not parts.hostname or port == 0:
         raise ValueError(f'it is not written like "opc.tcp://plc-1:{_PORT}"')
-    return url if port else f"opc.tcp://{parts.netloc.rstrip(':')}:{_PORT}{parts.path}"
+    address = parts.netloc if port else f"{parts.netloc.rstrip(':')}:{_PORT}"
+    return f"opc.tcp://{address}{parts.path}"
 
 
 def _check_node_id(text: str) -> str:
@@ -97,6 +105,14 @@ class OpcUaSettings(Identity):
         None, description="By default the strongest that the server offers."
     )
     interval: Duration = Field(1.0, gt=0, description="How often the server samples and sends.")
+
+    @field_validator("interval", mode="before")
+    @classmethod
+    def _needs_unit(cls, given: object) -> object:
+        """Other clients take milliseconds here, and our bare numbers are seconds."""
+        if str(given).isdecimal() and int(str(given)) >= 50:
+            raise ValueError(f'give its unit: "{given}ms" or "{given}s"')
+        return given
 
     @model_validator(mode="before")
     @classmethod
