@@ -9,12 +9,13 @@ from typing import Annotated
 import typer
 
 from rdr_stream.commands import data_file
+from rdr_stream.commands.groups import with_groups
 from rdr_stream.commands.init_opcua import draft_from_server, names_a_server
 from rdr_stream.errors import InputError
-from rdr_stream.formats.files.options import FileOptions
 from rdr_stream.formats.files.output import is_device, replacing, standard_output
 
 
+@with_groups
 def init(
     data: data_file.Data,
     output: Annotated[
@@ -27,13 +28,8 @@ def init(
             help="Write the draft to this new file, not to standard output.",
         ),
     ] = None,
-    timezone: data_file.Timezone = None,
-    time_format: data_file.Times = None,
-    decimal: data_file.Decimal = None,
-    quality: data_file.Quality = None,
-    encoding: data_file.Encoding = None,
-    sheet: data_file.SheetName = None,
-    message_format: data_file.Format = None,
+    *,
+    options: data_file.Flags,
 ) -> None:
     """Draft a plant file from a file of readings.
 
@@ -50,7 +46,6 @@ def init(
         raise InputError(
             f"{output}: exists, and may hold your work. Remove it or choose another name."
         )
-    options = FileOptions(timezone, time_format, decimal, quality, encoding, sheet, message_format)
     if names_a_server(data):
         draft, told = draft_from_server(data, output)
     else:

@@ -128,11 +128,15 @@ def _attempt(job: _Job) -> tuple[bool, list[str]]:
 def _run(job: _Job, alone: bool) -> list[str]:
     from rdr_stream.commands.summary import Summary
     from rdr_stream.formats.files.reader import read_file
-    from rdr_stream.formats.files.results.writers import results_file
+    from rdr_stream.formats.files.results.writers import results_file, totals_path
     from rdr_stream.formats.files.run import Run
     from rdr_stream.plant.load import load_plant
 
     plant = load_plant(job.plant)
+    targets = job.targets
+    if sheet := totals_path(job.output, plant):
+        refuse_overwriting(sheet, [job.plant, job.data, *targets])
+        targets.insert(1, sheet)
     with ExitStack() as stack:
         # Both are opened first, so that a wrong name fails before the work.
         page_file = job.page and stack.enter_context(replacing(job.page))
@@ -156,4 +160,4 @@ def _run(job: _Job, alone: bool) -> list[str]:
                     audit.record(results)
         if page_file and report:
             page_file.write(report.html(finish(audit, run, data, shown)).encode())
-    return summary.lines() + [f"Wrote {target}." for target in job.targets]
+    return summary.lines() + [f"Wrote {target}." for target in targets]

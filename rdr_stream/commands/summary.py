@@ -6,11 +6,11 @@ from itertools import compress
 import numpy as np
 
 from rdr_stream.engine.clock import SECOND
-from rdr_stream.engine.result import STATUSES
+from rdr_stream.engine.result import STATUSES, Result
 from rdr_stream.engine.results import Results
 from rdr_stream.formats.files.reader import DataFile
-from rdr_stream.formats.files.results.columns import fault_label, latest
-from rdr_stream.formats.files.tally import REPEATS, counted, listed, printable
+from rdr_stream.formats.files.results.columns import closed_periods, fault_label, latest
+from rdr_stream.formats.files.tally import REPEATS, counted, listed, printable, quoted
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
 from rdr_stream.web.episodes import Episode, FaultLog
@@ -38,7 +38,10 @@ def reading_lines(data: DataFile) -> list[str]:
 
 class Summary:
     def __init__(self, plant: Plant, data: DataFile) -> None:
+        self._plant = plant
         self._data = data
+        self._only: Result | None = None
+        self._periods: Counter[str] = Counter()
         self._tags = [sensor.tag for sensor in plant.sensors]
         self._silent = np.ones(len(self._tags), bool)
         self._outliers = np.zeros(len(self._tags), np.int64)
@@ -62,6 +65,8 @@ class Summary:
             return
         codes, firsts, counts = np.unique(results.status, return_index=True, return_counts=True)
         self._statuses.update({STATUSES[codes[n]]: counts.item(n) for n in np.argsort(firsts)})
+        self._only = results[0] if self._statuses.total() == 1 else None
+        self._periods.update(sheet.period for sheet in closed_periods(results))
         self._first, self._last = self._first or _time(results, 0), _time(results, -1)
         if self._silent.any():
             self._silent &= np.isnan(results.measured).all(axis=0)
@@ -118,6 +123,12 @@ class Summary:
                 self._unbalanced / self._statuses.total(),
             )
             lines.append(f"  The global test failed in {failed} ({share:.0%}; 5% is chance).")
+        if self._plant.periods:
+            ended = (
+                f"{self._periods[each.name]:,} of {quoted(each.name)}"
+                for each in self._plant.periods
+            )
+            lines.append(f"  Periods that ended, and so have totals: {', '.join(ended)}.")
         lines += self._widening_lines()
         episodes = self._faults.episodes()
         outliers, faults = int(self._outliers.sum()), self._forgotten + len(episodes)
@@ -130,6 +141,10 @@ class Summary:
         lines += map(self._fault_line, shown)
         if faults > len(shown):
             lines.append(f"  The results and --report give the other {faults - len(shown):,}.")
+        if self._only:
+            from rdr_stream.formats.acceptance import acceptance_lines
+
+            lines += acceptance_lines(self._plant, self._only)
         return [printable(line) for line in lines]
 
 

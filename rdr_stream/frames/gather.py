@@ -15,17 +15,29 @@ from rdr_stream.formats.files.results.arrow import arrays
 from rdr_stream.formats.files.results.columns import (
     Columns,
     Kind,
+    closed_periods,
     global_passed,
     kpi_columns,
     latest,
 )
+from rdr_stream.formats.totals_sheet import SheetRow, sheet_rows
 from rdr_stream.frames.kinds import UTC_TIME
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import parse_time
 from rdr_stream.web.episodes import FaultLog
 
 _LEARNED = ("offset", "offset_sigma", "widening")
-_NAMES = pa.list_(pa.string())
+_FAULTS = {
+    "kind": pa.string(),
+    **dict.fromkeys(("suspects", "alternatives"), pa.list_(pa.string())),
+    "size": pa.float64(),
+    **dict.fromkeys(("since", "until"), UTC_TIME),
+}
+_TOTALS = {
+    **dict.fromkeys(("start", "end"), UTC_TIME),
+    **dict.fromkeys(("value", "sigma", "coverage"), pa.float64()),
+}
+"""The other columns are text."""
 
 
 class Gatherer:
@@ -35,6 +47,7 @@ class Gatherer:
         self._batches: dict[str, list[Any]] = defaultdict(list)
         self._learned = np.full((len(_LEARNED), len(self._tags)), np.nan)
         self._faults = FaultLog()
+        self._totals: list[SheetRow] = []
 
     def record(self, results: Results) -> None:
         time = to_arrow(results.time, kind=UTC_TIME)
@@ -75,23 +88,30 @@ class Gatherer:
             learned = (results.offsets, results.offset_sigmas, results.widenings)
             self._learned = np.array(list(map(latest, learned, self._learned)))
             self._faults.record(results)
+            self._totals += sheet_rows(closed_periods(results))
 
     def tables(self) -> dict[str, Any]:
         tables = {name: pa.Table.from_batches(batches) for name, batches in self._batches.items()}
         learned = _arrays("number", self._learned.T)
         tables["sensors"] = pa.table([texts_to_arrow(self._tags), *learned], ["tag", *_LEARNED])
+        tables["totals"] = pa.table(
+            {
+                name: _column([row[n] for row in self._totals], _TOTALS.get(name, pa.string()))
+                for n, name in enumerate(SheetRow._fields)
+            }
+        )
         episodes = sorted(self._faults.episodes(), key=lambda episode: parse_time(episode.since))
         tables["faults"] = pa.table(
             {
-                "kind": pa.array([each.kind for each in episodes], pa.string()),
-                "suspects": pa.array([each.suspects for each in episodes], _NAMES),
-                "alternatives": pa.array([each.alternatives for each in episodes], _NAMES),
-                "size": pa.array([each.size for each in episodes], pa.float64()),
-                "since": pa.array([each.since for each in episodes], pa.string()).cast(UTC_TIME),
-                "until": pa.array([each.until for each in episodes], pa.string()).cast(UTC_TIME),
+                name: _column([getattr(episode, name) for episode in episodes], kind)
+                for name, kind in _FAULTS.items()
             }
         )
         return tables
+
+
+def _column(cells: list[Any], kind: Any) -> Any:
+    return pa.array(cells, pa.string()).cast(kind) if kind == UTC_TIME else pa.array(cells, kind)
 
 
 def _arrays(kind: Kind, cells: Any, words: Sequence[str] = ()) -> list[Any]:

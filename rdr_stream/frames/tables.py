@@ -49,6 +49,11 @@ class Tables:
         return self._by_time("scans")
 
     @cached_property
+    def totals(self) -> Any:
+        """A row for each line of each period's balance sheet."""
+        return self._kind.frame(self._tables["totals"])
+
+    @cached_property
     def outliers(self) -> Any:
         """A row a flagged sample."""
         return self._kind.frame(self._tables["outliers"])

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow.parquet
 import pytest
 
-from rdr_stream import Reading, Reconciler, load_plant
+from rdr_stream import Reading, Reconciler, load_plant, reconcile
 from rdr_stream.formats.files.draft import noise_sigma
 from tests.support.data_files import run_command, text
 from tests.support.processes import program
@@ -247,3 +247,42 @@ def test_several_plants_and_files_run_side_by_side(run):
             for lines in (alone, spread)
         ]
         assert values[0] == pytest.approx(values[1], rel=1e-9)
+
+
+def test_totals_are_written_beside_a_flat_table(run):
+    kpi = '[kpis]\ntwice = { equation = "2 * A" }\n[periods]\nminute = { every = "1m" }\n'
+    Path("tee.toml").write_text(PLANT + kpi)
+    told = run("reconcile tee.toml data.csv -o out.parquet").err
+    assert '1 of "minute"' in told and "Wrote out.totals.csv." in told
+    rows = list(csv.DictReader(Path("out.totals.csv").read_text().splitlines()))
+    assert float(rows[0]["value"]) == pytest.approx(100 / 60, rel=0.02) and rows[0]["unit"] == "t"
+    assert reconcile("tee.toml", "data.csv").totals["value"][0] == float(rows[0]["value"])
+    table = pyarrow.parquet.read_table("out.parquet")
+    assert table["twice.value"].to_numpy() == pytest.approx(2 * table["A.value"].to_numpy())
+
+
+def test_new_columns_follow_those_of_the_first_release(run):
+    run("reconcile tee.toml data.csv -o out.parquet")
+    table = pyarrow.parquet.read_table("out.parquet")
+    first = [
+        *("time: timestamp[us, tz=UTC]", "seq: int64", "status: string"),
+        *(f"{tag}.{field}: double" for tag in "ABC" for field in ("value", "sigma")),
+        *(f"{tag}.{field}" for tag in "ABC" for field in ("measured: double", "state: string")),
+        *("outliers: int64", "faults: string", "steady: bool", "global_statistic: double"),
+        *("global_passed: bool", "reason: string"),
+    ]
+    new = [f"{tag}.{f}: double" for tag in "ABC" for f in ("offset", "offset_sigma", "widening")]
+    assert [f"{field.name}: {field.type}" for field in table.schema] == first + new
+    assert table.schema.metadata == {b"format": b"1", b"plant": b"tee"}
+    assert table["faults"][0].as_py() is table["reason"][0].as_py() is None
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["time,A,B,C\n0,100,101,108\n", "A;B;C\n100;101;108,0\n", "Tag,Value\nA,100\nB,101\nC,108\n"],
+)
+def test_one_scan_is_an_acceptance_test_and_needs_no_time(run, content):
+    Path("data.csv").write_text(content)
+    out, told = run("reconcile tee.toml data.csv")
+    assert json.loads(out)["sensors"]["C"]["measured"] == 108
+    assert "VDI 2048" in told and "Global test: 38 against" in told

@@ -5,12 +5,14 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from rdr_stream.engine.reading import Reading
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.layout.columns import Layout, NoTable, find_layout, no_match
 from rdr_stream.formats.files.layout.names import PlantFilter, Tags
+from rdr_stream.formats.files.layout.untimed import one_scan
 from rdr_stream.formats.files.message_lines import (
     MessageFile,
     in_columns,
@@ -192,6 +194,8 @@ def _choose(sheets: list[Sheet], tags: Tags, tally: Tally) -> tuple[Sheet, Layou
             misfits.append(misfit)
         if found and sheet.delimiter:
             break
+    if not found and not tags.open:
+        found = list(islice(filter(None, (one_scan(sheet, tags, tally) for sheet in sheets)), 1))
     if not found:
         raise misfits[0] if misfits else tally.error("the workbook has no sheet of cells.")
     if len(found) > 1:

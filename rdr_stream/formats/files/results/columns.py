@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rdr_stream.arrays import Floats, Ints
-from rdr_stream.engine.result import SENSOR_STATES, STATUSES, FaultKind
+from rdr_stream.engine.result import SENSOR_STATES, STATUSES, FaultKind, Totals
 from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
 
@@ -78,6 +78,10 @@ def columns(results: Results) -> list[Columns]:
 def kpi_columns(results: Results) -> tuple[Floats, Floats]:
     none = np.zeros((len(results), 0))
     return (results.kpis.values, results.kpis.sigmas) if results.kpis else (none, none)
+
+
+def closed_periods(results: Results) -> list[Totals]:
+    return [sheet for row in sorted(results.totals) for sheet in results.totals[row]]
 
 
 def global_passed(results: Results) -> Ints:

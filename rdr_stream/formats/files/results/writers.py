@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,8 +13,9 @@ from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.results import Results
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.output import is_device, replacing, standard_output
-from rdr_stream.formats.files.results.columns import Columns, column_names, columns
+from rdr_stream.formats.files.results.columns import Columns, closed_periods, column_names, columns
 from rdr_stream.formats.files.spreadsheet import as_text, csv_text
+from rdr_stream.formats.totals_sheet import sheet_csv
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
 
@@ -28,13 +29,18 @@ def _json_lines(file: IO[bytes], plant: Plant) -> Iterator[Write]:
     yield lambda results: file.write(results.json_lines())
 
 
+def _mark(plant: Plant) -> bytes:
+    """Excel needs the byte-order mark to see UTF-8; other programs are better off without it."""
+    names = [*column_names(plant), *(node.name for node in (*plant.nodes, *plant.tanks))]
+    if plant.periods:
+        names += (each.unit or "" for each in (*plant.variables, *plant.kpis))
+    return b"" if all(map(str.isascii, names)) else codecs.BOM_UTF8
+
+
 @contextmanager
 def _csv(file: IO[bytes], plant: Plant) -> Iterator[Write]:
     header = column_names(plant)
-    # Excel needs the byte-order mark to see UTF-8; other programs are better off without it.
-    if not all(name.isascii() for name in (*header, *(node.name for node in plant.nodes))):
-        file.write(codecs.BOM_UTF8)
-    file.write(csv_text([map(as_text, header)]).encode())
+    file.write(_mark(plant) + csv_text([map(as_text, header)]).encode())
 
     def write(results: Results) -> None:
         # A row is a JSON array without its brackets. msgspec writes a float three times as fast
@@ -87,5 +93,29 @@ def results_file(path: Path | None, plant: Plant) -> Iterator[Write]:
     if writer is None and path is not None and not is_device(path):
         raise InputError(f"{path}: the ending must say what to write: .jsonl, .csv or .parquet.")
     target = standard_output() if path is None else replacing(path)
-    with target as file, (writer or _json_lines)(file, plant) as write:
+    with ExitStack() as stack:
+        write = stack.enter_context((writer or _json_lines)(stack.enter_context(target), plant))
+        if sheet := totals_path(path, plant):
+            write = _with_totals(write, stack.enter_context(replacing(sheet)), plant)
         yield write
+
+
+def totals_path(path: Path | None, plant: Plant) -> Path | None:
+    """Name the balance sheets' file. A flat table has no place for them, as JSON has."""
+    if (
+        path is None
+        or not plant.periods
+        or _WRITERS.get(path.suffix.lower()) in (None, _json_lines)
+    ):
+        return None
+    return path.with_suffix(".totals.csv")
+
+
+def _with_totals(write: Write, file: IO[bytes], plant: Plant) -> Write:
+    file.write(_mark(plant) + sheet_csv([]).encode())
+
+    def write_both(results: Results) -> None:
+        write(results)
+        file.write(sheet_csv(closed_periods(results), header=False).encode())
+
+    return write_both
