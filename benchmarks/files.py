@@ -1,28 +1,33 @@
-"""`rdr-stream reconcile` on a long file, beside a loop that only reads and writes.
+"""`rdr-stream reconcile` from file to file, beside the first release and beside bare copying.
 
-The file is the steam metering network (28 tags), wide, 100,000 scans, with a tenth of the samples
-from a distribution ten times as wide. The plant has its defaults, so diagnosis is on. The bare
-loop reads the file with the csv module and writes for each row, with json.dumps, a result of the
-same shape whose numbers cost one multiplication each. The two outputs must be of the same size
-within 5%, and hold the same measured values. Both run as programs of their own, start-up included,
-and are timed by their CPU time, with the compiled code already cached.
+The file is the steam metering network (28 tags), wide, a million scans, with a tenth of the samples
+from a distribution ten times as wide. Its first tenth is simulated, and then repeated under later
+times. The plant has its defaults, so diagnosis is on. Every contender is a program of its own,
+start-up included, timed by the CPU time of all its threads, with the compiled code cached.
 
-The same command on the first tenth of the file gives the growth of time and of peak memory.
+The release takes minutes for the whole file, so it runs on a tenth and only the time beyond its
+start-up is multiplied. JSON Lines are written for a fifth of the file, which gives 1.4 GB; the bare
+loop's output must be of the same size within 5%, and hold the same measured values.
 """
 
-import csv
 import json
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from datetime import datetime, timedelta
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.harness import Figure, show
+from benchmarks.release import RELEASE, ROOT, release_environment
 
-SCANS = 100_000
+SCANS = 1_000_000
+
+_RECONCILE = (sys.executable, "-P", "-c", "from rdr_stream.cli import main; main()", "reconcile")
+_PEER = (sys.executable, "-m", "benchmarks.files_peers")
 
 
 class Cost(NamedTuple):
@@ -30,48 +35,83 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def bare_loop(data: str, output: str) -> None:
-    with open(data, newline="") as source, open(output, "w") as target:
-        rows = csv.reader(source)
-        _, *tags = next(rows)
-        for seq, (time, *cells) in enumerate(rows):
-            values = list(zip(tags, map(float, cells), strict=True))
-            result = {
-                "format": 1,
-                "plant": "smn",
-                "seq": seq,
-                "time": time,
-                "status": "ok",
-                "reason": None,
-                "steady": True,
-                "variables": {
-                    tag: {"value": value * 0.9993, "sigma": value * 0.00517, "class": "redundant"}
-                    for tag, value in values
-                },
-                "sensors": {
-                    tag: {"measured": value, "location": value * 1.0007, "state": "ok"}
-                    for tag, value in values
-                },
-                "outliers": [
-                    {"tag": tag, "time": time, "value": value, "residual": value / 7}
-                    for tag, value in values[:2]
-                ],
-                "faults": [],
-                "events": [],
-                "global_test": {"statistic": seq / 7, "dof": 11, "limit": 19.675, "passed": True},
-            }
-            target.write(json.dumps(result, separators=(",", ":")) + "\n")
-
-
-def _cost(*command: str | Path) -> Cost:
+def _cost(*command: str | Path, env: dict[str, str] | None = None) -> Cost:
     # A child's peak memory is never reported as less than its parent's, so this process imports
     # nothing of the product.
-    child = subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd=Path(__file__).parents[1])
+    child = subprocess.Popen(command, stderr=subprocess.DEVNULL, cwd=ROOT, env=env)
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         raise subprocess.CalledProcessError(child.returncode, command)
     return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+
+
+class _Files:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.plant = folder / "smn.toml"
+        self._simulated = folder / "simulated.csv"
+        simulator = Path(sys.executable).with_name("rdr-sim")
+        self.plant.write_bytes(subprocess.check_output([simulator, "show", "smn"]))
+        _cost(
+            simulator, "replay", "smn", f"--scans={SCANS // 10}", "--k=10", "--to", self._simulated
+        )
+
+    def readings(self, scans: int) -> Path:
+        path, start = self.folder / f"{scans}.csv", datetime(2026, 1, 1)
+        if not path.exists():
+            with path.open("w") as file:
+                file.write(next(rows := self._rows()))
+                for n, row in enumerate(islice(rows, scans)):
+                    time = (start + timedelta(seconds=n)).isoformat()
+                    file.write(f"{time}Z,{row.partition(',')[2]}")
+        return path
+
+    def _rows(self) -> Iterator[str]:
+        for turn in range(10):
+            with self._simulated.open() as file:
+                yield from islice(file, turn > 0, None)
+
+    def reconcile(self, scans: int, output: str, env: dict[str, str] | None = None) -> Cost:
+        return _cost(
+            *_RECONCILE, self.plant, self.readings(scans), "-o", self.folder / output, env=env
+        )
+
+    def peer(self, name: str, scans: int, like: str) -> Cost:
+        paths = self.readings(scans), self.folder / f"bare-{like}", self.folder / like
+        return _cost(*_PEER, name, *paths)
+
+
+def _ratio(name: str, first: float, second: float, unit: str = "s", **target: float) -> Figure:
+    digits = 2 if unit == "s" else 0
+    detail = f"{first:.{digits}f} {unit} against {second:.{digits}f} {unit}"
+    return Figure(name, first / second, detail=detail, **target)  # type: ignore[arg-type]
+
+
+def _parquet(files: _Files) -> Iterator[Figure]:
+    release = release_environment()
+    for env in (None, release):
+        files.reconcile(500, "out.parquet", env)  # Fills the cache of compiled code.
+    start, tenth = (files.reconcile(n, "out.parquet", release).seconds for n in (500, SCANS // 10))
+    short, full = (files.reconcile(n, "out.parquet") for n in (SCANS // 10, SCANS))
+    bare = files.peer("polars", SCANS, "out.parquet")
+    what = f"{SCANS:,} SMN scans from CSV to Parquet"
+    then = start + 10 * (tenth - start)
+    yield _ratio(f"{what}, rate against {RELEASE}", then, full.seconds, at_least=10)
+    yield _ratio(f"{what}, time against Polars' copy", full.seconds, bare.seconds, at_most=3)
+    sizes = full.megabytes, short.megabytes
+    yield _ratio("Peak memory for a file ten times as long", *sizes, "MB", at_most=1.2)
+    for path in (*files.folder.glob("*.parquet"), files.readings(SCANS)):
+        path.unlink()
+
+
+def _json_lines(files: _Files) -> Iterator[Figure]:
+    scans = SCANS // 5
+    files.reconcile(500, "out.jsonl")
+    ours, bare = files.reconcile(scans, "out.jsonl"), files.peer("json", scans, "out.jsonl")
+    _check_alike(files.folder / "out.jsonl", files.folder / "bare-out.jsonl")
+    name = f"{scans:,} SMN scans to JSON Lines, time against a bare csv and json loop"
+    yield _ratio(name, ours.seconds, bare.seconds, at_most=0.5)
 
 
 def _check_alike(ours: Path, bare: Path) -> None:
@@ -86,46 +126,11 @@ def _check_alike(ours: Path, bare: Path) -> None:
             assert one == other, f"the outputs differ at {one[0]}"
 
 
-def run() -> list[Figure]:
-    programs = Path(sys.executable).parent
+def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name:
-        plant, long, short, ours, bare = (
-            Path(name, file) for file in ("smn.toml", "long.csv", "short.csv", "a.jsonl", "b.jsonl")
-        )
-        plant.write_bytes(subprocess.check_output([programs / "rdr-sim", "show", "smn"]))
-        _cost(programs / "rdr-sim", "replay", "smn", f"--scans={SCANS}", "--k=10", "--to", long)
-
-        def reconcile_first(scans: int) -> Cost:
-            with long.open() as whole:
-                short.write_text("".join(islice(whole, 1 + scans)))
-            return _cost(programs / "rdr-stream", "reconcile", plant, short, "-o", ours)
-
-        reconcile_first(500)  # Fills the cache of compiled code.
-        tenth = reconcile_first(SCANS // 10)
-        full = _cost(programs / "rdr-stream", "reconcile", plant, long, "-o", ours)
-        code = "import sys; from benchmarks.files import bare_loop; bare_loop(*sys.argv[1:])"
-        peer = _cost(sys.executable, "-c", code, long, bare)
-        _check_alike(ours, bare)
-    return [
-        Figure(
-            f"reconcile, {SCANS:,} SMN scans, time against a bare csv and json.dumps loop",
-            full.seconds / peer.seconds,
-            at_most=2,
-            detail=f"{full.seconds:.1f} s against {peer.seconds:.1f} s",
-        ),
-        Figure(
-            "reconcile, time for a file ten times as long",
-            full.seconds / tenth.seconds,
-            at_most=12,
-            detail=f"{full.seconds:.1f} s against {tenth.seconds:.1f} s",
-        ),
-        Figure(
-            "reconcile, peak memory for a file ten times as long",
-            full.megabytes / tenth.megabytes,
-            at_most=1.2,
-            detail=f"{full.megabytes:.0f} MB against {tenth.megabytes:.0f} MB",
-        ),
-    ]
+        files = _Files(Path(name))
+        yield from _parquet(files)
+        yield from _json_lines(files)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,50 @@
+"""The README's `reconcile` command, beside importing the libraries that it cannot do without.
+
+Both are programs of their own, with one BLAS thread, and take turns. The best CPU time of each
+counts. The compiled code is cached.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from benchmarks.harness import Figure, best_times, show
+from benchmarks.release import ROOT
+
+
+def _children_time() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def run() -> list[Figure]:
+    example = [ROOT / "examples/steam.toml", ROOT / "examples/steam.csv"]
+    command = [Path(sys.executable).with_name("rdr-stream"), "reconcile", *example, "-o", "out.csv"]
+    commands = (
+        [sys.executable, "-c", "import numpy, scipy.sparse, numba"],
+        [*command, "--report", "report.html"],
+        command,
+    )
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"cwd": folder, "env": env, "check": True, "capture_output": True}
+        contenders = [partial(subprocess.run, each, **options) for each in commands]
+        contenders[1]()
+        imports, *ours = best_times(*contenders, clock=_children_time)
+    return [
+        Figure(
+            f"The README's example {which}, time against importing NumPy, scipy.sparse and numba",
+            seconds / imports,
+            at_most=2,
+            detail=f"{seconds:.2f} s against {imports:.2f} s",
+        )
+        for which, seconds in zip(("with its report", "without it"), ours, strict=True)
+    ]
+
+
+if __name__ == "__main__":
+    show(run())
