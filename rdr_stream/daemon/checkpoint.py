@@ -1,7 +1,7 @@
-"""What the daemon stores: a record a plant, and one for each shard.
+"""What the daemon stores: a plant's snapshot with its trail, and a record for each shard.
 
-A plant's record is written only when the plant has changed. The shard's record says where reading
-must begin again; for the readings from there on, each plant's record says which it already has.
+The shard's record says where reading must begin again. For the readings from there on, each plant's
+records say which it already has.
 """
 
 import struct
@@ -14,7 +14,8 @@ import msgspec
 
 from rdr_stream.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 added trails. A release that knows none must not take a snapshot for the last word."""
 SHARD_RECORD = "shard"
 
 _PLANT_RECORD = "plant/"
@@ -38,6 +39,21 @@ class PlantRecord(msgspec.Struct, frozen=True):
     places: dict[str, Place]
     scanned: str | None
     """The time of the newest result."""
+    trail: int = 0
+    """What the records of this snapshot's trail are known by."""
+    tags: list[str] = []
+    """What the trail's numbers stand for."""
+
+
+class TrailRecord(msgspec.Struct, frozen=True, array_like=True):
+    """What a plant's engine was given in one commit."""
+
+    trail: int
+    steps: list[bytes | float]
+    """Packed readings, and seconds of silence."""
+    places: list[tuple[int, int, int]]
+    """The places that moved, each after its log's position in the snapshot's places."""
+    next_seq: int
 
 
 class ShardRecord(msgspec.Struct, frozen=True):
@@ -46,23 +62,29 @@ class ShardRecord(msgspec.Struct, frozen=True):
     behind: dict[str, dict[str, Mark]]
     """The marks of slow, halted and removed plants, which the shard's own marks have passed."""
     refused: dict[str, int]
-    """In shard 0, which writes the dead letters: the offsets up to which it has done so."""
+    """The offsets up to which it has written the dead letters that it answers for."""
 
 
-Record = TypeVar("Record", PlantRecord, ShardRecord)
+Record = TypeVar("Record", PlantRecord, TrailRecord, ShardRecord)
 
 
 def plant_record_name(plant: str) -> str:
     return _PLANT_RECORD + plant
 
 
+def trail_record_name(plant: str, number: int) -> str:
+    return f"trail/{number}/{plant}"
+
+
 def plants_in(record_names: Iterable[str]) -> list[str]:
     return [n.removeprefix(_PLANT_RECORD) for n in record_names if n.startswith(_PLANT_RECORD)]
 
 
-def pack(record: PlantRecord | ShardRecord) -> bytes:
+def pack(record: PlantRecord | TrailRecord | ShardRecord) -> bytes:
     body = msgspec.msgpack.encode(record)
-    return _HEADER.pack(_MAGIC, FORMAT, zlib.crc32(body)) + body
+    # A shard's record is as it was, so in an upgrade an old worker can still run its other plants.
+    number = 1 if isinstance(record, ShardRecord) else FORMAT
+    return _HEADER.pack(_MAGIC, number, zlib.crc32(body)) + body
 
 
 def unpack(stored: bytes, kind: type[Record]) -> Record:

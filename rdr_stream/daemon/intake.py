@@ -1,9 +1,13 @@
 """One pass through the logs on behalf of some plants: read, decode, route, and let them work."""
 
 import logging
+import math
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import groupby, repeat
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from rdr_stream.daemon.checkpoint import Mark, offsets_of
 from rdr_stream.daemon.decoding import source_decoder
@@ -11,6 +15,7 @@ from rdr_stream.daemon.job import Job
 from rdr_stream.daemon.merge import Room
 from rdr_stream.daemon.progress import Progress
 from rdr_stream.daemon.refusals import Refusals
+from rdr_stream.daemon.routes import Routes
 from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.messages.decoders import DecodeError, Decoder
@@ -26,29 +31,39 @@ _ROUND = 0.2
 _LEAST_SHARE = 0.01
 
 
-class Intake:
-    """Every worker reads every message, and keeps the readings of its own plants."""
+class _Scope(NamedTuple):
+    """Where the readings of a source go, or with `keyed_by_plant`, those of a key."""
 
+    takers: dict[str | None, Sequence[Job]]
+    """By the plant that a reading names, as far as that settles it."""
+    default: str | None
+    allowed: Collection[str]
+    keeper: int
+
+
+class Intake:
     def __init__(
         self,
         settings: LoopSettings,
+        routes: Routes,
         jobs: Iterable[Job],
         start: Mapping[str, Mark],
         refusals: Refusals | None,
-        only_plant: str | None,
     ) -> None:
-        """`only_plant` is set if the settings have no other, so that every reading is its own."""
+        """With `refusals` it reads every log, and without them only those of its plants."""
         self.progress = Progress(offsets_of(start))
         self.jobs: dict[str, Job] = {}
         self.overworked: list[Job] = []
         """The plants that the last round left with readings that they could have taken."""
-        self._settings, self._refusals, self._only_plant = settings, refusals, only_plant
+        self._settings, self._routes, self._refusals = settings, routes, refusals
         self._by_tag: dict[str, list[Job]] = {}
         self._sensors: set[str] = set()
+        self._scopes: dict[tuple[str, int, str | None], _Scope | None] = {}
         self._holding: dict[Job, None] = {}
         self._waiting: Counter[str] = Counter()
         self._decoders: dict[str, dict[int, Decoder]] = {}
         self._start = dict(start)
+        self._passed: set[str] = set()
         for job in jobs:
             self.add(job)
 
@@ -58,6 +73,7 @@ class Intake:
         self._sensors.update(sensor.tag for sensor in job.plant.sensors)
         for tag in job.tags:
             self._by_tag.setdefault(tag, []).append(job)
+        self._scopes.clear()
 
     def remove(self, job: Job) -> None:
         del self.jobs[job.name]
@@ -65,10 +81,26 @@ class Intake:
         for tag in job.tags:
             self._by_tag[tag].remove(job)
         self.overworked = [each for each in self.overworked if each is not job]
+        self._scopes.clear()
+
+    def learn_ends(self, ends: Mapping[str, int], asked_at: float) -> None:
+        if ends.keys() - self.progress.positions.keys() - self._passed:
+            for job in self.jobs.values():
+                job.merge.logs = self._routes.logs_of(job.name, ends)
+            if self._refusals is None:
+                self._passed = set(ends).difference(*(j.merge.logs for j in self.jobs.values()))
+        self.progress.learn_ends(
+            {n: at for n, at in ends.items() if n not in self._passed}, asked_at
+        )
 
     @property
     def is_crowded(self) -> bool:
         return self._waiting.total() >= MOST_WAITING
+
+    @property
+    def is_merging(self) -> bool:
+        """Whether a plant with waiting readings has more than one log."""
+        return any(len(job.merge.logs) > 1 for job in self._holding)
 
     @property
     def is_behind(self) -> bool:
@@ -76,44 +108,41 @@ class Intake:
         return bool(self.overworked) or not all(map(self.progress.at_end, self.progress.positions))
 
     def has_reached(self, positions: Mapping[str, int]) -> bool:
-        return all(self.progress.positions[name] >= at for name, at in positions.items())
+        return all(at >= positions[name] for name, at in self.progress.positions.items())
 
     def wanted(self) -> dict[str, int]:
         """Return the logs that are worth reading now, with their positions."""
         positions = self.progress.positions
-        if self._waiting.total() >= 2 * MOST_WAITING:
+        if not positions or self._waiting.total() >= 2 * MOST_WAITING:
             return {}
-        if len(self._holding) < len(self.jobs) and not self.is_crowded:
-            return dict(positions)
-        needed = set().union(*(job.merge.waits_for for job in self._holding))
         share = MOST_WAITING // (8 * len(positions))
-        return {
-            name: at
-            for name, at in positions.items()
-            if name in needed or self._waiting[name] < share
-        }
+        full = {name for name, count in self._waiting.items() if count >= share}
+        if full:
+            full.difference_update(*(job.merge.waits_for for job in self._holding))
+        if not self.is_crowded:
+            # A plant that has nothing to do may find its readings behind those of the others.
+            idle = self.jobs.keys() - {job.name for job in self._holding}
+            full = {n for n in full if idle.isdisjoint(self._routes.readers(n) or self.jobs)}
+        return {name: at for name, at in positions.items() if name not in full}
 
     def take(self, batch: Batch) -> None:
         name, seen = batch.log, time.monotonic()
         latest = time.time() + self._settings.max_ahead
-        decoders = self._decoders_of(name)
-        named = [source.plant for source in self._settings.sources]
-        jobs, holding, count = self.jobs, self._holding, 0
-        for message in batch.messages:
-            decoder = decoders.get(message.source) or self._new_decoder(name, message.source)
+        holding, count = self._holding, 0
+        for message, decode, scope in self._own(batch):
             offset, received = message.offset, message.received
             try:
-                readings = decoder.decode(message.payload, message.topic, message.key, received)
+                readings = decode(message.payload, message.topic, message.key, received)
             except BusError:
                 raise
             except Exception as error:
-                readings = self._salvage(name, message, error)
+                readings = self._salvage(name, message, scope.keeper, error)
             count += len(readings)
             for index, reading in enumerate(readings):
-                plant = reading.plant or named[message.source]
-                job = jobs.get(plant or self._only_plant or "")
-                takers = (job,) if job else self._takers(name, message, reading, plant)
-                for job in takers:
+                takers = scope.takers.get(reading.plant)
+                for job in (
+                    self._takers(name, message, reading, scope) if takers is None else takers
+                ):
                     done = job.done.get(name)
                     if done is not None and offset <= done[0] and (offset, index) < done:
                         continue
@@ -129,20 +158,66 @@ class Intake:
         self.progress.readings[name] += count
         self.progress.advance(name, batch.next)
 
+    def _own(self, batch: Batch) -> Iterator[tuple[Message, Any, _Scope]]:
+        """Yield the messages that are no other worker's, each with its decoder and scope."""
+        name, is_keyed = batch.log, self._routes.is_keyed(batch.log)
+        for source, messages in groupby(batch.messages, attrgetter("source")):
+            decoder = self._decoders_of(name).get(source) or self._new_decoder(name, source)
+            if not is_keyed:
+                yield from zip(messages, repeat(decoder.decode), repeat(self._scope(name, source)))
+                continue
+            for message in messages:
+                place = name, source, self._routes.plant_of_key(message.key)
+                if place not in self._scopes:
+                    self._scopes[place] = self._scope_of_key(*place)
+                if scope := self._scopes[place]:
+                    yield message, decoder.decode, scope
+
+    def _scope(self, name: str, number: int) -> _Scope:
+        if not (scope := self._scopes.get((name, number, None))):
+            source = self._settings.sources[number]
+            allowed = frozenset(source.plants) if source.plants else self._routes.plants
+            default = source.plant or (next(iter(allowed)) if len(allowed) == 1 else None)
+            scope = self._new_scope(default, allowed, self._routes.keeper(name))
+            self._scopes[name, number, None] = scope
+        return scope
+
+    def _scope_of_key(self, name: str, source: int, plant: str | None) -> _Scope | None:
+        listed = self._settings.sources[source].plants
+        if plant is None or (listed and plant not in listed):
+            scope = self._new_scope(None, (), self._routes.keeper(name))
+        else:
+            scope = self._new_scope(plant, (plant,), self._routes.shard(plant))
+        is_kept = self._refusals is not None and scope.keeper in self._refusals.done
+        return scope if is_kept or plant in self.jobs else None
+
+    def _new_scope(self, default: str | None, allowed: Collection[str], keeper: int) -> _Scope:
+        known = [name for name in allowed if name in self._routes.plants]
+        takers: dict[str | None, Sequence[Job]] = {
+            name: (self.jobs[name],) if name in self.jobs else () for name in known
+        }
+        if default in takers:
+            takers[None] = takers[default]
+        return _Scope(takers, default, allowed, keeper)
+
     def _takers(
-        self, name: str, message: Message, reading: Reading, plant: str | None
+        self, name: str, message: Message, reading: Reading, scope: _Scope
     ) -> Sequence[Job]:
-        takers = () if plant else self._by_tag.get(reading.tag, ())
-        if not takers and self._refusals is not None:
-            self._refusals.check_route(name, message, reading.tag, plant or self._only_plant)
+        plant = reading.plant or scope.default
+        if plant in scope.takers:
+            return scope.takers[plant]
+        by_tag = () if plant else self._by_tag.get(reading.tag, ())
+        takers = [job for job in by_tag if job.name in scope.allowed]
+        if not takers and self._refusals and self._refusals.is_due(name, message, scope.keeper):
+            self._refusals.unrouted(message, reading.tag, plant, scope.allowed)
         return takers
 
-    def _salvage(self, name: str, message: Message, error: Exception) -> list[Reading]:
+    def _salvage(self, name: str, message: Message, keeper: int, error: Exception) -> list[Reading]:
         if not isinstance(error, DecodeError):
             log.error("A decoder failed, which is an error in rdr-stream.", exc_info=error)
             error = DecodeError(f"the decoder failed with {type(error).__name__}")
-        if self._refusals is not None:
-            self._refusals.unreadable(name, message, error.reason)
+        if self._refusals and self._refusals.is_due(name, message, keeper):
+            self._refusals.unreadable(message, keeper, error.reason)
         return error.readings
 
     def _decoders_of(self, name: str) -> dict[int, Decoder]:
@@ -175,8 +250,10 @@ class Intake:
 
     def notice_silence(self, since: float) -> None:
         """Tell each plant how long its logs are known to have held nothing for it."""
-        drained_at = min(self.progress.drained_at.values())
         for job in self.jobs.values():
+            drained_at = min(
+                map(self.progress.drained_at.__getitem__, job.merge.logs), default=-math.inf
+            )
             quiet = drained_at - max(job.merge.heard_at, since)
             if quiet >= 1.0 and job not in self._holding:
                 job.notice_silence(quiet)

@@ -1,22 +1,29 @@
 """One plant at work: its waiting readings, its engine, and the results not yet committed."""
 
 import logging
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
-from rdr_stream.daemon.checkpoint import Place, PlantRecord
+import numpy as np
+
+from rdr_stream.daemon.checkpoint import Place, plant_record_name
 from rdr_stream.daemon.logs import REPORT_EVERY
-from rdr_stream.daemon.merge import Merge, Room
+from rdr_stream.daemon.merge import Entry, Merge, Room
 from rdr_stream.daemon.metrics import Metrics
 from rdr_stream.daemon.progress import Progress
-from rdr_stream.engine.reading import Outcome, Reading
+from rdr_stream.daemon.trail import Trail
+from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.reading import QUALITIES, Outcome, Reading, Readings
 from rdr_stream.engine.reconciler import Reconciler
-from rdr_stream.engine.result import Result
+from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
-from rdr_stream.times import format_time, parse_time
+from rdr_stream.times import format_time
 
 log = logging.getLogger(__name__)
 
+_LARGEST_BLOCK = 20_000
+_QUALITY_CODES = {quality: code for code, quality in enumerate(QUALITIES)}
 _REFUSALS: dict[Outcome, str] = {
     "late": "came after its scan had closed; check the clock of its source, or raise scan.grace",
     "future": "is too far ahead of the other tags, or past max_ahead; check its source's clock",
@@ -33,65 +40,97 @@ class PlantFailure(Exception):
         self.plant = plant
 
 
+class BlockFailure(PlantFailure):
+    """The same, but a reading at a time the plant may lose no more than a scan to it."""
+
+
 class Job:
-    def __init__(self, plant: Plant, shard: int, record: PlantRecord | None, metrics: Metrics):
-        """Raises InputError if the record's snapshot cannot be read."""
+    def __init__(
+        self,
+        plant: Plant,
+        shard: int,
+        stored: Mapping[str, bytes],
+        metrics: Metrics,
+        is_careful: bool = False,
+    ) -> None:
+        """`stored` has the shard's records. Raises InputError if the plant's cannot be read."""
         self.plant, self.name, self.shard = plant, plant.name, shard
-        self.tags = frozenset(sensor.tag for sensor in plant.sensors)
         self.merge = Merge(plant)
-        self.done: dict[str, Place] = dict(record.places) if record else {}
-        """Readings before these places are not queued: the engine or the merge has them."""
-        self.changed = record is None
-        self.results: list[tuple[Result, float | None]] = []
-        """Each with when the bus took the message that closed its scan, if a message did."""
-        self._scanned = record.scanned if record else None
+        self.results: list[tuple[Results, list[float]]] = []
+        """Each block with when the bus took the messages that closed its scans, if any did."""
+        self.scanned: str | None = None
+        """The time of the newest result."""
+        self._reported_at = dict.fromkeys(_REFUSALS, math.inf)
         self._reconciler = Reconciler(plant, self._report)
-        if record:
-            self._reconciler.restore(record.snapshot)
-        self._reported_at: dict[Outcome, float] = {}
+        self.tags = self._reconciler.tags
+        self.trail = Trail(self._reconciler)
+        self.changed = plant_record_name(self.name) not in stored
+        if not self.changed:
+            self.scanned = self.trail.restore(stored)
+        self._reported_at.clear()
+        self.done: dict[str, Place] = dict(self.trail.places)
+        """Readings before these places are not queued: the engine or the merge has them."""
+        self._largest = 1 if is_careful else _LARGEST_BLOCK
+        self._block = min(len(self.tags), self._largest)
         self.metrics = metrics.watch(self._reconciler)
 
     def work(self, progress: Progress, room: Room, seconds: float) -> bool:
         """Reconcile what the merge lets through. Return False if the time ran out first."""
-        push, results, merging = self._reconciler.push, self.results, len(progress.positions) > 1
-        before, started, finished, entry = len(results), time.perf_counter(), True, None
-        for entry in self.merge.release(progress, room):
+        until = time.perf_counter() + seconds
+        while entries := self.merge.release(progress, room, self._block):
+            self.changed, readings, started = True, self._columns(entries), time.perf_counter()
             try:
-                closed = push(entry[0])
-            except Exception:
+                results = self.trail.push(readings)
+            except Exception as error:
+                if self._largest > 1:
+                    raise BlockFailure(self.name) from error
                 self._fail()
                 continue
-            if closed:
-                results += [(result, entry[3]) for result in closed]
-                if merging:
-                    self.merge.scanned(parse_time(closed[-1].time))
-                if time.perf_counter() - started > seconds:
-                    finished = False
-                    break
-        if entry is not None:
-            self.changed = True
-            self.metrics.solved(time.perf_counter() - started, len(results) - before)
-        return finished
+            spent, scans = time.perf_counter() - started, len(results)
+            self.trail.seconds += spent
+            self.metrics.solved(spent, scans)
+            if scans:
+                closers = (entries[(n + 1) * len(entries) // scans - 1] for n in range(scans))
+                self._keep(results, [entry[3] for entry in closers])
+            # The next block is as much as fits the time, and at least a scan.
+            fitting = min(4 * self._block, int(len(entries) * seconds / max(spent, 1e-9)))
+            self._block = min(max(fitting, len(self.tags)), self._largest)
+            if scans and time.perf_counter() > until:
+                return False
+            if not self.merge.held():
+                break
+        return True
 
-    def take_results(self) -> list[tuple[Result, float | None]]:
-        """Hand over the results, of which there is at least one."""
-        results, self.results = self.results, []
-        self._scanned = results[-1][0].time
-        return results
+    def _columns(self, entries: list[Entry]) -> Readings:
+        readings, tags = [entry[0] for entry in entries], self.tags
+        return Readings(
+            np.array([tags[each.tag] for each in readings], np.int64),
+            np.array([each.time for each in readings], np.float64),
+            np.array([each.value for each in readings], np.float64),
+            np.array([_QUALITY_CODES[each.quality] for each in readings], np.int8),
+        )
+
+    def _keep(self, results: Results, received: list[float]) -> None:
+        self.results.append((results, received))
+        times = [each / SECOND for each in results.time[-2:].tolist()]
+        self.scanned = format_time(times[-1])
+        self.merge.scanned(times)
 
     def notice_silence(self, seconds: float) -> None:
         try:
-            closed = self._reconciler.silence(seconds)
+            blocks = self.trail.silence(seconds)
         except Exception:
             self._fail()
             return
-        self.results += [(result, None) for result in closed]
-        self.changed |= bool(closed)
+        for results in filter(len, blocks):
+            self._keep(results, [])
+            self.changed = True
 
     def _fail(self) -> None:
         # Stopping would be for good, since a restart meets the same reading again.
         log.exception('Plant "%s" lost a scan to an error in rdr-stream, and goes on.', self.name)
         self.metrics.failed()
+        self.trail.end()
 
     def refuse(self, reading: Reading, outcome: Outcome) -> None:
         """Count a reading that is kept from the engine."""
@@ -108,30 +147,47 @@ class Job:
                 reading.tag,
                 format_time(reading.time),
                 _REFUSALS[outcome],
-                f" The last scan is of {self._scanned}." if self._scanned else "",
+                f" The last scan is of {self.scanned}." if self.scanned else "",
             )
 
-    def places(self, read: Mapping[str, int]) -> dict[str, Place]:
+    def places(self, read: Mapping[str, int], logs: Iterable[str]) -> dict[str, Place]:
         """Return the first reading in each log that the engine has not had."""
         places = {}
-        for name, offset in read.items():
+        for name in logs:
             lane = self.merge.lanes.get(name)
             if lane is not None and lane.entries:
                 places[name] = lane.entries[0][1:3]
             else:
-                places[name] = max((offset, 0), self.done.get(name, (-1, 0)))
+                places[name] = max((read[name], 0), self.done.get(name, (-1, 0)))
         return places
 
-    def record(self, read: Mapping[str, int]) -> PlantRecord:
+    def record(self, read: Mapping[str, int]) -> tuple[str, bytes]:
+        """Return the record that brings the stored state up to now, and its name."""
+        self.changed = False
         try:
-            return PlantRecord(self._reconciler.snapshot(), self.places(read), self._scanned)
+            # In a log that has shown nothing of this plant, the stored place is as good as any.
+            return self.trail.extend(self.places(read, self.merge.lanes)) or self.trail.snapshot(
+                self.done | self.places(read, self.merge.logs), self.scanned
+            )
         except Exception as error:
             raise PlantFailure(self.name) from error
 
+    def take_snapshot(self) -> None:
+        """Make the next record a snapshot, unless the stored one is still the last word."""
+        if self.changed or not self.trail.is_empty:
+            self.changed = True
+            self.trail.end()
+
     def drop_waiting(self, read: Mapping[str, int]) -> None:
         """Give back the waiting readings, to be read again later."""
-        self.done = self.places(read)
+        self.done |= self.places(read, self.merge.logs)
         self.merge.lanes.clear()
+        self.trail.end()
+
+    def forget(self, log: str) -> None:
+        self.done.pop(log, None)
+        self.changed = True
+        self.trail.end()
 
     def skip_to(self, offsets: Mapping[str, int]) -> None:
         for name, offset in offsets.items():

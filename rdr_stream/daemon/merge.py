@@ -12,7 +12,7 @@ Each plant has its own merge, because plants that share a topic need not share a
 import math
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Sequence
 from enum import Enum
 from heapq import heapify, heappop, heapreplace
 from itertools import islice
@@ -71,6 +71,8 @@ class _Gate:
 
 class Merge:
     def __init__(self, plant: Plant) -> None:
+        self.logs: list[str] = []
+        """Those that may hold readings of this plant."""
         self.lanes: dict[str, Lane] = {}
         self.waits_for: set[str] = set()
         """The logs that the last `release` needed more of."""
@@ -78,8 +80,7 @@ class Merge:
         self._period, self._grace = plant.period, plant.grace
         self._step = plant.period or 0.0
         self._window = min(2 * len(plant.sensors) + 16, 2000)
-        self._closed = self._now = -math.inf
-        self._has_scanned = False
+        self._closed = self._now = self._last_scan = -math.inf
         self._guessed_from: list[tuple[int, int]] = []
 
     def add(self, log: str, entry: Entry) -> None:
@@ -97,35 +98,36 @@ class Merge:
     def held(self) -> int:
         return sum(len(lane.entries) for lane in self.lanes.values())
 
-    def scanned(self, scan_time: float) -> None:
-        """Learn the time of the newest closed scan: a time that no wrong clock has set."""
-        if self._period is None and self._has_scanned:
-            self._step = scan_time - self._closed
-        self._closed, self._now, self._has_scanned = scan_time, max(self._now, scan_time), True
+    def scanned(self, times: Sequence[float]) -> None:
+        """Learn the times of the last one or two closed scans, which no wrong clock has set."""
+        before = times[-2] if len(times) > 1 else self._last_scan
+        if self._period is None and before > -math.inf:
+            self._step = times[-1] - before
+        self._closed = self._last_scan = times[-1]
+        self._now = min(max(self._now, self._closed), self._closed + self._grace + 3 * self._step)
 
-    def release(self, progress: Progress, room: Room) -> Iterator[Entry]:
-        """Yield the entries whose turn has come. The caller may stop at any one."""
+    def release(self, progress: Progress, room: Room, most: int) -> list[Entry]:
+        """Return some of the entries whose turn has come. Call `scanned` before asking for more."""
         self.waits_for.clear()
-        if len(progress.positions) > 1:
-            yield from self._in_time_order(progress, room)
-            return
-        for lane in self.lanes.values():
-            while lane.entries:
-                yield lane.entries.popleft()
+        if len(self.logs) > 1:
+            return self._in_time_order(progress, room, most)
+        lanes = [lane.entries for lane in self.lanes.values()]
+        return [each.popleft() for each in lanes for _ in range(min(most, len(each)))]
 
-    def _in_time_order(self, progress: Progress, room: Room) -> Iterator[Entry]:
-        if not self._has_scanned:
+    def _in_time_order(self, progress: Progress, room: Room, most: int) -> list[Entry]:
+        if self._last_scan == -math.inf:
             self._guess_the_time()
         gate = _Gate()
         heap = []
-        for log in progress.positions:
+        for log in self.logs:
             lane = self.lanes.get(log)
             if lane is not None and lane.entries:
                 heap.append((self._key(log, gate, progress, room), log, lane))
             else:
                 self._wait_for(log, gate, progress, room)
         heapify(heap)
-        while heap:
+        released: list[Entry] = []
+        while heap and len(released) < most:
             key, log, lane = heap[0]
             entries = lane.entries
             entry = entries[0]
@@ -133,13 +135,12 @@ class Merge:
                 key > gate.key or entry[4] > gate.seen or entry[3] >= gate.received
             ):
                 self.waits_for.update(n for n in gate.unused if progress.received[n] <= entry[3])
-                return
-            entries.popleft()
+                break
+            released.append(entries.popleft())
             if key > self._closed:
                 lane.key = key
-                if self._now < key <= self._closed + self._grace + 3 * self._step:
-                    self._now = key
-            yield entry
+                if key > self._now and not self._follow(key):
+                    most = min(most, len(released) + self._window // 2)
             if not entries:
                 heappop(heap)
                 lane.emptied = progress.readings[log]
@@ -148,6 +149,14 @@ class Merge:
                 heapreplace(heap, (when, log, lane))
             else:
                 heapreplace(heap, (self._key(log, gate, progress, room), log, lane))
+        return released
+
+    def _follow(self, key: float) -> bool:
+        """Move with an ordinary step in time. Whether a leap is real, only the engine can say."""
+        if key > max(self._now, self._closed + self._grace + self._step) + 2 * self._step:
+            return False
+        self._now, self._closed = key, max(self._closed, key - self._grace - self._step - 1e-6)
+        return True
 
     def _guess_the_time(self) -> None:
         """Before the first scan, most tags are right about the time."""
@@ -193,7 +202,7 @@ class Merge:
         lane, drained = self.lanes.get(log), progress.drained_at[log]
         is_idle = drained - max(self._woke_at, lane.seen if lane else 0.0) >= SETTLE
         gate.surely_seen = min(gate.surely_seen, drained if is_idle else drained - SETTLE)
-        if room is Room.SHORT and not progress.at_end(log) and _seems_unused(lane, log, progress):
+        if room is Room.SHORT and not progress.at_end(log) and self._seems_unused(log, progress):
             gate.received = min(gate.received, progress.received[log])
             gate.unused.append(log)
             return
@@ -204,8 +213,7 @@ class Merge:
             is_live = time.monotonic() - drained < SETTLE
             gate.key = min(gate.key, lane.key if lane and is_live else -math.inf)
 
-
-def _seems_unused(lane: Lane | None, log: str, progress: Progress) -> bool:
-    if lane is None:
-        return True
-    return progress.readings[log] - lane.emptied > _SEARCHED // len(progress.positions)
+    def _seems_unused(self, log: str, progress: Progress) -> bool:
+        if (lane := self.lanes.get(log)) is None:
+            return True
+        return progress.readings[log] - lane.emptied > _SEARCHED // len(self.logs)

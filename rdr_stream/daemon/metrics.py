@@ -26,12 +26,14 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from rdr_stream.engine.reading import OUTCOMES, Outcome
-from rdr_stream.engine.result import FaultKind, Result, SensorState, Status
+from rdr_stream.engine.result import STATUSES, FaultKind, Result, SensorState, Status
+from rdr_stream.engine.results import Results
 from rdr_stream.times import parse_time
 
 if TYPE_CHECKING:
     from rdr_stream.engine.reconciler import Reconciler
 
+_SMALL_BLOCK = 4
 _SOLVE_BOUNDS = (5e-5, 1e-4, 2.5e-4, 5e-4, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0)
 _WAIT_BOUNDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0)
 
@@ -89,19 +91,26 @@ class PlantMetrics:
         self._source = reconciler, {outcome: -reconciler.counts[outcome] for outcome in OUTCOMES}
         self._scans = dict.fromkeys(get_args(Status), 0)
         self._outliers: dict[str, int] = {}
-        self._latest: Result | None = None
+        self._newest: Results | list[Result] | None = None
         self._recorded_at = self._busy = 0.0
         self._tests_failed = self._failures = 0
         self._up = True
 
-    def record(self, result: Result) -> None:
-        """Count a result."""
-        self._scans[result.status] += 1
-        for outlier in result.outliers:
-            self._outliers[outlier.tag] = self._outliers.get(outlier.tag, 0) + 1
-        if result.global_test is not None and not result.global_test.passed:
-            self._tests_failed += 1
-        self._latest, self._recorded_at, self._up = result, time.time(), True
+    def record(self, results: Results) -> None:
+        """Count a block of results, which is not empty."""
+        for code in results.status.tolist():
+            self._scans[STATUSES[code]] += 1
+        for sensor in results.outlier_sensors.tolist():
+            tag = results.names.tags[sensor]
+            self._outliers[tag] = self._outliers.get(tag, 0) + 1
+        self._tests_failed += int((results.statistic > results.limits).sum())
+        # To make a Result costs as much as a scan, and to keep a large block costs memory.
+        self._newest = results if len(results) <= _SMALL_BLOCK else [results[-1]]
+        self._recorded_at, self._up = time.time(), True
+
+    @property
+    def _latest(self) -> Result | None:
+        return None if self._newest is None else self._newest[-1]
 
     def solved(self, seconds: float, scans: int = 1) -> None:
         """Count time in the engine, shared evenly among the `scans` that it closed, if any."""
@@ -134,8 +143,8 @@ class PlantMetrics:
         yield "rdr_outliers_total", {}, sum(self._outliers.copy().values())
         yield "rdr_global_test_failures_total", {}, self._tests_failed
         yield "rdr_last_result_timestamp_seconds", {}, self._recorded_at
-        if self._latest is not None:
-            yield from _result_samples(self._latest)
+        if (latest := self._latest) is not None:
+            yield from _result_samples(latest)
 
     @property
     def sensor_count(self) -> int:
@@ -143,7 +152,7 @@ class PlantMetrics:
 
     def sensor_samples(self, limit: int) -> Iterator[_Sample]:
         """Yield the series of the plant file's first `limit` sensors."""
-        plant, result = self._source[0].plant, self._latest
+        plant, result = self._source[0].plant, self._latest if limit else None
         for sensor in plant.sensors[:limit]:
             labels = {"tag": sensor.tag}
             yield "rdr_sensor_outliers_total", labels, self._outliers.get(sensor.tag, 0)

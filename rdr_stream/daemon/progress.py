@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 
+from rdr_stream.transports.base import UNKNOWN
+
 
 class Progress:
     """`drained_at` is the monotonic time before which all that was written has been read.
@@ -28,6 +30,10 @@ class Progress:
             if log not in self.positions:
                 self.positions[log] = self._start.get(log, -1)
                 self.drained_at[log] = self.received[log] = -math.inf
+            if end == UNKNOWN:
+                # More may be on its way, so the log is not at its end.
+                self.ends[log] = max(self.ends.get(log, 0), self.positions[log] + 1, 1)
+                continue
             self.ends[log] = end
             if self.at_end(log):
                 self.drained_at[log] = asked_at

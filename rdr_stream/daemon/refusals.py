@@ -1,9 +1,9 @@
-"""Input that belongs to no plant. All workers read it, and the owner of shard 0 answers for it."""
+"""Input that belongs to no plant. Of the workers that read it, its keeper answers for it."""
 
 import logging
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from rdr_stream.daemon.logs import REPORT_EVERY
 from rdr_stream.daemon.metrics import Metrics
@@ -13,42 +13,60 @@ from rdr_stream.transports.base import Message, Output
 
 log = logging.getLogger(__name__)
 
+_ELSEWHERE = "does not fit that source's plants, or with keyed_by_plant, the message's key"
+
 
 class Refusals:
     def __init__(
-        self, topic: str, plants: Mapping[str, Plant], done: Mapping[str, int], metrics: Metrics
+        self,
+        topic: str,
+        plants: Mapping[str, Plant],
+        done: dict[int, dict[str, int]],
+        metrics: Metrics,
     ) -> None:
-        self.letters: list[Output] = []
-        self.done = dict(done)
-        """Messages before these offsets were dealt with by an earlier commit."""
+        """`plants` are those of all workers."""
+        self.letters: dict[int, list[Output]] = {}
+        """By shard."""
+        self.done = done
+        """For each of this worker's shards: the offsets that an earlier commit has dealt with."""
         self._topic, self._plants, self._metrics = topic, plants, metrics
-        self._tags = {sensor.tag for plant in plants.values() for sensor in plant.sensors}
+        self._plants_of: dict[str, list[str]] = {}
+        for name, plant in plants.items():
+            for tag in plant.tags:
+                self._plants_of.setdefault(tag, []).append(name)
         self._report_at = -math.inf
 
-    def done_with(self, read: Mapping[str, int]) -> dict[str, int]:
+    def done_with(self, shard: int, read: Mapping[str, int]) -> dict[str, int]:
         """Return what `done` will be once the letters so far are committed."""
-        return {name: max(at, self.done.get(name, 0)) for name, at in read.items()}
+        return {name: max(at, self.done[shard].get(name, 0)) for name, at in read.items()}
 
-    def unreadable(self, name: str, message: Message, reason: str) -> None:
-        if message.offset >= self.done.get(name, 0):
-            letter = dead_letter(
-                reason, message.topic, message.key, message.payload, message.received
-            )
-            self.letters.append(Output(self._topic, None, letter))
-            log.warning('A message on "%.200s" is a dead letter: %.300s', message.topic, reason)
+    def is_due(self, name: str, message: Message, keeper: int) -> bool:
+        """Whether this worker answers for a message, and has not yet."""
+        return keeper in self.done and message.offset >= self.done[keeper].get(name, 0)
 
-    def check_route(self, name: str, message: Message, tag: str, plant: str | None) -> None:
+    def unreadable(self, message: Message, keeper: int, reason: str) -> None:
+        letter = dead_letter(reason, message.topic, message.key, message.payload, message.received)
+        self.letters.setdefault(keeper, []).append(Output(self._topic, None, letter))
+        log.warning('A message on "%.200s" is a dead letter: %.300s', message.topic, reason)
+
+    def unrouted(
+        self, message: Message, tag: str, plant: str | None, allowed: Collection[str]
+    ) -> None:
         """Count a reading that this worker passed over, unless it is another worker's."""
-        is_known = plant in self._plants if plant else tag in self._tags
-        if is_known or message.offset < self.done.get(name, 0):
+        fitting = (
+            [plant] if plant in self._plants else [] if plant else self._plants_of.get(tag, [])
+        )
+        if any(name in allowed for name in fitting):
             return
         self._metrics.unrouted.inc()
         # On a topic that the whole site shares, most readings come here.
         if (now := time.monotonic()) >= self._report_at:
             self._report_at = now + REPORT_EVERY
             log.warning(
-                'A reading has the %s "%.200s", which is in no plant file. '
+                'A reading on "%.200s" has the %s "%.200s", which %s. '
                 "Metrics count the rest of its kind.",
+                message.topic,
                 "plant" if plant else "tag",
                 plant or tag,
+                _ELSEWHERE if fitting else "is in no plant file",
             )

@@ -6,12 +6,12 @@ import time
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from rdr_stream.daemon.checkpoint import (
     SHARD_RECORD,
     Mark,
     Marks,
-    PlantRecord,
     ShardRecord,
     offsets_of,
     plant_record_name,
@@ -20,11 +20,11 @@ from rdr_stream.daemon.checkpoint import (
 )
 from rdr_stream.daemon.job import Job, PlantFailure
 from rdr_stream.daemon.metrics import Metrics
+from rdr_stream.daemon.routes import Routes
 from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import parse_time
-from rdr_stream.transports.base import shard_of
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +36,6 @@ _FAR_BEHIND = 50_000
 
 @dataclass
 class Resumed:
-    shards: int
     records: dict[int, ShardRecord] = field(default_factory=dict)
     marks: Marks = field(default_factory=Marks)
     abreast: list[Job] = field(default_factory=list)
@@ -58,18 +57,20 @@ class Orders:
     max_ahead: float = math.inf
     """A snapshot that is further ahead of the clock than this is of no use."""
     halt: set[str] = field(default_factory=set)
+    careful: set[str] = field(default_factory=set)
+    """Plants to feed a reading at a time, so that an error costs no more than a scan."""
 
 
 def resume(
     plants: Mapping[str, Plant],
-    shards: int,
+    routes: Routes,
     stored: Mapping[int, Mapping[str, bytes]],
     ends: Mapping[str, int],
     orders: Orders,
     metrics: Metrics,
 ) -> Resumed:
     """`plants` are this worker's."""
-    resumed = Resumed(shards, _shard_records(shards, stored, ends, orders.skip_backlog))
+    resumed = Resumed(_shard_records(routes, stored, ends, orders.skip_backlog))
     for shard, record in resumed.records.items():
         for marks in (record.marks, *record.behind.values()):
             resumed.marks.add(marks)
@@ -77,14 +78,14 @@ def resume(
             if name not in plants:
                 resumed.removed[name] = record.behind.get(name, record.marks)
     for name, plant in plants.items():
-        shard = shard_of(name, shards)
-        record, own = resumed.records[shard], stored[shard].get(plant_record_name(name))
-        takes_backlog = own is None and not orders.skip_backlog
+        shard = routes.shard(name)
+        record, is_new = resumed.records[shard], plant_record_name(name) not in stored[shard]
+        takes_backlog = is_new and not orders.skip_backlog
         start = record.behind.get(name, {} if takes_backlog else record.marks)
         job = None
         try:
             if name not in orders.halt:
-                job = _job(plant, shard, own, orders, metrics)
+                job = _job(plant, shard, stored[shard], orders, metrics)
         except InputError as error:
             resumed.damage[name] = (
                 f'Plant "{name}" cannot start: {error} It is kept as it is. To start this '
@@ -96,31 +97,43 @@ def resume(
             resumed.halted[name] = start
             _show_halted(plant, metrics)
         else:
-            job.skip_to(ends if own is None and orders.skip_backlog else offsets_of(start))
-            (resumed.abreast if start == record.marks else resumed.behind).append(job)
+            logs = job.merge.logs = routes.logs_of(name, ends)
+            skipped = ends if is_new and orders.skip_backlog else offsets_of(start)
+            job.skip_to({log: skipped[log] for log in logs if log in skipped})
+            is_abreast = all(start.get(log) == record.marks.get(log) for log in logs)
+            (resumed.abreast if is_abreast else resumed.behind).append(job)
     return resumed
 
 
 def _shard_records(
-    shards: int, stored: Mapping[int, Mapping[str, bytes]], ends: Mapping[str, int], skip: bool
+    routes: Routes, stored: Mapping[int, Mapping[str, bytes]], ends: Mapping[str, int], skip: bool
 ) -> dict[int, ShardRecord]:
     """All plants would wait for the rearmost shard, so one that lies far back is moved up."""
+    found = {n: _shard_record(n, records, routes.shards) for n, records in stored.items()}
+    known = {shard: record for shard, record in found.items() if record}
+    needs = routes.logs_by_shard(ends, stored)
 
-    def unread(marks: Start) -> int:
-        return sum(end - marks.get(name, Mark()).offset for name, end in ends.items())
+    def furthest(name: str) -> Mark:
+        # A stored mark is better than a log's end, since it holds what the decoders have learnt.
+        marks = [record.marks[name] for record in known.values() if name in record.marks]
+        return max(marks, key=attrgetter("offset"), default=Mark(ends[name] if skip else -1))
 
-    found = {shard: _shard_record(shard, records, shards) for shard, records in stored.items()}
-    known = [record.marks for record in found.values() if record]
-    # A stored mark is better than a log's end, since it holds what the decoders have learnt.
-    first = min(known or [{name: Mark(end) for name, end in ends.items()}], key=unread)
-    fresh = ShardRecord(shards, first, {}, dict(ends)) if skip else ShardRecord(shards, {}, {}, {})
-    records = {shard: record or fresh for shard, record in found.items()}
-    # Shard 0 cannot be moved, as its dead letters would be skipped.
-    lead = records[0].marks if 0 in records else first
+    def fresh(logs: list[str]) -> ShardRecord:
+        marks = {name: furthest(name) for name in logs}
+        return ShardRecord(routes.shards, marks, {}, {name: ends[name] for name in logs})
+
+    def lead(shard: int, name: str) -> Mark:
+        # Nobody passes a shard that answers for a log's dead letters, or they would be skipped.
+        keeper = shard if routes.is_keyed(name) and shard in known else routes.keeper(name)
+        return records[keeper].marks.get(name, Mark()) if keeper in records else furthest(name)
+
+    records = {shard: known.get(shard) or fresh(needs[shard] if skip else []) for shard in stored}
     for shard, record in records.items():
-        if known and unread(record.marks) - unread(lead) > _FAR_BEHIND:
+        marks = {name: lead(shard, name) for name in needs[shard]}
+        gap = sum(at.offset - record.marks.get(name, Mark()).offset for name, at in marks.items())
+        if gap > _FAR_BEHIND:
             behind = dict.fromkeys(plants_in(stored[shard]), record.marks) | record.behind
-            records[shard] = ShardRecord(shards, lead, behind, record.refused)
+            records[shard] = ShardRecord(routes.shards, marks, behind, record.refused)
     return records
 
 
@@ -130,24 +143,23 @@ def _show_halted(plant: Plant, metrics: Metrics) -> None:
         metrics.watch(Reconciler(plant)).failed()
 
 
-def _job(plant: Plant, shard: int, own: bytes | None, orders: Orders, metrics: Metrics) -> Job:
+def _job(
+    plant: Plant, shard: int, stored: Mapping[str, bytes], orders: Orders, metrics: Metrics
+) -> Job:
+    is_careful = plant.name in orders.careful
     try:
-        record = None if own is None else unpack(own, PlantRecord)
-        if (
-            record
-            and record.scanned
-            and parse_time(record.scanned) > time.time() + orders.max_ahead
-        ):
+        job = Job(plant, shard, stored, metrics, is_careful)
+        if job.scanned and parse_time(job.scanned) > time.time() + orders.max_ahead:
             raise InputError(
-                f"its last scan, at {record.scanned}, is more than max_ahead after this machine's "
+                f"its last scan, at {job.scanned}, is more than max_ahead after this machine's "
                 "time, so every reading would be late. Check this machine's clock."
             )
-        return Job(plant, shard, record, metrics)
+        return job
     except InputError as error:
         if plant.name not in orders.discard:
             raise
         log.warning('Plant "%s" starts afresh, as asked, because %s', plant.name, error)
-        return Job(plant, shard, None, metrics)
+        return Job(plant, shard, {}, metrics, is_careful)
 
 
 def _shard_record(shard: int, records: Mapping[str, bytes], shards: int) -> ShardRecord | None:

@@ -91,6 +91,8 @@ def _load(path: Path, discard: Collection[str]) -> tuple[Settings, PlantFiles]:
     files = PlantFiles(settings.plants, path)
     known = [plant.name for plant in files.plants]
     named = [(f"{path}: sources[{n}].plant", s.plant) for n, s in enumerate(settings.sources, 1)]
+    for n, source in enumerate(settings.sources, 1):
+        named += [(f"{path}: sources[{n}].plants", name) for name in source.plants or ()]
     for place, plant in (*named, *(("--discard-snapshot", name) for name in discard)):
         if plant is not None and plant not in known:
             raise InputError(

@@ -35,6 +35,29 @@ class SourceSettings(FormatSettings):
     )
     transport: Transport | None = Field(default=None, description=_WHICH_TRANSPORT)
     plant: str | None = Field(default=None, description="The plant of readings that name none.")
+    plants: list[str] | None = Field(
+        default=None,
+        min_length=1,
+        description="The only plants with readings here. Workers without one skip the topic.",
+    )
+    keyed_by_plant: bool = Field(
+        default=False,
+        description="Each key is PLANT or begins with PLANT/. Workers decode only their own.",
+    )
+
+    @property
+    def confined_to(self) -> list[str] | None:
+        """The plants that can have readings here, or None if any can."""
+        names_plants = self.format in ("rdr", "avro") or self.keyed_by_plant
+        return self.plants or (None if names_plants or not self.plant else [self.plant])
+
+    @model_validator(mode="after")
+    def _check_plants(self) -> Self:
+        if self.plant and self.plants and self.plant not in self.plants:
+            raise ValueError(f'plant "{self.plant}" is not among plants; add it, or remove plant')
+        if self.keyed_by_plant and self.format == "sparkplug":
+            raise ValueError("Sparkplug needs every message of a node; remove keyed_by_plant")
+        return self
 
 
 class OutputSettings(Section):
@@ -194,6 +217,8 @@ class Settings(LoopSettings):
 
 
 def _check_source(source: SourceSettings, place: str) -> None:
+    if source.keyed_by_plant and source.transport != "kafka":
+        raise ValueError(f"{place}: only Kafka has keys; remove keyed_by_plant")
     if source.transport != "opcua":
         if not source.topic:
             raise ValueError(f"{place}.topic: is missing. Add it")

@@ -12,16 +12,21 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
+from rdr_stream.daemon.feed import RECONNECT_ALLOWANCE, Feed
 from rdr_stream.daemon.http import HttpServer
-from rdr_stream.daemon.job import PlantFailure
+from rdr_stream.daemon.job import BlockFailure, PlantFailure
 from rdr_stream.daemon.metrics import Metrics
+from rdr_stream.daemon.outbox import Outbox
+from rdr_stream.daemon.refusals import Refusals
 from rdr_stream.daemon.resume import Orders, resume
-from rdr_stream.daemon.session import RECONNECT_ALLOWANCE, Session
+from rdr_stream.daemon.routes import Routes
+from rdr_stream.daemon.session import Session, refused_offsets
 from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.engine.result import Result
+from rdr_stream.engine.results import Results
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
-from rdr_stream.transports.base import BusError, NotYet, Source, Store, TooLarge, shard_of
+from rdr_stream.transports.base import UNKNOWN, BusError, NotYet, Selective, Source, Store, TooLarge
 from rdr_stream.web.board import Board
 
 log = logging.getLogger(__name__)
@@ -109,6 +114,7 @@ class Worker:
         self._collect_garbage()
         assignment = self._store.shards()
         if self._session is None or assignment != self._assignment:
+            self._end_session(assignment[1])
             self._session, self._assignment = self._begin(*assignment), assignment
         self._session.step()
         age = time.monotonic() - self._began_at
@@ -133,6 +139,9 @@ class Worker:
             return
         except NotYet:
             pause = _NAP
+        except BlockFailure as failure:
+            self._orders.careful.add(failure.plant)
+            pause = 0.0
         except PlantFailure as failure:
             pause = self._halt(failure.plant, "This is an error in rdr-stream.", failure.__cause__)
         except BusError as error:
@@ -160,12 +169,16 @@ class Worker:
         return self._retry * random.uniform(0.7, 1.0)
 
     def _begin(self, shards: int, owned: frozenset[int]) -> Session:
-        ours = {name: p for name, p in self._plants.items() if shard_of(name, shards) in owned}
-        # A shard without plants has nothing to commit, but for the dead letters of shard 0.
-        used = sorted({shard_of(name, shards) for name in ours} | ({0} & owned))
+        routes = Routes(self._settings, self._plants, shards)
+        ours = {name: p for name, p in self._plants.items() if routes.shard(name) in owned}
+        used = sorted(routes.busy_shards() & owned)
+        if isinstance(self._source, Selective):
+            self._source.leave_out(routes.foreign_topics(used))
         ends = self._source.ends()
+        if self._orders.skip_backlog and UNKNOWN in ends.values():
+            raise NotYet
         stored = self._store.load(used)
-        resumed = resume(ours, shards, stored, ends, self._orders, self.metrics)
+        resumed = resume(ours, routes, stored, ends, self._orders, self.metrics)
         if len(resumed.damage) == len(self._plants) > 0:
             raise InputError(next(iter(resumed.damage.values())))
         for message in resumed.damage.values():
@@ -174,18 +187,13 @@ class Worker:
         running = [name for name in ours if name not in resumed.halted]
         log.info("Running %s.", _listed(running, len(self._plants)))
         now = self._began_at = time.monotonic()
-        listens_from = now + (RECONNECT_ALLOWANCE if self._retry else 0.0)
-        bus = self._source, self._store
-        return Session(
-            self._settings,
-            self._plants,
-            resumed,
-            ends,
-            *bus,
-            self.metrics,
-            self._hear,
-            listens_from,
-        )
+        output = self._settings.output
+        done = refused_offsets(resumed.records)
+        refusals = Refusals(output.dead_letters, self._plants, done, self.metrics)
+        feed = Feed(self._settings, routes, resumed, ends, self._source, refusals, self.metrics)
+        feed.listens_from = now + (RECONNECT_ALLOWANCE if self._retry else 0.0)
+        outbox = Outbox(output, self.metrics, self._hear)
+        return Session(routes, resumed, feed, outbox, self._store, self.metrics)
 
     def _show(self, plants: dict[str, Plant]) -> None:
         for name in self._running.keys() - plants.keys():
@@ -196,10 +204,11 @@ class Worker:
                 self.board.add(plant)
         self._running = plants
 
-    def _hear(self, result: Result) -> None:
-        self.board.record(result)
+    def _hear(self, results: Results) -> None:
+        self.board.record_block(results)
         if self._on_result is not None:
-            self._on_result(result)
+            for result in results:
+                self._on_result(result)
 
     def _reload(self) -> None:
         self._reloading = False
@@ -211,12 +220,14 @@ class Worker:
         if plants != self._plants or self._orders.halt:
             self._plants = plants
             self._orders.halt.clear()
+            self._orders.careful.clear()
             self._end_session()
 
-    def _end_session(self) -> None:
+    def _end_session(self, kept: frozenset[int] | None = None) -> None:
+        """`kept` are the shards that are still ours, if not all are."""
         session, self._session = self._session, None
         if session is not None:
-            session.commit()
+            session.finish(kept)
 
 
 def _listed(names: list[str], total: int) -> str:

@@ -20,7 +20,7 @@ class Pipeline:
         self._plant = plant
         self._roster = Roster(plant)
         self._estimator = _estimator(plant)
-        self._publisher = Publisher(plant.for_solvers())
+        self.publisher = Publisher(plant.for_solvers())
         self._stages = Stages(plant)
         self.told_stale = False
         """Whether the last result said that there is no data."""
@@ -45,7 +45,7 @@ class Pipeline:
 
     def _finish(self, block: Prepared) -> Results:
         found = self._estimate(block.scans)
-        results = self._publisher.publish(block.closed.time, block.scans, block.newest, found)
+        results = self.publisher.publish(block.closed.time, block.scans, block.newest, found)
         self._stages.finish(results, block, found)
         return results
 
@@ -70,7 +70,7 @@ class Pipeline:
         return {
             "told_stale": self.told_stale,
             "roster": self._roster.state(),
-            "publisher": self._publisher.state(),
+            "publisher": self.publisher.state(),
             "dynamic": self._plant.dynamics is not None,
             "estimator": self._estimator.state(),
             "stages": self._stages.state(),
@@ -80,7 +80,7 @@ class Pipeline:
         """`moved` gives the present index of each stored tag that the plant still has."""
         self.told_stale = state["told_stale"]
         self._roster.restore(state["roster"], moved)
-        self._publisher.restore(state["publisher"])
+        self.publisher.restore(state["publisher"])
         self._stages.restore(state.get("stages", {}))
         if state["dynamic"] == (self._plant.dynamics is not None):
             sensors = {old: new for old, new in moved.items() if new < len(self._plant.sensors)}

@@ -31,7 +31,7 @@ class Publisher:
         self._names = Names(plant.name, [variable.name for variable in plant.variables], tags)
         self._causes = tags + [node.name for node in plant.nodes]
         self._causes += plant.dynamics.names if plant.dynamics else ()
-        self._seq = 0
+        self.seq = 0
         self._faults: list[Fault] = []
 
     def publish(self, time: Ints, scans: Scans, newest: Floats, found: Estimates) -> Results:
@@ -53,7 +53,7 @@ class Publisher:
             states,
         )  # fmt: skip
         results = Results(
-            self._names, self._seq, time, status, found.failures, found.steady,
+            self._names, self.seq, time, status, found.failures, found.steady,
             found.values, found.sigmas, found.classes,
             newest, found.locations, states, found.offsets, found.offset_sigmas, found.widenings,
             found.statistic, found.dof, *outliers,
@@ -61,7 +61,7 @@ class Publisher:
         )  # fmt: skip
         if count and (self._faults or len(found.fault_scan)):
             self._add_faults(results, found)
-        self._seq += count
+        self.seq += count
         return results
 
     def _add_faults(self, results: Results, found: Estimates) -> None:
@@ -95,7 +95,7 @@ class Publisher:
         before = {_identity(f): f for f in (results.faults(s - 1) if s else self._faults)}
         after = {_identity(f): f for f in results.faults(s)}
         time = format_time(results.time.item(s) / SECOND)
-        scan: dict[str, Any] = {"plant": self._names.plant, "seq": self._seq + s, "time": time}
+        scan: dict[str, Any] = {"plant": self._names.plant, "seq": self.seq + s, "time": time}
         ended = [fault for key, fault in before.items() if key not in after]
         started = [fault for key, fault in after.items() if key not in before]
         return [Event(**scan, event="end", fault=fault) for fault in ended] + [
@@ -103,10 +103,10 @@ class Publisher:
         ]
 
     def state(self) -> dict[str, Any]:
-        return {"seq": self._seq, "faults": self._faults}
+        return {"seq": self.seq, "faults": self._faults}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._seq = state["seq"]
+        self.seq = state["seq"]
         self._faults = msgspec.convert(state["faults"], list[Fault])
 
 

@@ -126,14 +126,26 @@ class Reconciler:
         Open scans close once they have waited out their grace. When every sensor has gone stale,
         one `stale` result follows, stamped just after the last scan.
         """
+        return [result for block in self.silence_blocks(seconds) for result in block]
+
+    @property
+    def next_seq(self) -> int:
+        """Internal. A replay under an edited plant sets it to follow what was published."""
+        return self._pipeline.publisher.seq
+
+    @next_seq.setter
+    def next_seq(self, seq: int) -> None:
+        self._pipeline.publisher.seq = seq
+
+    def silence_blocks(self, seconds: float) -> list[Results]:
         assembler, quiet = self._assembler, round(seconds * SECOND)
         if quiet < assembler.wait:
             return []
         assembler.clock.quiet = max(assembler.clock.quiet, quiet)
-        results = list(self._run(self._gather(assembler.drain(final=False))))
+        results = [self._run(self._gather(assembler.drain(final=False)))]
         gone = assembler.last_scan >= 0 and quiet > self._roster.stale_after.max()
         if gone and not self._pipeline.told_stale:
-            results += self._pipeline.no_data(assembler.last_scan + (assembler.period or 1000))
+            results.append(self._pipeline.no_data(assembler.last_scan + (assembler.period or 1000)))
         return results
 
     def _gather(self, scans: Iterable[Closed]) -> list[Closed]:

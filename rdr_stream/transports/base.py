@@ -6,9 +6,9 @@ and calls the same objects again, so each must reconnect by itself.
 """
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import msgspec
 
@@ -27,6 +27,10 @@ class TooLarge(BusError):
     def __init__(self, message: str, key: str) -> None:
         super().__init__(message)
         self.key = key
+
+
+UNKNOWN = -1
+"""The end of a log that cannot be asked just now, while the others can."""
 
 
 def shard_of(plant: str, shards: int) -> int:
@@ -85,6 +89,13 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
+@runtime_checkable
+class Selective(Protocol):
+    """A Source that can be spared the topics which only other workers need."""
+
+    def leave_out(self, topics: Collection[str]) -> None: ...
+
+
 class Output(msgspec.Struct, frozen=True, gc=False):
     """A message to publish. `key` is "plant", "plant/variable", or None for a dead letter."""
 
@@ -114,6 +125,8 @@ class Commit:
     """Checkpoints that changed, by name. The others stay as they are."""
     positions: dict[str, int]
     """For lag tools only: the records hold the positions that count."""
+    followed: frozenset[str] = frozenset()
+    """The logs among them whose lag another shard shows first."""
 
 
 class Store(Protocol):
@@ -126,7 +139,8 @@ class Store(Protocol):
     def shards(self) -> tuple[int, frozenset[int]]:
         """Return how many shards there are, and which are this worker's. Called each round.
 
-        Raises NotYet until that is settled.
+        Raises NotYet until that is first settled. A shard may be taken away at any moment: its
+        next commit then fails.
         """
         ...
 

@@ -9,7 +9,7 @@ import pytest
 from msgspec.structs import replace
 
 from rdr_stream import Reconciler
-from rdr_stream.daemon import intake, merge, resume, session, worker
+from rdr_stream.daemon import intake, merge, resume, session, trail, worker
 from rdr_stream.daemon.checkpoint import plant_record_name
 from rdr_stream.daemon.resume import Orders
 from rdr_stream.errors import InputError
@@ -121,14 +121,14 @@ def test_a_slow_plant_holds_up_no_other_and_loses_nothing(monkeypatch, caplog, r
     monkeypatch.setattr(intake, "MOST_WAITING", 150)
     monkeypatch.setattr(intake, "_ROUND", 0.02)
     monkeypatch.setattr(merge, "SETTLE", 0.0)
-    pair, push = Pair(200, partitions=2), Reconciler.push
+    pair, push = Pair(200, partitions=2), Reconciler.push_block
 
-    def slow_push(engine, reading):
-        results = push(engine, reading)
-        time.sleep(0.025 * (engine.plant.name == "odd" and bool(results) and is_slow))
+    def slow_push(engine, readings):
+        results = push(engine, readings)
+        time.sleep(0.025 * len(results) * (engine.plant.name == "odd" and is_slow))
         return results
 
-    monkeypatch.setattr(Reconciler, "push", slow_push)
+    monkeypatch.setattr(Reconciler, "push_block", slow_push)
     is_slow = True
     pair.send()
     caplog.set_level("INFO")
@@ -147,20 +147,34 @@ def test_a_slow_plant_holds_up_no_other_and_loses_nothing(monkeypatch, caplog, r
 
 
 def test_a_plant_whose_engine_raises_stops_no_other(monkeypatch, caplog):
-    pair, push = Pair(20), Reconciler.push
+    pair, push = Pair(20), Reconciler.push_block
 
     def failing_push(engine, reading):
         return 1 / 0 if engine.plant.name == "odd" else push(engine, reading)
 
-    monkeypatch.setattr(Reconciler, "push", failing_push)
+    monkeypatch.setattr(Reconciler, "push_block", failing_push)
     pair.send()
     with running(pair.bus, pair.plants) as run:
-        run.wait_for(lambda: pair.count("good") >= 20)
+        run.wait_for(lambda: pair.count("good") >= 20 and "ZeroDivisionError" in caplog.text)
     assert (run.metric("rdr_plant_up", plant="odd"), run.metric("rdr_plant_up", plant="good")) == (
         0,
         1,
     )
-    assert "ZeroDivisionError" in caplog.text
+
+
+def test_an_error_in_a_block_costs_only_the_reading_that_brings_it(monkeypatch):
+    plant, bus, push = header(text=PROMPT), UnevenBus(), Reconciler.push_block
+    scans = simulated(plant, 60)
+
+    def failing_push(engine, readings):
+        return 1 / 0 if 666 in readings.values else push(engine, readings)
+
+    monkeypatch.setattr(Reconciler, "push_block", failing_push)
+    bus.send(by_tag([*scans[:40], [replace(scans[40][0], value=666.0)], *scans[40:]]))
+    with running(bus, [plant]) as run:
+        run.wait_for(lambda: len(bus.published()) >= 60)
+    assert bus.published() == unbroken(plant, scans)
+    assert run.metric("rdr_plant_failures_total", plant="header") == 1
 
 
 @pytest.mark.parametrize("cause", ["too large", "no snapshot"])
@@ -179,6 +193,7 @@ def test_a_halted_plant_catches_up_after_a_reload(monkeypatch, caplog, cause):
         pair.bus.before_commit = refuse
     else:
         monkeypatch.setattr(Reconciler, "snapshot", failing_snapshot)
+        monkeypatch.setattr(trail, "LONGEST", -1)
     pair.send(0, 10)
     with running(pair.bus, pair.plants, read_plants=lambda: (pair.plants, True)) as run:
         run.wait_for(lambda: len(pair.bus.published()) >= 20)

@@ -1,22 +1,15 @@
 """The daemon as a user runs it, on a broker."""
 
 import json
-import random
-from contextlib import closing
 
-import pytest
 from kafka import TopicPartition
 
 from rdr_stream import Reconciler, load_plant
 from rdr_stream.times import parse_time
-from rdr_stream.transports.base import BusError, Commit, shard_of
-from rdr_stream.transports.kafka import client as kafka_client
+from rdr_stream.transports.base import shard_of
 from rdr_stream.transports.kafka.group import share_out
-from rdr_stream.transports.kafka.settings import KafkaSettings
-from rdr_stream.transports.kafka.store import KafkaStore
 from tests.support.forked import ForkedDaemon, run_forked
-from tests.support.kafka import settled
-from tests.support.processes import PATIENCE, Daemon, free_port, wait_until
+from tests.support.processes import PATIENCE, Daemon, free_port
 from tests.support.site import PROMPT, simulated, unbroken
 
 
@@ -111,15 +104,11 @@ def test_results_too_large_for_their_topic_halt_only_their_plant(plain_site):
     assert "max.message.bytes" in daemon.log
 
 
-def give_up_soon():
-    kafka_client.PATIENCE_MS = 600
-
-
 def test_with_no_broker_it_serves_says_why_and_stops_cleanly(site):
     site.add_header("h")
     nobody = f"127.0.0.1:{free_port()}"
     env = {"RDR_KAFKA__BROKERS": nobody}
-    with ForkedDaemon(site.settings, env=env, prepare=give_up_soon) as daemon:
+    with ForkedDaemon(site.settings, env=env) as daemon:
         daemon.wait_for(lambda: f"cannot connect to {nobody}" in daemon.log)
         assert (daemon.get("/readyz")[0], daemon.get("/healthz")[0]) == (503, 200)
         assert daemon.stop() == 0
@@ -132,60 +121,6 @@ def test_a_mistake_is_one_line_and_status_2(site):
         assert daemon.process.wait(PATIENCE) == 2
     (line,) = daemon.log.splitlines()
     assert 'sources[1].plant: no plant file has the name "heder"; did you mean "header"?' in line
-
-
-def test_a_record_of_many_pieces_comes_back_whole_and_may_shrink(kafka):
-    settings = KafkaSettings(brokers=kafka.address, group=kafka.unique("group"))
-    store = KafkaStore(settings, [], list)
-    try:
-        wait_until(lambda: settled(store))
-        assert store.load([3]) == {3: {}}
-        for size in (3_000_000, 600_000, 1):
-            record = random.Random(size).randbytes(size)
-            store.commit([Commit(3, [], {"plant/a/b": record}, {})])
-            assert store.load([3]) == {3: {"plant/a/b": record}}
-    finally:
-        store.close()
-
-
-def test_a_producer_that_is_fenced_in_mid_transaction_stays_fenced(kafka):
-    settings, topic = KafkaSettings(brokers=kafka.address), kafka.unique("out")
-    kafka.create(topic)
-    old, new = (kafka_client.Producer.open(settings, topic) for _ in range(2))
-
-    def send(producer, payload):
-        with kafka_client.bus_errors("commit"):
-            producer.start_send(topic, "key", payload)
-            producer.finish()
-
-    old.claim_id()
-    old.begin_transaction()
-    send(old, b"before")
-    new.claim_id()
-    with pytest.raises(BusError, match="Another worker has taken over"):
-        send(old, b"after")
-    assert old._transaction_manager.has_fatal_error()
-    new.begin_transaction()
-    send(new, b"new")
-    new.commit_transaction()
-    for producer in (old, new):
-        producer.abandon()
-    assert wait_until(kafka.reader(topic).poll) == [b"new"]
-
-
-def test_workers_with_different_plants_in_one_group_are_warned(kafka, caplog):
-    settings = KafkaSettings(brokers=kafka.address, group=kafka.unique("group"))
-    with closing(KafkaStore(settings, [], lambda: ["a"])) as one:
-        wait_until(lambda: settled(one))
-        assert "different plants" not in caplog.text
-        with closing(KafkaStore(settings, [], lambda: ["b"])) as other:
-            wait_until(lambda: settled(other) and caplog.text.count("different plants") >= 2)
-
-
-def test_a_new_topic_that_a_broker_has_not_heard_of_is_waited_for(kafka, monkeypatch):
-    monkeypatch.setattr(kafka_client, "_partition_counts", lambda _, names: dict.fromkeys(names, 0))
-    with pytest.raises(BusError, match="not ready yet"):
-        kafka_client.ensure_topics(KafkaSettings(brokers=kafka.address), {kafka.unique("in"): {}})
 
 
 def test_few_plants_are_spread_over_the_workers_though_most_shards_are_empty():

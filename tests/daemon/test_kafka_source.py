@@ -3,16 +3,16 @@
 import random
 import struct
 from contextlib import closing
-from types import SimpleNamespace
 
 import pytest
-from kafka import KafkaProducer, TopicPartition
-from kafka.protocol.consumer import IsolationLevel
-from kafka.record import MemoryRecords
-from kafka.record.default_records import DefaultRecordBatch, DefaultRecordBatchBuilder
+from kafka import KafkaProducer
+from kafka.errors import CorruptRecordError
+from kafka.record import MemoryRecordsBuilder
+from kafka.record.default_records import DefaultRecordBatchBuilder
 from kafka.record.util import calc_crc32c
 
-from rdr_stream.transports.kafka.records import _fields, deliver_messages, pass_empty_markers
+from rdr_stream.transports.base import Message
+from rdr_stream.transports.kafka.records import Fetched
 from rdr_stream.transports.kafka.settings import KafkaSettings
 from rdr_stream.transports.kafka.source import KafkaSource
 from tests.support.processes import wait_until
@@ -68,8 +68,31 @@ def test_a_header_that_is_not_text_stops_nothing():
     builder = DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, 1000)
     builder.append(0, 5000, b"k", b"first", [("name", b"")])
     builder.append(1, 4000, None, b"second", [])
-    batch = DefaultRecordBatch(builder.build().replace(b"name", b"\xff" * 4))
-    assert list(_fields(batch)) == [(0, 5000, b"k", b"first"), (1, 4000, None, b"second")]
+    batch = builder.build().replace(b"name", b"\xff" * 4)
+    struct.pack_into(">I", batch, 17, calc_crc32c(batch[21:]))
+    assert Fetched("t", 0, 0, bytes(batch), []).take(10) == [
+        Message(0, "t", b"k", b"first", 5.0, 0),
+        Message(1, "t", None, b"second", 4.0, 0),
+    ]
+
+
+def test_a_damaged_batch_is_refused_and_one_that_is_cut_short_waits():
+    batch = in_transaction(0, b"k", b"value")
+    assert not Fetched("t", 0, 0, batch[:-1], [])
+    with pytest.raises(CorruptRecordError):
+        Fetched("t", 0, 0, batch.replace(b"value", b"valve"), []).take(10)
+
+
+def test_the_format_from_before_transactions():
+    builder = MemoryRecordsBuilder(1, 1, 1000)
+    for n in range(3):
+        builder.append(1000, None, b"%d" % n)
+    builder.close()
+    batch = bytearray(builder.buffer())
+    struct.pack_into(">q", batch, 0, 12)  # The broker gives a wrapper its last offset.
+    fetched = Fetched("t", 0, 11, bytes(batch), [])
+    assert [(each.offset, each.payload) for each in fetched.take(10)] == [(11, b"1"), (12, b"2")]
+    assert fetched.next == 13
 
 
 def in_transaction(offset, key=None, value=None, is_marker=False):
@@ -84,9 +107,7 @@ def in_transaction(offset, key=None, value=None, is_marker=False):
     return bytes(batch)
 
 
-@pytest.mark.parametrize("adapt", [pass_empty_markers, lambda c: deliver_messages(c, {"t": 0})])
-def test_the_empty_batches_that_apache_kafkas_compaction_leaves_stop_nothing(adapt):
-    """noida-db leaves none, so this fetch is written by hand."""
+def test_the_empty_batches_that_compaction_leaves_stop_nothing():
     abort, commit = b"\0\0\0\0", b"\0\0\0\1"
     log = [
         in_transaction(3),
@@ -97,14 +118,6 @@ def test_the_empty_batches_that_apache_kafkas_compaction_leaves_stop_nothing(ada
         in_transaction(13, commit, bytes(6), is_marker=True),
         in_transaction(20, is_marker=True),
     ]
-    consumer = SimpleNamespace(_fetcher=SimpleNamespace())
-    adapt(consumer)
-    fetched = consumer._fetcher.PartitionRecords(
-        0,
-        TopicPartition("t", 0),
-        MemoryRecords(b"".join(log)),
-        isolation_level=IsolationLevel.READ_COMMITTED,
-        aborted_transactions=[SimpleNamespace(producer_id=7, first_offset=10)],
-    )
-    assert [(record.offset, record.key) for record in fetched.take()] == [(12, b"committed")]
-    assert fetched.next_fetch_offset == 21
+    fetched = Fetched("t", 0, 0, b"".join(log), [(10, 7)])
+    assert [(record.offset, record.key) for record in fetched.take(10)] == [(12, b"committed")]
+    assert fetched.next == 21

@@ -5,12 +5,13 @@ import subprocess
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 from prometheus_client import generate_latest
 
 from rdr_stream import Reconciler
 from rdr_stream.daemon.metrics import Metrics
-from rdr_stream.engine.reading import Reading
+from rdr_stream.engine.reading import Reading, Readings
 from rdr_stream.plant.load import compile_plant
 from tests.support.programs import need
 
@@ -33,14 +34,19 @@ def header(name="header", first_tag="F1"):
 
 def feed(metrics, reconciler, scans, errors=None):
     """Push the true flows, which wobble together, plus `errors`; record and return the results."""
-    plant, results = metrics.watch(reconciler), []
-    for scan in scans:
-        for tag, flow in FLOWS.items():
-            value = flow * (1 + 0.002 * (scan % 3 - 1)) + (errors or {}).get(tag, 0.0)
-            results += reconciler.push(Reading(tag, START + scan, value))
-    for result in results + (last := reconciler.flush()):
-        plant.record(result)
-    return results + last
+    plant = metrics.watch(reconciler)
+    rows = [
+        (reconciler.tags.get(tag, -1), START + scan, flow * wobble + (errors or {}).get(tag, 0.0))
+        for scan in scans
+        for wobble in [1 + 0.002 * (scan % 3 - 1)]
+        for tag, flow in FLOWS.items()
+    ]
+    tags, times, values = map(np.array, zip(*rows, strict=True))
+    readings = Readings(tags, times.astype(float), values, np.zeros(len(rows), np.int8))
+    blocks = list(filter(len, (reconciler.push_block(readings), reconciler.flush_block())))
+    for results in blocks:
+        plant.record(results)
+    return [result for results in blocks for result in results]
 
 
 def series(metrics, name, by, **wanted):

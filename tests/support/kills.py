@@ -20,7 +20,8 @@ from tests.support.kafka import Kafka
 from tests.support.processes import PATIENCE
 from tests.support.site import Site, simulated, unbroken
 
-POINTS = ("_send_outputs", "_send_records", "_send_positions", "_end_transaction", "commit", "any")
+POINTS = ("_show_positions", "_end", "_end sent", "commit", "any")
+"""The broker has the messages; the positions too; perhaps the commit; the commit; any moment."""
 _SCANS_A_LIFE = 30
 
 
@@ -34,33 +35,32 @@ class Published:
 def commit_every_scan() -> None:
     """Make a life many commits long, with readings always waiting in the merge."""
     intake._ROUND = intake._LEAST_SHARE = session._LONGEST_COMMIT_GAP = 0.0
+    session._SHOW_POSITIONS_EVERY = session._SAVE_MARKS_EVERY = 0.1
 
 
 def die_after(point: str, commits: int, delay: float) -> None:
-    """In the daemon: die once the broker has this step of the nth commit with results."""
+    """In the daemon: die at this step of the nth commit with results."""
     commit_every_scan()
-    name = "commit" if point == "any" else point
-    step, passed = getattr(KafkaStore, name), 0
-    die = partial(os.kill, os.getpid(), signal.SIGKILL)
+    die, passed = partial(os.kill, os.getpid(), signal.SIGKILL), 0
+    commit, step = KafkaStore.commit, getattr(KafkaStore, name := point.split()[0], None)
 
-    def deadly(store: KafkaStore, *arguments: object) -> None:
-        nonlocal passed
-        step(store, *arguments)
-        these = arguments[0] if name == "commit" else arguments[1:]
-        passed += (has_results := any(out.key for commit in these for out in commit.outputs))
-        if not has_results or passed != commits:
-            return
-        if point == "any":
-            threading.Timer(delay, die).start()
-            return
-        if name.startswith("_send"):
-            arguments[0].finish()
-        elif name == "_end_transaction":
+    async def deadly_step(*arguments: object) -> None:
+        if point == "_end sent":
             # The request is on its way, and its answer is never taken in.
-            threading.Event().wait(delay / 20)
+            threading.Timer(delay / 50, die).start()
+            await step(*arguments)
         die()
 
-    setattr(KafkaStore, name, deadly)
+    def counting(store: KafkaStore, these: list) -> None:
+        nonlocal passed
+        passed += (has_results := any(out.key for each in these for out in each.outputs))
+        if (is_due := has_results and passed == commits) and name.startswith("_"):
+            setattr(KafkaStore, name, deadly_step)
+        commit(store, these)
+        if is_due:
+            threading.Timer(delay, die).start() if point == "any" else die()
+
+    KafkaStore.commit = counting
 
 
 def run_with_kills(

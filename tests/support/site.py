@@ -107,5 +107,12 @@ class Site:
         self.path_of(name).write_text(text)
         return load_plant(self.path_of(name))
 
+    def add_source(self, name: str, partitions: int = 1, keys: str = "") -> str:
+        """Return its topic. `keys` are further lines of its table."""
+        self.kafka.create(topic := f"{self.group}.{name}", partitions)
+        with self.settings.open("a") as file:
+            file.write(f'[[sources]]\ntopic = "{topic}"\n{keys}\n')
+        return topic
+
     def send(self, scans: Iterable[Sequence[Reading]]) -> None:
         self.kafka.send(self.readings, by_tag(scans))

@@ -1,29 +1,33 @@
 """Membership of the consumer group that shares out the state topic's partitions: the shards."""
 
 import logging
+import math
 import threading
 import time
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
-from kafka import ConsumerRebalanceListener, KafkaAdminClient, KafkaConsumer
-from kafka.admin import MemberToRemove
-from kafka.coordinator.assignors.abstract import (
+from kafka import errors
+from kafka.protocol.consumer import (
     ConsumerProtocolAssignment,
     ConsumerProtocolSubscription,
+    HeartbeatRequest,
+    JoinGroupRequest,
+    LeaveGroupRequest,
+    SyncGroupRequest,
 )
-from kafka.coordinator.assignors.roundrobin import RoundRobinPartitionAssignor
 
 from rdr_stream.transports.base import BusError, NotYet, shard_of
-from rdr_stream.transports.kafka.client import bus_errors, close_consumer, connect
+from rdr_stream.transports.kafka.errors import bus_errors
+from rdr_stream.transports.kafka.link import GROUP, Link
 from rdr_stream.transports.kafka.settings import KafkaSettings
 
 log = logging.getLogger(__name__)
 
-_REJOIN_ALLOWANCE = 2.0
 _PLANTS_DIFFER = b"differ"
 
 
@@ -36,128 +40,135 @@ def share_out(plants: Iterable[str], shards: int, workers: int) -> list[list[int
     return shares
 
 
-class _Assignor(RoundRobinPartitionAssignor):
-    name = "rdr-stream"
+class Membership:
+    """Stays in the group from a thread of its own, so that no scan or commit holds up a heartbeat.
 
-    def __init__(self, topic: str, shards: int, plants: Callable[[], Iterable[str]]) -> None:
-        self._topic, self._shards, self._plants = topic, shards, plants
-
-    def metadata(self, topics: Iterable[str]) -> Any:
-        digest = zlib.crc32("\n".join(sorted(self._plants())).encode()).to_bytes(4)
-        return ConsumerProtocolSubscription(self.version, list(topics), digest)
-
-    def assign(self, cluster: Any, members: list[Any]) -> dict[str, Any]:
-        digests = {bytes(member.metadata.user_data) for member in members}
-        note = _PLANTS_DIFFER if len(digests) > 1 else b""
-        names = sorted(member.member_id for member in members)
-        shares = share_out(self._plants(), self._shards, len(names))
-        return {
-            name: ConsumerProtocolAssignment(self.version, [(self._topic, sorted(share))], note)
-            for name, share in zip(names, shares, strict=True)
-        }
-
-    def on_assignment(self, assignment: Any, generation: int) -> None:
-        if assignment.user_data == _PLANTS_DIFFER:
-            log.warning(
-                "The workers of this kafka.group have different plants, so some may not run. Give "
-                "all the same plant files, or give each set of files its own group."
-            )
-
-
-class Membership(ConsumerRebalanceListener):
-    """Stays in the group from a thread of its own, so that no long scan holds up a rebalance.
-
-    Transactional ids make a handover safe. This class makes it orderly: a worker gives up its
-    shards only between commits, and commits nothing after that.
+    Transactional ids make a handover safe, so nothing here waits for the worker. In a rebalance
+    it goes on with the shards that it had, until it learns of others or is fenced.
     """
 
     def __init__(
         self, settings: KafkaSettings, shards: int, plants: Callable[[], Iterable[str]]
     ) -> None:
-        self.count, self._settings = shards, settings
-        self._waiting_since = time.monotonic()
+        self.count, self._settings, self._plants = shards, settings, plants
+        self._member, self._generation = "", -1
         self._owned: frozenset[int] | None = None
-        self._disturbed = False
+        self._confirmed_at = -math.inf
+        """When we last asked, and the coordinator said that `_owned` holds."""
+        self._beat = min(settings.session_timeout / 4, 0.5)
         self._error: BusError | None = None
-        self._lock = threading.Lock()
         self._leaving = threading.Event()
-        session_ms = round(settings.session_timeout * 1000)
-        self._consumer = connect(
-            KafkaConsumer,
-            settings,
-            group_id=settings.group,
-            partition_assignment_strategy=[_Assignor(settings.state_topic, shards, plants)],
-            session_timeout_ms=session_ms,
-            heartbeat_interval_ms=min(session_ms // 4, 1000),
-            max_poll_interval_ms=max(session_ms, 60_000),
-            enable_auto_commit=False,
-            allow_auto_create_topics=False,
-            metrics_enabled=False,
-            # This is also how long an idle poll sleeps.
-            retry_backoff_ms=200,
-        )
-        self._consumer.subscribe([settings.state_topic], listener=self)
         self._thread = threading.Thread(target=self._stay, name="kafka-group", daemon=True)
         self._thread.start()
 
-    def _stay(self) -> None:
-        try:
-            with bus_errors("take part in the group"):
-                while not self._leaving.is_set():
-                    # The client forgets a join that ends between two polls, so leave no gap.
-                    self._consumer.poll(timeout_ms=400)
-        except BusError as error:
-            self._error = error
-        finally:
-            close_consumer(self._consumer)
-
-    def on_partitions_revoked(self, revoked: Any) -> None:
-        with self._lock:
-            if self._owned is not None:
-                self._waiting_since, self._disturbed, self._owned = time.monotonic(), True, None
-
-    def on_partitions_assigned(self, assigned: Any) -> None:
-        partitions = self._consumer.assignment()
-        self._consumer.pause(*partitions)
-        self._owned = frozenset(partition.partition for partition in partitions)
-
     def owned(self) -> frozenset[int]:
-        """Raises NotYet during a rebalance, and once after one that the caller missed."""
+        """Return the shards that were last given to us. Raises NotYet before the first."""
         if self._error is not None:
             raise self._error
-        with self._lock:
-            owned, disturbed, self._disturbed = self._owned, self._disturbed, False
-        patience = self._settings.session_timeout + _REJOIN_ALLOWANCE
-        if owned is None and time.monotonic() - self._waiting_since > patience:
-            self._expel_the_others()
-        if owned is None or disturbed:
+        if self._owned is None:
             raise NotYet
-        return owned
+        return self._owned
 
-    def _expel_the_others(self) -> None:
-        """End a rebalance that has outlasted a session. Those who are alive join again.
+    def surely_owns(self, shards: Iterable[int]) -> bool:
+        """Whether the group has said so of late. A paused worker may have missed a move."""
+        is_fresh = time.monotonic() - self._confirmed_at < 4 * self._beat
+        return is_fresh and self.owned().issuperset(shards)
 
-        By now Apache Kafka has dropped any dead member, but some brokers wait for it for ever.
-        """
-        group, own = self._settings.group, self._consumer.group_metadata().member_id
-        with connect(KafkaAdminClient, self._settings) as admin, bus_errors("join the group"):
-            members = [
-                each["member_id"] for each in admin.describe_groups([group])[group]["members"]
-            ]
-            if self._owned is None:
-                log.warning('The group "%s" does not settle. Asking all to join anew.', group)
-                if others := [MemberToRemove(member) for member in members if member != own]:
-                    admin.remove_group_members(group, others)
-        self._waiting_since = time.monotonic()
-
-    @contextmanager
-    def holding(self) -> Iterator[None]:
-        """Keep the shards for the length of the block."""
-        with self._lock:
-            if self._owned is None or self._disturbed:
-                raise NotYet
-            yield
+    def confirm(self, shards: Iterable[int]) -> bool:
+        """Give the group time to say that shards have moved, before they are claimed back."""
+        asked_at, shards = time.monotonic(), list(shards)
+        while (is_ours := self.surely_owns(shards)) and self._confirmed_at < asked_at:
+            time.sleep(0.02)
+        return is_ours
 
     def leave(self) -> None:
         self._leaving.set()
         self._thread.join(3.0)
+
+    def _stay(self) -> None:
+        try:
+            with (
+                closing(Link(self._settings, "Read")) as link,
+                bus_errors("take part in the group"),
+            ):
+                staying = link.start(self._take_part(link))
+                while not staying.is_done and not self._leaving.is_set():
+                    link.wait([staying], 0.1)
+                if staying.failed():
+                    raise staying.exception
+        except BusError as error:
+            self._error = error
+        self._confirmed_at = -math.inf
+        # On a new connection, since a join may be waiting on the old. Nobody may be there to tell.
+        with suppress(Exception), closing(Link(self._settings, "Read")) as link:
+            link.run(self._ask(link, LeaveGroupRequest, max_version=2))
+
+    async def _take_part(self, link: Link) -> None:
+        while True:
+            try:
+                await self._join(link)
+                while True:
+                    await link.retrying(partial(self._heartbeat, link))
+                    await link.sleep(self._beat)
+            except errors.UnknownMemberIdError:
+                self._member = ""
+            except (errors.RebalanceInProgressError, errors.IllegalGenerationError):
+                pass
+            self._confirmed_at = -math.inf
+
+    async def _heartbeat(self, link: Link) -> None:
+        asked_at = time.monotonic()
+        await self._ask(link, HeartbeatRequest, generation_id=self._generation)
+        self._confirmed_at = asked_at
+
+    async def _join(self, link: Link) -> None:
+        settings, plants = self._settings, sorted(self._plants())
+        digest = zlib.crc32("\n".join(plants).encode()).to_bytes(4)
+        wish = ConsumerProtocolSubscription(0, [settings.state_topic], digest).encode()
+        fields = {
+            "session_timeout_ms": round(1000 * settings.session_timeout),
+            "rebalance_timeout_ms": round(1000 * self._longest_rebalance),
+            "protocol_type": "consumer",
+            "protocols": [("rdr-stream", wish)],
+        }
+        try:
+            joined = await link.retrying(partial(self._ask, link, JoinGroupRequest, **fields))
+        except errors.MemberIdRequiredError:
+            joined = await link.retrying(partial(self._ask, link, JoinGroupRequest, **fields))
+        self._generation = joined.generation_id
+        shares = self._assign(joined.members, plants) if joined.leader == self._member else []
+        fields = {"generation_id": self._generation, "assignments": shares, "max_version": 3}
+        synced = await link.retrying(partial(self._ask, link, SyncGroupRequest, **fields))
+        share = ConsumerProtocolAssignment.decode(synced.assignment)
+        if share.user_data == _PLANTS_DIFFER:
+            log.warning(
+                "The workers of this kafka.group have different plants, so some may not run. Give "
+                "all the same plant files, or give each set of files its own group."
+            )
+        self._owned = frozenset(each.partition for each in share.partitions())
+
+    def _assign(self, members: list[Any], plants: list[str]) -> list[tuple[str, bytes]]:
+        digests = {
+            bytes(ConsumerProtocolSubscription.decode(m.metadata).user_data) for m in members
+        }
+        note = _PLANTS_DIFFER if len(digests) > 1 else b""
+        names, topic = sorted(each.member_id for each in members), self._settings.state_topic
+        return [
+            (name, ConsumerProtocolAssignment(0, [(topic, sorted(share))], note).encode())
+            for name, share in zip(names, share_out(plants, self.count, len(names)), strict=True)
+        ]
+
+    @property
+    def _longest_rebalance(self) -> float:
+        return self._settings.session_timeout + 5.0
+
+    async def _ask(self, link: Link, kind: Any, **fields: Any) -> Any:
+        def codes(answer: Any) -> list[int]:
+            if kind is JoinGroupRequest and answer.member_id:
+                self._member = answer.member_id
+            return [answer.error_code]
+
+        group, is_slow = self._settings.group, kind in (JoinGroupRequest, SyncGroupRequest)
+        request = kind(group_id=group, member_id=self._member, **fields)
+        longer_by = self._longest_rebalance * is_slow
+        return await link.ask_coordinator(GROUP, group, request, codes, longer_by)

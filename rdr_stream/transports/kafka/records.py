@@ -1,92 +1,122 @@
-"""Unpack fetched records straight into Messages.
+"""Unpack a partition's part of a fetch into the committed Messages.
 
-kafka-python builds two objects with a dozen fields for each record, which costs as much as all the
-reconciling. It also gives up a partition for good over one header that is not UTF-8, and we need no
-header. So only the step from a batch to its records is ours; the layout is that of "Record Batch"
-in Apache Kafka's documentation.
+The layout is that of "Record Batch" in Apache Kafka's documentation. kafka-python's reader builds
+an object and decodes the headers for each record, which costs more than to reconcile it.
 """
 
+import struct
 import time
-from collections.abc import Iterator, Mapping
-from functools import partial
-from typing import Any
+from collections import deque
+from collections.abc import Iterable
 
-from kafka.consumer.fetcher import Fetcher
+from kafka import codec
 from kafka.errors import CorruptRecordError
-from kafka.record.util import decode_varint
+from kafka.record import MemoryRecords
+from kafka.record.util import calc_crc32c, decode_varint
 
 from rdr_stream.transports.base import Message
 
-_Fields = tuple[int, int | None, bytes | None, bytes | None]
-"""Offset, timestamp in ms, key and value."""
+_START = struct.Struct(">qiib")
+"""Every format begins with the offset, the length of the rest, a word and the format's number."""
+_HEADER = struct.Struct(">17xIhiqqq6xi")
+_CHECKED_FROM = 21
+_CODEC, _APPEND_TIME, _TRANSACTIONAL, _CONTROL = 0x07, 0x08, 0x10, 0x20
+_DECODERS = {
+    1: codec.gzip_decode,
+    2: codec.snappy_decode,
+    3: codec.lz4_decode,
+    4: codec.zstd_decode,
+}
+_ABORT = b"\0\0\0\0"
+
+STATE = -1
+"""The source of the state topic, whose tombstones count. They come as empty payloads."""
 
 
-def pass_empty_markers(consumer: Any) -> None:
-    """Make a read_committed consumer get through a compacted topic."""
-    consumer._fetcher.PartitionRecords = _Records
+class Fetched:
+    """Batches that begin at or before the offset `next`. The last one may be cut short."""
+
+    def __init__(
+        self, topic: str, source: int, offset: int, data: bytes, aborted: Iterable[tuple[int, int]]
+    ) -> None:
+        """`aborted` has the first offset and the producer of each aborted transaction."""
+        self.next = offset
+        self._topic, self._source = topic, source
+        self._data, self._at = data, 0
+        self._aborted, self._void = deque(sorted(aborted)), set[int]()
+
+    def __bool__(self) -> bool:
+        """Whether a whole batch is left."""
+        left = len(self._data) - self._at
+        return left >= _START.size and left >= 12 + _START.unpack_from(self._data, self._at)[1]
+
+    def take(self, enough: int) -> list[Message]:
+        """Unpack batches until there are enough messages."""
+        messages: list[Message] = []
+        start = self.next
+        while self and len(messages) < enough:
+            first, length, _, magic = _START.unpack_from(self._data, self._at)
+            batch = self._data[self._at : self._at + 12 + max(length, 0)]
+            self._at += len(batch)
+            messages += self._unpack(batch, first) if magic >= 2 else self._unpack_old(batch)
+        if messages and messages[0].offset < start:
+            return [each for each in messages if each.offset >= start]
+        return messages
+
+    def _unpack(self, batch: bytes, first: int) -> list[Message]:
+        checksum, flags, span, stamp, last_stamp, producer, count = _HEADER.unpack_from(batch)
+        if calc_crc32c(batch[_CHECKED_FROM:]) != checksum:
+            raise CorruptRecordError(f"{self._topic} is damaged at offset {first}")
+        # Compaction and transaction markers leave offsets without a message.
+        self.next = max(self.next, first + span + 1)
+        while self._aborted and self._aborted[0][0] <= first + span:
+            self._void.add(self._aborted.popleft()[1])
+        is_void = flags & _TRANSACTIONAL and producer in self._void
+        if not count or bool(is_void) != bool(flags & _CONTROL):
+            return []
+        data = batch[_HEADER.size :]
+        if flags & _CODEC:
+            data = bytes(_DECODERS[flags & _CODEC](data))
+        appended = last_stamp if flags & _APPEND_TIME else None
+        messages = self._records(data, first, stamp, appended)
+        if not is_void:
+            return messages
+        if messages[0].key == _ABORT:
+            self._void.discard(producer)
+        return []
+
+    def _records(self, data: bytes, first: int, stamp: int, appended: int | None) -> list[Message]:
+        topic, source, messages = self._topic, self._source, []
+        at, end, last_later, received = 0, len(data), None, 0.0
+        while at < end:
+            length, at = decode_varint(data, at)
+            if length <= 0:
+                raise CorruptRecordError(f"{topic} is damaged after offset {first}")
+            following = at + length
+            later, at = decode_varint(data, at + 1)
+            if later != last_later:
+                last_later, received = later, _seconds(appended or stamp + later)
+            further, at = decode_varint(data, at)
+            size, at = decode_varint(data, at)
+            key = None if size < 0 else data[at : (at := at + size)]
+            size, at = decode_varint(data, at)
+            if size >= 0 or source == STATE:
+                payload = data[at : at + size]
+                messages.append(Message(first + further, topic, key, payload, received, source))
+            at = following
+        return messages
+
+    def _unpack_old(self, batch: bytes) -> list[Message]:
+        """Brokers before Kafka 4 may hold the formats from before transactions."""
+        records = list(MemoryRecords(batch).next_batch())
+        self.next = max(self.next, records[-1].offset + 1)
+        return [
+            Message(r.offset, self._topic, r.key, r.value, _seconds(r.timestamp), self._source)
+            for r in records
+            if r.value is not None
+        ]
 
 
-def deliver_messages(consumer: Any, sources: Mapping[str, int]) -> None:
-    """Make a read_committed consumer return Messages. `sources` gives each topic's number."""
-    consumer._fetcher.PartitionRecords = partial(_Messages, sources)
-
-
-class _Records(Fetcher.PartitionRecords):
-    def _contains_abort_marker(self, batch: Any) -> bool:
-        # Compaction can leave a marker's batch without its record, and the client fails on that.
-        marker = next(batch, None) if batch.is_control_batch else None
-        return marker is not None and marker.abort
-
-
-class _Messages(_Records):
-    def __init__(self, sources: Mapping[str, int], *fetched: Any, **options: Any) -> None:
-        self._sources = sources
-        super().__init__(*fetched, **options)
-
-    def _unpack_records(self, partition: Any, batches: Any, *_: Any) -> Iterator[Message]:
-        topic, now = partition.topic, time.time()
-        source = self._sources[topic]
-        while (batch := batches.next_batch()) is not None:
-            if not batch.validate_crc():
-                raise CorruptRecordError(f"{topic} is damaged at offset {batch.base_offset}")
-            for offset, stamp, key, value in self._committed(batch):
-                self.next_fetch_offset = offset + 1
-                if value is not None:
-                    # A producer sets the timestamp, so it may be absent or absurd.
-                    received = stamp / 1000 if stamp and 0 < stamp < 7e12 else now
-                    yield Message(offset, topic, key, value, received, source)
-            if batch.magic == 2:
-                # Compaction and transaction markers leave offsets without a message.
-                self.next_fetch_offset = batch.next_offset
-        self.drain()
-
-    def _committed(self, batch: Any) -> Iterator[_Fields]:
-        if batch.magic != 2:
-            return ((each.offset, each.timestamp, each.key, each.value) for each in batch)
-        self.leader_epoch = batch.leader_epoch
-        if batch.has_producer_id():
-            self._consume_aborted_transactions_up_to(batch.last_offset)
-            if self._contains_abort_marker(batch):
-                self.aborted_producer_ids.discard(batch.producer_id)
-        is_void = batch.is_control_batch or self._is_batch_aborted(batch)
-        return iter(()) if is_void else _fields(batch)
-
-
-def _fields(batch: Any) -> Iterator[_Fields]:
-    iter(batch)  # This decompresses it.
-    data, at = bytes(batch._buffer), batch._pos
-    first_offset, first_stamp = batch.base_offset, batch.first_timestamp
-    appended = batch.max_timestamp if batch.timestamp_type == batch.LOG_APPEND_TIME else None
-    while at < len(data):
-        length, at = decode_varint(data, at)
-        if length <= 0:
-            raise CorruptRecordError(f"a record after offset {first_offset} has no length")
-        end = at + length
-        later, at = decode_varint(data, at + 1)
-        further, at = decode_varint(data, at)
-        size, at = decode_varint(data, at)
-        key = None if size < 0 else data[at : (at := at + size)]
-        size, at = decode_varint(data, at)
-        value = None if size < 0 else data[at : at + size]
-        yield first_offset + further, appended or first_stamp + later, key, value
-        at = end
+def _seconds(stamp: int | None) -> float:
+    """A producer sets the timestamp, so it may be absent or absurd."""
+    return stamp / 1000 if stamp and 0 < stamp < 7e12 else time.time()

@@ -3,14 +3,11 @@
 from collections.abc import Iterable, Sequence
 
 from rdr_stream.transports.base import BusError, Output
-from rdr_stream.transports.kafka.client import (
-    LARGEST_MESSAGE,
-    OUTPUT_TOPIC,
-    Producer,
-    bus_errors,
-    ensure_topics,
-)
+from rdr_stream.transports.kafka.errors import bus_errors
+from rdr_stream.transports.kafka.link import Link
+from rdr_stream.transports.kafka.producer import Producer, spread
 from rdr_stream.transports.kafka.settings import KafkaSettings
+from rdr_stream.transports.kafka.topics import LARGEST_MESSAGE, OUTPUT_TOPIC, ensure_topics
 
 
 class KafkaSink:
@@ -20,21 +17,25 @@ class KafkaSink:
         self.largest_message: float = LARGEST_MESSAGE
         self._settings = settings
         self._topics = dict.fromkeys(topics, OUTPUT_TOPIC)
-        self._producer: Producer | None = None
+        self._link: Link | None = None
 
     def publish(self, outputs: Sequence[Output]) -> None:
-        if self._producer is None:
-            ensure_topics(self._settings, self._topics)
-            self._producer = Producer.open(self._settings)
         try:
             with bus_errors("publish"):
-                self._producer.start_sending(outputs)
-                self._producer.finish()
+                link = self._link or self._open()
+                link.run(self._producer.write(spread(outputs, link.counts)))
         except BusError:
             self.close()
             raise
 
+    def _open(self) -> Link:
+        link = self._link = Link(self._settings, "Write")
+        ensure_topics(link, self._settings, self._topics)
+        self._producer = Producer(link)
+        link.run(self._producer.claim())
+        return link
+
     def close(self) -> None:
-        if self._producer is not None:
-            self._producer.abandon()
-            self._producer = None
+        if self._link is not None:
+            self._link.close()
+            self._link = None

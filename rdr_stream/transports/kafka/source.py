@@ -3,106 +3,27 @@
 import logging
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
-from kafka import KafkaConsumer, TopicPartition
-from kafka.errors import OffsetOutOfRangeError
+from kafka.errors import LeaderNotAvailableError
+from kafka.protocol.consumer import OffsetCommitRequest
 
-from rdr_stream.transports.base import Batch, BusError
-from rdr_stream.transports.kafka.client import (
-    PATIENCE_MS,
-    bus_errors,
-    close_consumer,
-    connect,
-    ensure_topics,
-    group_offsets,
-    log_name,
-    partition_of,
-)
-from rdr_stream.transports.kafka.records import deliver_messages
+from rdr_stream.transports.base import UNKNOWN, Batch, BusError
+from rdr_stream.transports.kafka.cursor import Cursor
+from rdr_stream.transports.kafka.errors import bus_errors
+from rdr_stream.transports.kafka.link import NEWEST, Link, Partition, by_topic
+from rdr_stream.transports.kafka.producer import commit_offsets
 from rdr_stream.transports.kafka.settings import KafkaSettings
+from rdr_stream.transports.kafka.topics import ensure_topics
 
 log = logging.getLogger(__name__)
 
 _LOOK_FOR_PARTITIONS_EVERY = 15.0
 _MOST_CURSORS = 2
-
-
-def open_reader(settings: KafkaSettings, fetch_bytes: int = 8 * 2**20, **options: Any) -> Any:
-    """Return a consumer that sees only committed messages and never moves by itself."""
-    return connect(
-        KafkaConsumer,
-        settings,
-        isolation_level="read_committed",
-        auto_offset_reset="none",
-        enable_auto_commit=False,
-        allow_auto_create_topics=False,
-        metrics_enabled=False,
-        # A broker gets one fetch at a time, so a long wait on a quiet partition stalls a busy one.
-        fetch_max_wait_ms=100,
-        fetch_max_bytes=fetch_bytes,
-        max_poll_records=4000,
-        **options,
-    )
-
-
-class _Cursor:
-    """A consumer, and the offset that it has reached in each log."""
-
-    def __init__(self, settings: KafkaSettings, sources: Mapping[str, int]) -> None:
-        self.consumer = open_reader(settings)
-        deliver_messages(self.consumer, sources)
-        self._reached: dict[str, int] = {}
-        self._partitions: dict[str, Any] = {}
-        self._reading: set[str] = set()
-
-    def is_at(self, positions: Mapping[str, int]) -> bool:
-        return all(self._reached.get(name, at) == at for name, at in positions.items())
-
-    def read(self, positions: Mapping[str, int]) -> list[Batch]:
-        """Return what has been fetched, and ask for more, without waiting."""
-        if unset := [name for name, at in positions.items() if at < 0]:
-            return self._from_the_start(dict.fromkeys(unset, -1))
-        self._aim(positions)
-        try:
-            fetched = self.consumer.poll()
-        except OffsetOutOfRangeError as error:
-            return self._from_the_start({log_name(tp): at for tp, at in error.args[0].items()})
-        batches = []
-        for name, asked in positions.items():
-            partition = self._partitions[name]
-            # Transaction markers and compaction move the position past the last message.
-            reached = self._reached[name] = self.consumer.position(partition, 0) or asked
-            if reached != asked:
-                batches.append(Batch(name, fetched.get(partition, []), reached))
-        return batches
-
-    def _aim(self, positions: Mapping[str, int]) -> None:
-        if new := positions.keys() - self._partitions.keys():
-            self._partitions.update({name: partition_of(name) for name in new})
-            self.consumer.assign(list(self._partitions.values()))
-            self._reached.clear()
-            self._reading = set(self._partitions)
-        for name, at in positions.items():
-            if self._reached.get(name) != at:
-                self.consumer.seek(self._partitions[name], at)
-                self._reached[name] = at
-        if self._reading != positions.keys():
-            self._reading = set(positions)
-            self.consumer.pause(*self._partitions.values())
-            self.consumer.resume(*(self._partitions[name] for name in positions))
-
-    def _from_the_start(self, asked: Mapping[str, int]) -> list[Batch]:
-        oldest = self.consumer.beginning_offsets([*map(partition_of, asked)], PATIENCE_MS)
-        batches = []
-        for partition, start in oldest.items():
-            name = log_name(partition)
-            lost = max(start - asked[name], 0) if asked[name] >= 0 else 0
-            batches.append(Batch(name, [], start, lost))
-            self._reached.pop(name, None)
-        return batches
+_PRODUCERS_RETRY = 2.0
+"""After an election the producers, too, must find the new leader. Until then more is on its way."""
+_WARN_EVERY = 10.0
 
 
 class KafkaSource:
@@ -117,44 +38,64 @@ class KafkaSource:
     ) -> None:
         self._settings, self._reports_lag = settings, reports_lag
         self._sources = {topic: number for number, topic in topics.items()}
-        self._partitions: list[Any] = []
-        self._looked_at = -math.inf
-        self._heard_at = time.monotonic()
-        # A broker answers a connection's requests in turn, so these must not queue behind a fetch.
-        self._asker: Any = None
+        self._topics = list(self._sources)
+        self._partitions: list[Partition] = []
+        self._looked_at = self._whole_at = -math.inf
+        self._missed_at: dict[Partition, float] = {}
+        self._asker: Link | None = None
         # A slow plant reads far behind the rest. A seek would drop what each has had fetched.
-        self._cursors: list[_Cursor] = []
+        self._cursors: list[Cursor] = []
+
+    def leave_out(self, topics: Collection[str]) -> None:
+        chosen = [topic for topic in self._sources if topic not in topics]
+        if chosen != self._topics:
+            self._topics = chosen
+            self.close()
 
     def ends(self) -> dict[str, int]:
         with self._guard("find the end of the input"):
+            link = self._asker = self._asker or Link(self._settings, "Read")
             if time.monotonic() - self._looked_at > _LOOK_FOR_PARTITIONS_EVERY:
-                counts = ensure_topics(self._settings, {topic: {} for topic in self._sources})
-                self._partitions = [
-                    TopicPartition(topic, n)
-                    for topic in self._sources
-                    for n in range(counts[topic])
-                ]
+                counts = ensure_topics(link, self._settings, {each: {} for each in self._topics})
+                self._partitions = [Partition(t, n) for t in self._topics for n in range(counts[t])]
                 self._looked_at = time.monotonic()
-            if self._asker is None:
-                self._asker = open_reader(self._settings, group_id=self._settings.group)
-            ends = self._asker.end_offsets(self._partitions, PATIENCE_MS)
-        return {log_name(partition): ends[partition] for partition in self._partitions}
+            ends = link.run(link.retrying(lambda: self._some_ends(link)))
+        self._warn_of_gaps(ends)
+        doubted_since = time.monotonic() - _PRODUCERS_RETRY
+        self._missed_at = {each: at for each, at in self._missed_at.items() if at > doubted_since}
+        return {
+            each.log: UNKNOWN if each in self._missed_at else ends.get(each, UNKNOWN)
+            for each in self._partitions
+        }
+
+    async def _some_ends(self, link: Link) -> dict[Partition, int]:
+        ends = await link.offsets(dict.fromkeys(self._partitions, NEWEST))
+        if missing := [each for each in self._partitions if each not in ends]:
+            self._missed_at.update(dict.fromkeys(missing, time.monotonic()))
+            if not ends:
+                raise LeaderNotAvailableError(missing[0].log)
+        return ends
+
+    def _warn_of_gaps(self, ends: Mapping[Partition, int]) -> None:
+        now = time.monotonic()
+        if len(ends) == len(self._partitions) or self._whole_at == -math.inf:
+            self._whole_at = now
+        elif now - self._whole_at > _WARN_EVERY:
+            self._whole_at = now
+            log.warning(
+                'Kafka: "%s" has no leader that answers. The plants that read it wait, and the '
+                "others go on. Bring its broker back.",
+                next(each.log for each in self._partitions if each not in ends),
+            )
 
     def read(self, positions: Mapping[str, int], timeout: float) -> list[Batch]:
         with self._guard("read the input"):
-            batches = self._cursor_at(positions).read(positions)
-        if batches:
-            self._heard_at = time.monotonic()
-        else:
-            # Some brokers answer an empty fetch at once, and the client's own wait then spins.
-            # Look again soon while messages flow, and seldom once they have stopped.
-            time.sleep(min(0.001 + (time.monotonic() - self._heard_at) / 4, timeout))
-        return batches
+            return self._cursor_at(positions).read(positions, timeout)
 
-    def _cursor_at(self, positions: Mapping[str, int]) -> _Cursor:
+    def _cursor_at(self, positions: Mapping[str, int]) -> Cursor:
         cursor = next((each for each in self._cursors if each.is_at(positions)), None)
         if cursor is None and len(self._cursors) < _MOST_CURSORS:
-            cursor = _Cursor(self._settings, self._sources)
+            cursor = Cursor(self._settings, self._sources)
         cursor = cursor or self._cursors[-1]
         self._cursors = [cursor, *(each for each in self._cursors if each is not cursor)]
         return cursor
@@ -162,10 +103,17 @@ class KafkaSource:
     def release(self, positions: Mapping[str, int], running: Mapping[str, int]) -> None:
         if not self._reports_lag or self._asker is None:
             return
-        ours = {log_name(partition) for partition in self._partitions} & positions.keys()
+        entry = OffsetCommitRequest.OffsetCommitRequestTopic.OffsetCommitRequestPartition
+        topics = by_topic(
+            (each, entry(partition_index=each.number, committed_offset=at, committed_metadata=""))
+            for each in self._partitions
+            if (at := positions.get(each.log, -1)) >= 0
+        )
+        group = self._settings.group
+        request = OffsetCommitRequest(group_id=group, member_id="", topics=topics, max_version=8)
         try:
             with bus_errors("show this worker's progress to lag tools"):
-                self._asker.commit(group_offsets({n: positions[n] for n in ours}), PATIENCE_MS)
+                self._asker.run(commit_offsets(self._asker, group, request))
         except BusError as error:
             log.warning("%s", error)
 
@@ -179,6 +127,6 @@ class KafkaSource:
             raise
 
     def close(self) -> None:
-        for consumer in filter(None, (self._asker, *(each.consumer for each in self._cursors))):
-            close_consumer(consumer)
+        for link in filter(None, (self._asker, *(each.link for each in self._cursors))):
+            link.close()
         self._asker, self._cursors, self._looked_at = None, [], -math.inf

@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import subprocess
 import tempfile
 import uuid
 from collections.abc import Iterable
@@ -12,9 +13,8 @@ from typing import Any, Self
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import MemberToRemove
-
 from rdr_stream.transports.base import NotYet, Store
-from tests.support.kafka.cluster import Cluster
+from tests.support.kafka.cluster import Cluster, tool
 from tests.support.processes import PATIENCE, wait_until
 
 
@@ -103,6 +103,18 @@ class Kafka:
         with self.admin() as admin:
             if members := admin.describe_groups([group])[group]["members"]:
                 admin.remove_group_members(group, [MemberToRemove(m["member_id"]) for m in members])
+
+    def console(self, topic: str) -> dict[str, list[bytes]]:
+        """Return what Kafka's own console consumer reads with read_committed, by key."""
+        options = f"--bootstrap-server {self.address} --topic {topic} --from-beginning"
+        options += " --isolation-level read_committed --timeout-ms 15000"
+        options += " --formatter-property print.key=true"
+        command = tool("org.apache.kafka.tools.consumer.ConsoleConsumer", *options.split())
+        found: dict[str, list[bytes]] = {}
+        for line in subprocess.run(command, capture_output=True, check=True).stdout.splitlines():
+            key, _, value = line.partition(b"\t")
+            found.setdefault(key.decode(), []).append(value)
+        return found
 
     def group_offsets(self, group: str) -> dict[tuple[str, int], int]:
         """Return what a lag tool sees."""

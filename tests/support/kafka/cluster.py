@@ -24,6 +24,7 @@ _SMALL_AND_QUICK = {
     "log.cleaner.backoff.ms": 500,
     "log.initial.task.delay.ms": 500,
     "log.retention.check.interval.ms": 1000,
+    "log.retention.ms": -1,
     "broker.heartbeat.interval.ms": 500,
     # A killed broker keeps its partitions, and cannot come back, until its session has run out.
     "broker.session.timeout.ms": 3000,
@@ -32,7 +33,10 @@ _SMALL_AND_QUICK = {
 
 def tool(main: str, *arguments: object) -> list[str]:
     """Return the command of one of Kafka's programs."""
-    return java(class_path(POM), main, *arguments, megabytes=384)
+    program, *rest = java(class_path(POM), main, *arguments, megabytes=384)
+    # To check the bytecode takes a quarter of each start.
+    quick = ["-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote"]
+    return [program, *quick, "-XX:-PrintWarnings", *rest]
 
 
 class Cluster:
