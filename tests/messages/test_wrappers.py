@@ -119,6 +119,13 @@ def test_framed_json_needs_no_setting():
     assert decode(framed(dumps({"value": 100.2, "timestamp_ms": T})), "A", format="umh") == [A]
 
 
+@pytest.mark.parametrize("name", ["number", "influx", "sparkplug"])
+@pytest.mark.parametrize("body", [dumps(PLAIN), avro_reading(A)])
+def test_with_the_wrong_format_the_reason_names_the_framing(name, body):
+    with pytest.raises(DecodeError, match="Confluent's framing"):
+        decode(framed(body), "spBv1.0/site/NDATA/edge", format=name)
+
+
 def test_a_schema_file_stands_for_one_id_only(tmp_path):
     settings = FormatSettings(format="avro", schema_file=schema_file(tmp_path, READING_SCHEMA))
     first, second = make_decoder(settings), make_decoder(settings)
@@ -126,6 +133,8 @@ def test_a_schema_file_stands_for_one_id_only(tmp_path):
     second.restore(json.loads(json.dumps(first.state())))
     with pytest.raises(DecodeError, match="schema id 8, and schema_file was used for id 7"):
         second.decode(framed(avro_reading(A), 8), "in", None, ARRIVAL)
+    with pytest.raises(DecodeError, match='set framing = "none"'):
+        first.decode(avro_reading(A), "in", None, ARRIVAL)
     files = {"8": settings.schema_file["*"]}
     assert decode(framed(avro_reading(A), 8), format="avro", schema_file=files) == [A]
 

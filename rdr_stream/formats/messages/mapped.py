@@ -49,6 +49,8 @@ class MappedDecoder(DocumentDecoder):
             for path in named
             if path and self._value.steps[-1] == "*" and self._may_clash(path)
         ]
+        last = [path.steps[len(self._value.steps) - 1] for path in self._not_values]
+        self._reserved = None if "*" in last else frozenset(last)
 
     def _may_clash(self, path: Path) -> bool:
         pairs = list(zip(path.steps, self._value.steps, strict=False))
@@ -117,7 +119,7 @@ class MappedDecoder(DocumentDecoder):
             return self._reading(tag, time, None, "bad")
         if len(members) < self._stars:
             raise ValueError(f'no value at "{self._value.text}"')
-        if self._not_values:
+        if self._not_values and (self._reserved is None or members[-1] in self._reserved):
             place = self._value.bind(members)
             if any(path.bind(members)[: len(place)] == place for path in self._not_values):
                 return None

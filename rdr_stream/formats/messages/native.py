@@ -47,10 +47,10 @@ class NativeDecoder(DocumentDecoder):
         return read_each(entries, lambda entry: self._from_any(entry, received))
 
     def _from_regular(self, entry: _Regular, received: float) -> Reading:
-        tag = entry.tag
+        tag, clock = entry.tag, self._clock
         if not 0 < len(tag) <= MAX_TAG_LENGTH:
             raise ValueError
-        time = self._clock.read(entry.time, tag, received)
+        time = clock.time if entry.time == clock.stamp else clock.read(entry.time, tag, received)
         return Reading(tag, time, entry.value, entry.quality, entry.plant)
 
     def _from_any(self, entry: Any, received: float) -> Reading:

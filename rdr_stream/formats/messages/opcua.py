@@ -60,15 +60,21 @@ class OpcUaDecoder(DocumentDecoder):
         if name is None:
             raise ValueError(f"{content!r:.60} is not an OPC UA data set")
         layers, raw = _peel(content)
-        statuses = [layer.get("Status", layer.get("StatusCode")) for layer in layers]
-        overall = self._quality(header.get("Status"))
+        quality: Quality = "good"
+        for layer in layers:
+            if (
+                quality != "bad"
+                and (status := layer.get("Status", layer.get("StatusCode"))) is not None
+            ):
+                quality = own if (own := self._quality(status)) != "good" else quality
+        overall = self._quality(header["Status"]) if "Status" in header else "good"
         # A data set is uncertain as soon as one field is, so DataValues speak for themselves.
-        if overall != "bad" and not all(map(_DATA_VALUE_FIELDS.isdisjoint, layers)):
-            overall = "good"
-        qualities = [*map(self._quality, statuses), overall]
-        quality = "bad" if "bad" in qualities else min(qualities, key="good".__eq__)
+        if overall == "bad" or (
+            quality == "good" and all(map(_DATA_VALUE_FIELDS.isdisjoint, layers))
+        ):
+            quality = overall
         tag = self._tag.render(topic, key, name, header)
-        stamp = _own_stamp(content) or header.get("Timestamp")
+        stamp = _own_stamp(layers) or header.get("Timestamp")
         time = received if stamp is None else self._clock.read(stamp, tag, received)
         return self._reading(tag, time, _typed(raw, layers), quality, mixed=True)
 
@@ -89,8 +95,14 @@ def _peel(content: Any) -> tuple[list[dict[str, Any]], Any]:
 
 def _typed(raw: Any, layers: list[dict[str, Any]]) -> Any:
     """Return None for a status in the value's place, and NaN for what its type makes no number."""
-    named = (layer.get("UaType", layer.get("Type", layer.get("DataType"))) for layer in layers)
-    kinds = [_TYPES.get(str(kind).lower()) for kind in named]
+    kinds = [
+        _TYPES.get(str(layer[key]).lower())
+        for layer in layers
+        for key in ("UaType", "Type", "DataType")
+        if key in layer
+    ]
+    if not kinds and type(raw) is float:
+        return raw
     if "StatusCode" in kinds:
         return None
     if not _VALUES.issuperset(kinds):
@@ -105,8 +117,7 @@ def _typed(raw: Any, layers: list[dict[str, Any]]) -> Any:
     return math.nan if type(raw) is int and not low <= raw < high else raw
 
 
-def _own_stamp(content: Any) -> Any:
-    layers, _ = _peel(content)
+def _own_stamp(layers: list[dict[str, Any]]) -> Any:
     for name in ("SourceTimestamp", "ServerTimestamp"):
         for layer in reversed(layers):
             if (stamp := layer.get(name)) and not str(stamp).startswith(_NO_TIME):
@@ -131,7 +142,7 @@ def _fields(message: Any, outer: dict[str, Any]) -> Iterator[_Field]:
         if isinstance(fields, dict):
             if not header.get("Timestamp"):
                 # A bad field often has no time. Its neighbours' clock suits it better than ours.
-                stamps = filter(None, map(_own_stamp, fields.values()))
+                stamps = filter(None, (_own_stamp(_peel(each)[0]) for each in fields.values()))
                 header["Timestamp"] = max(stamps, key=str, default=None)
             yield from ((header, name, content) for name, content in fields.items())
         else:

@@ -8,6 +8,7 @@ the corresponding `*` there, so `values.*.id` is the tag beside the value.
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Final
 
 from rdr_stream.formats.messages.values import read_tag
@@ -43,9 +44,15 @@ class Path:
 
     def find(self, document: Any, members: Members = ()) -> Any:
         """Return what lies at the path, or MISSING."""
-        chosen = iter(members)
+        stars = 0
+        step: str | int
         for step in self.steps:
-            document = _child(document, next(chosen, "*") if step == "*" else step)
+            if step == "*":
+                if stars == len(members):
+                    return MISSING
+                step, stars = members[stars], stars + 1
+            is_object = type(document) is dict
+            document = document.get(step, MISSING) if is_object else _child(document, step)
         return document
 
     def expand(self, document: Any) -> Iterator[tuple[Members, Any]]:
@@ -56,16 +63,24 @@ class Path:
 def _child(node: Any, step: str | int) -> Any:
     if isinstance(node, dict):
         return node.get(step, MISSING)
-    if isinstance(node, list) and (isinstance(step, int) or _INDEX.fullmatch(step)):
-        return node[int(step)] if -len(node) <= int(step) < len(node) else MISSING
-    return MISSING
+    if not isinstance(node, list) or (isinstance(step, str) and not _INDEX.fullmatch(step)):
+        return MISSING
+    try:
+        return node[int(step)]
+    except IndexError:
+        return MISSING
 
 
 def _expand(node: Any, steps: tuple[str, ...], members: Members) -> Iterator[tuple[Members, Any]]:
     for position, step in enumerate(steps):
         if step == "*" and isinstance(node, dict | list):
+            rest = steps[position + 1 :]
+            is_last = "*" not in rest
             for member, child in node.items() if isinstance(node, dict) else enumerate(node):
-                yield from _expand(child, steps[position + 1 :], (*members, member))
+                if is_last:
+                    yield (*members, member), reduce(_child, rest, child)
+                else:
+                    yield from _expand(child, rest, (*members, member))
             return
         node = MISSING if step == "*" else _child(node, step)
     yield members, node
@@ -104,6 +119,7 @@ class TagTemplate:
             for position, piece in enumerate(pieces)
             if piece or position % 2
         ]
+        self._is_name = self._parts == [_EnvelopePart("name", None)]
         self.paths = [part for part in self._parts if isinstance(part, Path)]
 
     def render(
@@ -118,6 +134,8 @@ class TagTemplate:
 
         Without `members` the entry is known by its name alone, which stands for any path with a *.
         """
+        if self._is_name:
+            return read_tag(name)
         tag = ""
         for part in self._parts:
             if isinstance(part, Path):
@@ -125,7 +143,7 @@ class TagTemplate:
                 found = name if is_named else part.find(document, members or ())
                 if found is MISSING:
                     raise ValueError(f'no tag at "{part.text}"')
-                tag += read_tag(found)
+                tag += found if type(found) is str and found else read_tag(found)
             else:
                 tag += part if isinstance(part, str) else part.pick(topic, key, name)
         return read_tag(tag)

@@ -18,6 +18,7 @@ _NANOS = (
 )
 PER_SECOND = {"ns": 10**9, "us": 10**6, "ms": 10**3}
 
+_NONE = object()
 _NIGHT = 3 * 3600.0
 _ARRIVAL_JITTER = 60.0
 _BACKWARD = 4.0
@@ -40,20 +41,17 @@ class SourceClock:
         self._is_local = settings.time_zone != "UTC"
         self._leads = settings.clock_ahead
         self._lead_of = lru_cache(maxsize=MAX_ENTRIES)(self._find_lead)
-        # The readings of a scan share their timestamp, so most need no parsing.
-        self._stamp: object = object()
-        self._time = 0.0
+        self.stamp: object = _NONE
+        """The readings of a scan share their stamp. This one, the last, stands for `time`."""
+        self.time = 0.0
         self._newest: _Anchor | None = None
         self._twice: dict[str, _Anchor] = {}
 
     def read(self, stamp: Any, tag: str, received: float) -> float:
         """Raises ValueError with the cause."""
-        time = self._time if stamp == self._stamp else self._parse(stamp, tag, received)
-        return self.corrected(time, tag) if self._leads else time
-
-    def shown(self, stamp: Any, tag: str, received: float) -> float:
-        """As `read`, but by the source's own clock."""
-        return self._time if stamp == self._stamp else self._parse(stamp, tag, received)
+        if stamp == self.stamp:
+            return self.time
+        return self.corrected(self.shown(stamp, tag, received), tag)
 
     def corrected(self, time: float, tag: str) -> float:
         """Return the true time at which this tag's clock showed `time`."""
@@ -68,15 +66,18 @@ class SourceClock:
                 return self._leads[pattern]
         return 0.0
 
-    def _parse(self, stamp: Any, tag: str, received: float) -> float:
+    def shown(self, stamp: Any, tag: str, received: float) -> float:
+        """As `read`, but by the source's own clock."""
+        if stamp == self.stamp:
+            return self.time
         time = _joined(stamp) if isinstance(stamp, dict) else parse_time(stamp, self._zone)
         if self._is_local and isinstance(stamp, str | datetime):
-            self._stamp = object()
             second = datetime.fromtimestamp(time, self._zone).replace(fold=1).timestamp()
             if second > time + 1 and parse_time(stamp, UTC) != time:
                 return self._choose(time, second, tag, received)
             self._notice(time, received)
-        self._stamp, self._time = stamp, time
+        if not self._leads:
+            self.stamp, self.time = stamp, time
         return time
 
     def _notice(self, time: float, received: float) -> None:

@@ -20,6 +20,8 @@ _STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[{]}"))
 _PADDING = re.compile(r"[\s\0]*")
 
+_NUMERALS = (float, int, str, Decimal)
+
 _strict = msgspec.json.Decoder().decode
 _lenient = json.JSONDecoder(parse_int=lambda text: int(text) if len(text) < 20 else float(text))
 
@@ -68,6 +70,8 @@ def load_text(payload: bytes) -> str:
 
 def read_tag(raw: object) -> str:
     """Return a tag as text. Some gateways number their tags."""
+    if type(raw) is str and raw.isascii() and 0 < len(raw) <= MAX_TAG_LENGTH:
+        return raw
     tag = str(raw) if type(raw) is int else raw
     if not isinstance(tag, str) or not tag:
         raise ValueError(f"tag {raw!r:.60} is not a name")
@@ -86,7 +90,7 @@ def read_value(
     NaN and huge values pass, for the engine to count. In a `mixed` message, where a gateway sends
     its text tags among the numbers, so does a value that is no number: it becomes NaN.
     """
-    if isinstance(raw, float | int | str | Decimal):
+    if isinstance(raw, _NUMERALS):
         try:
             return float(raw), quality
         except OverflowError:

@@ -46,6 +46,10 @@ class Wrapping:
         """Return what a message holds, parsed. A tombstone is an empty list."""
         content = self._open(payload)
         if isinstance(content, bytes):
+            if content is payload and self._files and not _JSON.match(payload):
+                raise DecodeError(
+                    'the message is not in Confluent\'s framing. For bare Avro set framing = "none"'
+                )
             content = load_json(content)
         # Connect's JSON converter, with schemas turned off, writes text as a JSON string.
         if isinstance(content, str) and content.lstrip().startswith(("{", "[")):
@@ -55,8 +59,13 @@ class Wrapping:
     def content(self, payload: bytes) -> bytes:
         """Return the bytes of a message that is not JSON itself. A tombstone has none."""
         content = self._open(payload)
-        if isinstance(content, dict | list) and content:
-            raise DecodeError('the message holds a record; map its fields with format = "json"')
+        is_framed = payload.startswith(b"\0")
+        is_json = is_framed and isinstance(content, bytes) and _JSON.match(content)
+        if is_json or (isinstance(content, dict | list) and content):
+            wrapper = "Confluent's framing" if is_framed else "its envelope"
+            raise DecodeError(
+                f'the message is a record in {wrapper}; set format = "json" or "avro"'
+            )
         return content if isinstance(content, bytes) else b"" if content == [] else _text(content)
 
     def _open(self, payload: bytes) -> Any:
