@@ -51,7 +51,12 @@ def _find(board: Board, name: str) -> PlantLog:
 
 def _summary(log: PlantLog) -> dict[str, Any]:
     result, age = log.latest, time.monotonic() - log.recorded
-    summary = {"name": log.plant.name, "loaded": format_time(log.loaded), "age": round(age, 1)}
+    summary: dict[str, Any] = {
+        "name": log.plant.name,
+        "loaded": format_time(log.loaded),
+        "age": round(age, 1),
+    }
+    summary |= {"refused": log.refusals, "stall": log.stall}
     if result is None:
         nothing = dict.fromkeys(["status", "seq", "time", "behind"])
         return summary | nothing | {"old": False, "faults": 0, "disagrees": False}

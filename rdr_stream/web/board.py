@@ -18,6 +18,7 @@ from rdr_stream.plant.model import Plant
 from rdr_stream.times import parse_time
 from rdr_stream.web.episodes import FaultLog
 from rdr_stream.web.outline import outline
+from rdr_stream.web.refusal import Refusal
 from rdr_stream.web.rows import RowLayout
 
 HISTORY_BYTES = 64_000_000
@@ -50,6 +51,9 @@ class PlantLog:
         self.faults = FaultLog()
         self.totals: dict[str, Totals] = {}
         """The latest of each period."""
+        self.refusals: list[Refusal] = []
+        self.stall: str | None = None
+        """Why the plant publishes nothing, though it gets readings."""
 
     @property
     def latest(self) -> Result | None:

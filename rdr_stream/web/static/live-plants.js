@@ -8,7 +8,8 @@ const MOST_PLANTS = 100;
 const URGENCY = ["alarm", "fault", "out", "quiet", "good"];
 
 /** One word for a plant, from its entry in the list of plants. Old data outrank all that they say. */
-export function plantLook({ status, old, faults, disagrees }) {
+export function plantLook({ status, old, faults, disagrees, refused, stall }) {
+  if (stall) return { tone: "alarm", word: "Stalled" };
   if (!status) return { tone: "quiet", word: "Waiting for data" };
   if (status === "stale") return { tone: "alarm", word: "No data" };
   if (old) return { tone: "alarm", word: "Old data" };
@@ -16,6 +17,7 @@ export function plantLook({ status, old, faults, disagrees }) {
   if (faults) return { tone: "fault", word: counted(faults, "fault") };
   if (disagrees) return stateLook("imbalance");
   if (status === "degraded") return { tone: "out", word: "Sensor out" };
+  if (refused.length) return { tone: "out", word: "Readings refused" };
   return status === "ok" ? { tone: "good", word: "Healthy" } : { tone: "quiet", word: "Warming up" };
 }
 

@@ -78,6 +78,15 @@ function imbalanceNotice(plant) {
   return notice(stateLook("imbalance"), null, "The readings disagree with the balances", detail);
 }
 
+/** Why readings are refused, in the daemon's words. They matter most when there is no result to show. */
+export function refusalNotices({ refused, stall }) {
+  const word = (cause) => (cause.startsWith("clock") ? "Clock" : cause === "late" ? "Late" : "Refused");
+  return [
+    stall && notice({ tone: "alarm", word: "Stalled" }, null, "The plant is not ready", stall),
+    refused.map(({ cause, text, remedy, command }) => notice({ tone: "out", word: word(cause) }, null, text, [remedy, command && html("code", {}, command)])),
+  ];
+}
+
 export function newestFirst(faults) {
   return faults.toSorted((a, b) => Date.parse(b.since) - Date.parse(a.since));
 }

@@ -7,7 +7,7 @@ import { Clock, duration, interval, known } from "./format.js";
 import { kpiCards } from "./kpis.js";
 import { fetchPlant, fetchPlants, fetchTrend } from "./live-api.js";
 import { byUrgency, plantCount, plantList, plantLook } from "./live-plants.js";
-import { newestFirst, noticeCount, notices, oldDataWarning, pastFaults, sensorsOut, summaryTiles } from "./live-status.js";
+import { newestFirst, noticeCount, notices, oldDataWarning, pastFaults, refusalNotices, sensorsOut, summaryTiles } from "./live-status.js";
 import { SENSOR_COLUMNS, basisOf, sensorRows } from "./live-table.js";
 import { Table } from "./table.js";
 import { BalanceSheet } from "./totals.js";
@@ -121,6 +121,8 @@ function drawHeading() {
   drawStatus(summary?.name ?? chosen("plant") ?? "No plant", summary && plantLook(summary));
   warn(summary && oldDataWarning(summary, clock));
   show(byId("updated"), summary?.time && `Last scan ${clock.brief(summary.time)} ${clock.zone}`);
+  byId("refused").hidden = !summary?.stall && !summary?.refused.length;
+  show(byId("refusals"), summary && refusalNotices(summary));
   byId("panels").hidden = !view?.result;
   byId("waiting").hidden = Boolean(view?.result);
   const absent = `This worker is not running ${chosen("plant") ? "that" : "any"} plant now. Another worker of its group may be.`;
