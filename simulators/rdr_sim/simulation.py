@@ -11,11 +11,11 @@ from rdr_sim.meters.counters import Counters
 from rdr_sim.meters.errors import Errors
 from rdr_sim.meters.faults import Faults
 from rdr_sim.meters.gateway import Gateway, Sent, SimulatedScan
+from rdr_sim.meters.noise import ErrorSource
 from rdr_sim.meters.reports import Reports
-from rdr_sim.noise import ErrorSource
-from rdr_sim.process import Process, State
+from rdr_sim.process.steady import Process, State
+from rdr_sim.process.switches import bypassed
 from rdr_sim.scenario import Scenario, load_scenario
-from rdr_sim.switches import bypassed
 from rdr_sim.truth import Truths
 from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
@@ -58,7 +58,7 @@ def true_states(plant: Plant, scenario: Scenario, seed: int) -> Iterator[State]:
     if plant.dynamics is None:
         process = Process(plant, scenario, rng)
     else:
-        from rdr_sim.dynamic_process import DynamicProcess  # It loads CasADi.
+        from rdr_sim.process.dynamic import DynamicProcess  # It loads CasADi.
 
         process = DynamicProcess(plant, scenario, rng, scan_period(plant, scenario))
     return islice(process.states(), scenario.scans)

@@ -9,9 +9,9 @@ import pytest
 from rdr_stream.engine.result import Fault, GlobalTest, Outlier
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time
-from rdr_stream.web.buckets import Buckets
-from rdr_stream.web.digest import MOST_BUCKETS, MOST_EPISODES, Digest
-from rdr_stream.web.findings import findings
+from rdr_stream.web.report.buckets import Buckets
+from rdr_stream.web.report.digest import MOST_BUCKETS, MOST_EPISODES, Digest
+from rdr_stream.web.report.findings import findings
 from tests.support.made_results import START, as_block, header, made_result
 
 BALANCED = [100.0, 60.0, 40.0]

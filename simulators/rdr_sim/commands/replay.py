@@ -3,21 +3,67 @@
 import re
 import sys
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rdr_sim.commands.options import Cap, PlantName, Rate, ScenarioName, Seed
+from rdr_stream.commands.groups import with_groups
 from rdr_stream.errors import InputError
 
 if TYPE_CHECKING:
+    from rdr_sim.scenario import Scenario
     from rdr_stream.plant.model import Plant
 
 DEFAULT_SCANS = 1000
 _READINGS_A_BLOCK = {"paced": 1, "bus": 4000, "file": 16_000}
 
 
+@dataclass(frozen=True)
+class Story:
+    """The scenario, and what the command line changes in it."""
+
+    scans: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=10**12,
+            metavar="N",
+            help=f"Unless the scenario says: {DEFAULT_SCANS} at full speed, and no end when paced.",
+            show_default=False,
+        ),
+    ] = None
+    scenario: ScenarioName = None
+    k: Annotated[float | None, typer.Option(help="Outliers K times as wide as the noise.")] = None
+    r: Annotated[float | None, typer.Option(help="Outliers of exactly R sigmas.")] = None
+    rate: Rate = None
+    cap: Cap = None
+    bias: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TAG:SIGMAS@START[-END]", help="A bias, such as F8:4@100. May be repeated."
+        ),
+    ] = None
+
+
+@dataclass(frozen=True)
+class Pace:
+    speed: Annotated[
+        float | None, typer.Option(help="Pace at this multiple of real time. A bus gets 1.")
+    ] = None
+    fast: Annotated[bool, typer.Option("--fast", help="Full speed, as a file gets.")] = False
+    start: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="The first scan's time, or now. In real time it is now, and else 2025-01-01.",
+        ),
+    ] = None
+
+
+@with_groups
 def replay(
     plant_name: PlantName,
     to: Annotated[
@@ -28,78 +74,35 @@ def replay(
             "mqtt://HOST:PORT/TOPIC.",
         ),
     ] = "-",
-    scans: Annotated[
-        int | None,
-        typer.Option(
-            min=1,
-            max=10**12,
-            metavar="N",
-            help=f"Unless the scenario says: {DEFAULT_SCANS} at full speed, and no end when paced.",
-            show_default=False,
-        ),
-    ] = None,
     seed: Seed = 0,
-    scenario: ScenarioName = None,
-    k: Annotated[float | None, typer.Option(help="Outliers K times as wide as the noise.")] = None,
-    r: Annotated[float | None, typer.Option(help="Outliers of exactly R sigmas.")] = None,
-    rate: Rate = None,
-    cap: Cap = None,
-    bias: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="TAG:SIGMAS@START[-END]", help="A bias, such as F8:4@100. May be repeated."
-        ),
-    ] = None,
-    speed: Annotated[
-        float | None, typer.Option(help="Pace at this multiple of real time. A bus gets 1.")
-    ] = None,
-    fast: Annotated[bool, typer.Option("--fast", help="Full speed, as a file gets.")] = False,
-    start: Annotated[
-        str | None,
-        typer.Option(
-            metavar="TIME",
-            help="The first scan's time, or now. In real time it is now, and else 2025-01-01.",
-        ),
-    ] = None,
     sparkplug: Annotated[
         bool, typer.Option("--sparkplug", help="Sparkplug B on MQTT; TOPIC is GROUP[/NODE].")
     ] = False,
     truth: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the truth, for `rdr-sim score`.")
     ] = None,
+    *,
+    told: Story,
+    pace: Pace,
 ) -> None:
     """Send simulated readings to a file or a bus."""
     from rdr_sim.benchmarks import find_plant, plant_path, scenario_path
+    from rdr_sim.process.start import note_on_invented
     from rdr_sim.replay import pacing, targets
-    from rdr_sim.scenario import Fault, load_scenario
     from rdr_sim.simulation import observe_blocks, scan_period, sent, true_states
-    from rdr_sim.start import note_on_invented
     from rdr_sim.truth_file import encode_truth
     from rdr_stream.formats.files.output import refuse_overwriting
-    from rdr_stream.tomlfile import validate
 
-    speed = _speed(speed, fast, targets.is_bus(to))
+    speed = _speed(pace.speed, pace.fast, targets.is_bus(to))
     plant = find_plant(plant_name)
-    story = load_scenario(scenario or {})
-    biases = [validate(Fault, _bias(text, plant), f"--bias {text}") for text in bias or ()]
-    story = story.model_copy(
-        update={
-            "scans": scans or story.scans or (None if speed else DEFAULT_SCANS),
-            "noise": story.noise.changed(k=k, r=r, rate=rate, cap=cap),
-            "faults": [*story.faults, *biases],
-        }
-    )
-    if story.scans and (late := [each.start for each in biases if each.start >= story.scans]):
-        raise InputError(
-            f"--bias: scan {late[0]} comes after the replay's {story.scans} scans. Raise --scans."
-        )
+    story, scenario = _scenario(told, plant, endless=bool(speed)), told.scenario
     if truth:
         used = [Path(to), plant_path(plant_name), *([scenario_path(scenario)] if scenario else [])]
         refuse_overwriting(truth, used)
         if str(truth) == to:
             raise InputError("--truth: the readings go there. Choose another file.")
     duration = ((story.scans or 1) - 1) * scan_period(plant, story)
-    first_time = pacing.first_time(start, speed, duration)
+    first_time = pacing.first_time(pace.start, speed, duration)
     size = _READINGS_A_BLOCK["paced" if speed else "bus" if targets.is_bus(to) else "file"]
     states, most_scans = true_states(plant, story, seed), max(size // len(plant.sensors), 1)
     blocks = observe_blocks(plant, story, states, seed, first_time, most_scans)
@@ -124,6 +127,26 @@ def replay(
         if stop.is_set() and not paced:
             raise KeyboardInterrupt  # So that a part does not replace an earlier, whole file.
     print(f"{plant.name}: {done} scans, {readings} readings, {outliers} outliers.", file=sys.stderr)
+
+
+def _scenario(told: Story, plant: "Plant", endless: bool) -> "Scenario":
+    from rdr_sim.scenario import Fault, load_scenario
+    from rdr_stream.tomlfile import validate
+
+    story = load_scenario(told.scenario or {})
+    biases = [validate(Fault, _bias(text, plant), f"--bias {text}") for text in told.bias or ()]
+    story = story.model_copy(
+        update={
+            "scans": told.scans or story.scans or (None if endless else DEFAULT_SCANS),
+            "noise": story.noise.changed(k=told.k, r=told.r, rate=told.rate, cap=told.cap),
+            "faults": [*story.faults, *biases],
+        }
+    )
+    if story.scans and (late := [each.start for each in biases if each.start >= story.scans]):
+        raise InputError(
+            f"--bias: scan {late[0]} comes after the replay's {story.scans} scans. Raise --scans."
+        )
+    return story
 
 
 def _speed(speed: float | None, fast: bool, to_bus: bool) -> float | None:

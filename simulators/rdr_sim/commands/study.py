@@ -1,31 +1,38 @@
 """rdr-sim study"""
 
 import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rdr_sim.commands.options import Cap, PlantName, Rate, ScenarioName, Seed, Trials
+from rdr_stream.commands.groups import with_groups
 from rdr_stream.errors import InputError, did_you_mean
 
 if TYPE_CHECKING:
     from rdr_sim.study.experiment import Experiment, Row
 
 
+@dataclass(frozen=True)
+class Cases:
+    k: Annotated[
+        str, typer.Option(metavar="LIST", help="Cases with outliers K times as wide, or none.")
+    ] = "2,5,10,20"
+    r: Annotated[
+        str, typer.Option(metavar="LIST", help="Cases with outliers of R sigmas, or none.")
+    ] = "2,4,6,10"
+    rate: Rate = None
+    cap: Cap = None
+
+
+@with_groups
 def study(
     plant_name: PlantName,
     methods: Annotated[
         str, typer.Option(metavar="LIST", help="Such as ls,sim,som,welsch.")
     ] = "all",
-    k: Annotated[
-        str, typer.Option(metavar="LIST", help="Cases with outliers K times as wide, or none.")
-    ] = "2,5,10,20",
-    r: Annotated[
-        str, typer.Option(metavar="LIST", help="Cases with outliers of R sigmas, or none.")
-    ] = "2,4,6,10",
-    rate: Rate = None,
-    cap: Cap = None,
     trials: Trials = 2000,
     cutoff: Annotated[
         float | None, typer.Option(help="Use this cutoff instead of calibrating each method's.")
@@ -36,12 +43,14 @@ def study(
         Path | None,
         typer.Option(metavar="FOLDER", help="For tables and plots.  [default: study-PLANT]"),
     ] = None,
+    *,
+    outliers: Cases,
 ) -> None:
     """Compare the methods on a plant by Monte Carlo trials."""
     from rdr_sim.benchmarks import find_plant, shipped
+    from rdr_sim.process.start import note_on_invented
     from rdr_sim.scenario import Noise, Scenario, load_scenario
     from rdr_sim.simulation import simulate
-    from rdr_sim.start import note_on_invented
     from rdr_sim.study.experiment import CALIBRATION, Experiment
     from rdr_sim.study.measures import Figure
     from rdr_sim.study.output import prepare_folder, progress_bar, write_files
@@ -55,8 +64,8 @@ def study(
     chosen = _methods(methods)
     noise = story.noise if story else Noise()
     cases = [Noise()] + [
-        noise.changed(**{model: level}, rate=rate, cap=cap)
-        for model, levels in (("k", k), ("r", r))
+        noise.changed(**{model: level}, rate=outliers.rate, cap=outliers.cap)
+        for model, levels in (("k", outliers.k), ("r", outliers.r))
         for level in _levels(levels, model)
     ]
     if cutoff is not None and not 0 < cutoff < math.inf:

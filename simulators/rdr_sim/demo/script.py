@@ -102,13 +102,20 @@ def _best_checked(plant: Plant, without: Sensor | None) -> Sensor | None:
     The rehearsal also compiles the estimators, which would otherwise hold up the first scans.
     """
     faults = [{"kind": "bad", "sensor": without.tag}] if without else []
-    scans = simulate(plant, {"scans": plant.horizon + _LAB_EVERY, "faults": faults} | _habits(plant))
+    scans = simulate(
+        plant, {"scans": plant.horizon + _LAB_EVERY, "faults": faults} | _habits(plant)
+    )
     result, truth = deque(reconcile(plant, scans), maxlen=1)[0]
     left = {}
     for sensor, sigma in zip(plant.sensors, truth.sigmas, strict=True):
         estimate = result.variables[plant.variables[sensor.variable].name]
         other = without is None or sensor.variable != without.variable
-        if other and not sensor.lab and estimate.class_ == "redundant" and estimate.sigma is not None:
+        if (
+            other
+            and not sensor.lab
+            and estimate.class_ == "redundant"
+            and estimate.sigma is not None
+        ):
             left[sensor] = estimate.sigma / sigma
     return min(left, key=left.__getitem__, default=None)
 

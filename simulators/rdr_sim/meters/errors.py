@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rdr_sim.meters.habits import Habit, Size
-from rdr_sim.noise import ErrorSource
+from rdr_sim.meters.noise import ErrorSource
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.plant.model import Plant
 

@@ -8,11 +8,11 @@ from functools import reduce
 
 import numpy as np
 
-from rdr_sim.noise import ErrorSource
+from rdr_sim.meters.noise import ErrorSource
+from rdr_sim.process.start import starting_state
 from rdr_sim.scenario import Scenario
 from rdr_sim.scoring import reconcile_blocks
 from rdr_sim.simulation import Meters, observe_blocks, sent, true_states
-from rdr_sim.start import starting_state
 from rdr_sim.truth import Truths
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.errors import InputError

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import ODEintWarning, odeint
 
-from rdr_sim.closure import Closure, flows_of, magnitudes
+from rdr_sim.process.closure import Closure, flows_of, magnitudes
 from rdr_stream.arrays import Floats
 from rdr_stream.plant.model import Dynamics, Plant
 from rdr_stream.plant.symbolic import BufferedFunction

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rdr_sim.closure import RELUCTANT, Closure, flows_of, magnitudes
+from rdr_sim.process.closure import RELUCTANT, Closure, flows_of, magnitudes
 from rdr_sim.scenario import Names, Scenario
 from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
@@ -13,7 +13,7 @@ from rdr_stream.formats.files.tally import listed
 from rdr_stream.plant.model import Plant
 
 if TYPE_CHECKING:
-    from rdr_sim.motion import Motion
+    from rdr_sim.process.motion import Motion
 
 _SIGMAS_IN_A_LEVEL = 40
 _HINTED = 0.1

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from rdr_sim.closure import flows_of
+from rdr_sim.process.closure import flows_of
 from rdr_sim.scenario import Move, Names
 from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError

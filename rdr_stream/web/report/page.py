@@ -11,9 +11,9 @@ from rdr_stream.audit.audit import Audited
 from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
 from rdr_stream.web.assets import joined_script, static_files
-from rdr_stream.web.audit_section import audit_section
-from rdr_stream.web.digest import Digest
-from rdr_stream.web.findings import findings
+from rdr_stream.web.report.audit_section import audit_section
+from rdr_stream.web.report.digest import Digest
+from rdr_stream.web.report.findings import findings
 
 _STYLES = ("base.css", "drawing.css", "report.css")
 

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from rdr_stream.arrays import Floats
 from rdr_stream.plant.model import Dynamics, Plant
-from rdr_stream.web.buckets import ratio
+from rdr_stream.web.report.buckets import ratio
 
 
 class Imbalance:

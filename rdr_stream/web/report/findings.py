@@ -8,9 +8,9 @@ import numpy as np
 
 from rdr_stream.arrays import Bools
 from rdr_stream.times import format_time
-from rdr_stream.web.buckets import Buckets, ratio, shortened
-from rdr_stream.web.digest import Digest
 from rdr_stream.web.outline import outline
+from rdr_stream.web.report.buckets import Buckets, ratio, shortened
+from rdr_stream.web.report.digest import Digest
 from rdr_stream.web.rows import Z95
 
 TREND_POINTS = 120_000

@@ -1,4 +1,4 @@
-"""The true state of a plant, scan by scan, under a scenario's moves and leaks."""
+"""The true state of a steady plant, under a scenario's switches, moves and leaks."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rdr_sim.closure import RELUCTANT, Closure, flows_of, magnitudes
-from rdr_sim.moves import Mover
+from rdr_sim.process.closure import RELUCTANT, Closure, flows_of, magnitudes
+from rdr_sim.process.moves import Mover
+from rdr_sim.process.start import starting_state
+from rdr_sim.process.switches import Switches
 from rdr_sim.scenario import Fault, Names, Scenario
-from rdr_sim.start import starting_state
-from rdr_sim.switches import Switches
 from rdr_sim.truth import TrueFault
 from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError

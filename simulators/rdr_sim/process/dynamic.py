@@ -5,11 +5,11 @@ from itertools import count
 
 import numpy as np
 
-from rdr_sim.closure import RELUCTANT, magnitudes
-from rdr_sim.motion import Motion, Stuck
-from rdr_sim.process import Process, State
+from rdr_sim.process.closure import RELUCTANT, magnitudes
+from rdr_sim.process.motion import Motion, Stuck
+from rdr_sim.process.start import starting_state
+from rdr_sim.process.steady import Process, State
 from rdr_sim.scenario import Scenario
-from rdr_sim.start import starting_state
 from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant

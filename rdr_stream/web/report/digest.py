@@ -10,9 +10,9 @@ from rdr_stream.engine.result import STATUSES, Totals
 from rdr_stream.engine.results import Results
 from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.plant.model import Plant
-from rdr_stream.web.buckets import Buckets, Moments
 from rdr_stream.web.episodes import FaultLog
-from rdr_stream.web.imbalance import Imbalance
+from rdr_stream.web.report.buckets import Buckets, Moments
+from rdr_stream.web.report.imbalance import Imbalance
 from rdr_stream.web.rows import RowLayout
 
 MOST_BUCKETS = 600

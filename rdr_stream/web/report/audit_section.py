@@ -7,8 +7,8 @@ import numpy as np
 from rdr_stream.audit.audit import Audited
 from rdr_stream.audit.outcome import Meter
 from rdr_stream.times import format_time
-from rdr_stream.web.buckets import Buckets, shortened
-from rdr_stream.web.digest import Digest
+from rdr_stream.web.report.buckets import Buckets, shortened
+from rdr_stream.web.report.digest import Digest
 from rdr_stream.web.rows import Z95
 
 PLOT_POINTS = 60_000

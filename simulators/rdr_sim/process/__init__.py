@@ -1,0 +1,1 @@
+"""The true state of a plant, scan by scan."""
