@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from contextlib import ExitStack, suppress
+from functools import partial
 from itertools import product, takewhile
 from pathlib import Path
 from typing import Annotated, NamedTuple
@@ -11,6 +12,7 @@ import typer
 
 from rdr_stream.commands import data_file
 from rdr_stream.commands.audit import finish
+from rdr_stream.commands.backlog import Backlog
 from rdr_stream.commands.groups import with_groups
 from rdr_stream.cores import spread
 from rdr_stream.errors import InputError
@@ -27,6 +29,7 @@ class _Job(NamedTuple):
     output: Path | None
     page: Path | None
     options: FileOptions
+    backlog: Backlog
 
     @property
     def targets(self) -> list[Path]:
@@ -37,8 +40,9 @@ class _Job(NamedTuple):
 def reconcile(
     plant: Annotated[Path, typer.Argument(metavar="PLANT", readable=False, help="The plant file.")],
     data: Annotated[
-        list[Path], typer.Argument(metavar="DATA...", readable=False, help=data_file.DATA_HELP)
-    ],
+        list[Path] | None,
+        typer.Argument(metavar="DATA...", readable=False, help=data_file.DATA_HELP),
+    ] = None,
     output: Annotated[
         Path | None,
         typer.Option(
@@ -61,6 +65,7 @@ def reconcile(
     ] = None,
     *,
     options: data_file.Flags,
+    backlog: Backlog,
 ) -> None:
     """Reconcile a file of readings: one result a scan.
 
@@ -70,10 +75,11 @@ def reconcile(
     With several plant files or several DATA, each plant runs on each DATA, on all cores. OUT and
     FILE must then hold {plant} or {data}, which stand for the files' names.
     """
+    data = backlog.inputs(data or [], options)
     count = len(list(takewhile(lambda path: path.suffix.lower() == ".toml", data[:-1])))
     output = None if str(output) == "-" else output
     jobs = [
-        _Job(*pair, _named(output, *pair), _named(report, *pair), options)
+        _Job(*pair, _named(output, *pair), _named(report, *pair), options, backlog)
         for pair in product([plant, *data[:count]], data[count:])
     ]
     _check_targets(jobs)
@@ -142,7 +148,8 @@ def _run(job: _Job, alone: bool) -> list[str]:
         page_file = job.page and stack.enter_context(replacing(job.page))
         write = stack.enter_context(results_file(job.output, plant))
         with data_file.progress("Reading", shown=alone) as advance:
-            data = stack.enter_context(read_file(job.data, plant, job.options, advance))
+            read = job.backlog.read if job.backlog.settings else partial(read_file, job.data)
+            data = stack.enter_context(read(plant, job.options, advance))
         summary = Summary(plant, data)
         report = None
         if job.page:

@@ -12,13 +12,11 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 
-from kafka.errors import KafkaTimeoutError
-
 from rdr_stream.transports.base import BusError, Commit, NotYet
-from rdr_stream.transports.kafka import link as links
 from rdr_stream.transports.kafka.cursor import Cursor
 from rdr_stream.transports.kafka.errors import Fenced, bus_errors
 from rdr_stream.transports.kafka.group import Membership
+from rdr_stream.transports.kafka.history import read_up_to
 from rdr_stream.transports.kafka.link import NEWEST, Link, Partition
 from rdr_stream.transports.kafka.producer import Oversized, Producer, Record, spread
 from rdr_stream.transports.kafka.records import STATE
@@ -179,15 +177,7 @@ def _read_to_the_end(settings: KafkaSettings, shards: Sequence[int]) -> dict[int
     with closing(cursor.link):
         # The end of what is written, not of what is decided, or an older state could pass for it.
         ends = {p.log: at for p, at in cursor.link.all_offsets(partitions, committed=False).items()}
-        unread, moved_at = {name: -1 for name, end in ends.items() if end}, time.monotonic()
-        while unread:
-            for batch in cursor.read(unread, 0.05):
-                pairs = (
-                    ((m.key or b"").decode(errors="replace"), m.payload) for m in batch.messages
-                )
-                stored[Partition.of(batch.log).number].update(pairs)
-                unread[batch.log], moved_at = batch.next, time.monotonic()
-            unread = {name: at for name, at in unread.items() if at < ends[name]}
-            if time.monotonic() - moved_at > links.PATIENCE:
-                raise KafkaTimeoutError(f"no progress in {links.PATIENCE:g} s")
+        for batch in read_up_to(cursor, dict.fromkeys(ends, -1), ends):
+            pairs = (((m.key or b"").decode(errors="replace"), m.payload) for m in batch.messages)
+            stored[Partition.of(batch.log).number].update(pairs)
     return stored
