@@ -11,18 +11,17 @@ from rdr_stream.arrays import Floats, Ints
 from rdr_stream.audit.outcome import LeftOut, Meter, Outcome, Verdict
 from rdr_stream.audit.patterns import Patterns, Spikes
 from rdr_stream.audit.rounds import MOST_ROUNDS
-from rdr_stream.audit.trial import Misses, Stretch, Trial
+from rdr_stream.audit.trial import Misses, StatedSigmas, Stretch, Trial
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.reading import Readings
 from rdr_stream.engine.result import VARIABLE_CLASSES
 from rdr_stream.engine.results import Results
-from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.plant.model import Plant
 
 WIDENED = 1.1
 """From this factor on, a sigma is called too small."""
-MOSTLY = 0.5
-"""A sigma is contradicted if fewer of the readings lie where the other meters say."""
+FAR = 3.0
+"""A sigma is contradicted if most readings lie more than so many from the reconciled values."""
 
 _CELLS = {"linear": 10_000_000, "nonlinear": 500_000, "dynamic": 50_000}
 """Rounds × scans × sensors of a trial, by what a scan costs. Each takes some tens of seconds."""
@@ -61,8 +60,9 @@ class Audit:
         self._scans = self._tests = self._passed = self._in_fault = 0
         self._checked = np.zeros(sensors, bool)
         self._suspected = np.zeros(sensors)
-        self._sums, self._counts = np.zeros((2, 2, sensors))
-        """Of the levels and the widenings."""
+        self._sums, self._counts = np.zeros((2, 3, sensors))
+        """Of the levels, the widenings, and the readings that are far off."""
+        self._sigmas = StatedSigmas(plant)
         self._times: list[Ints] = [np.zeros(0, np.int64)]
         self._measured: list[Floats] = [np.zeros((0, sensors))]
         self._end = math.inf
@@ -82,7 +82,9 @@ class Audit:
         self._passed += int((tested & results.passed).sum())
         redundant = results.classes[:, self._variables] == VARIABLE_CLASSES.index("redundant")
         self._checked |= (redundant & ~np.isnan(results.measured)).any(axis=0)
-        for row, column in enumerate((results.measured, results.widenings)):
+        levels = results.values[:, self._variables]
+        far = np.sign(np.abs(results.measured - levels) - FAR * self._sigmas.at(levels)) / 2 + 0.5
+        for row, column in enumerate((results.measured, results.widenings, far)):
             self._sums[row] += np.nansum(column, axis=0)
             self._counts[row] += np.count_nonzero(~np.isnan(column), axis=0)
         lasted = np.bincount(results.fault_list, minlength=len(results.fault_lists)).tolist()
@@ -136,11 +138,11 @@ class Audit:
 
     def _meters(self, habits: Any, left_out: dict[int, LeftOut]) -> list[Meter]:
         series, spikes, meters = self._patterns.series, self._spikes, []
-        levels, widenings = self._sums / np.where(self._counts, self._counts, np.nan)
-        sigmas = SigmaModel(self._plant).at(levels)
+        levels, widenings, far = self._sums / np.where(self._counts, self._counts, np.nan)
+        sigmas = self._sigmas.at(levels)
         for i, sensor in enumerate(self._plant.sensors):
             variable, count = self._plant.variables[sensor.variable], series.readings.item(i)
-            widening, tried = _known(widenings[i]), left_out.get(i)
+            widening = _known(widenings[i])
             # A counter's steps are no rates.
             step = math.nan if sensor.totaliser else series.smallest_step[i] * abs(sensor.scale)
             learned = {
@@ -154,7 +156,8 @@ class Audit:
                 description=sensor.description or variable.description,
                 readings=count,
                 sigma=sigmas.item(i) if count else None,
-                verdict=_verdict(count, widening, self._checked[i], tried),
+                verdict=_verdict(count, widening, far[i], self._checked[i]),
+                far_off=_known(far[i]),
                 widening=widening,
                 in_fault=self._suspected.item(i) / max(self._scans, 1),
                 repeats=_share(series.repeats.item(i), count - 1),
@@ -165,19 +168,19 @@ class Audit:
                 spikes_upward=spikes.upward.item(i),
                 spike_samples=spikes.samples.item(i),
                 largest_spike=spikes.largest.item(i) or None,
-                left_out=tried,
+                left_out=left_out.get(i),
                 **learned,
             )
             meters.append(meter)
         return meters
 
 
-def _verdict(count: int, widening: float | None, checked: bool, tried: LeftOut | None) -> Verdict:
+def _verdict(count: int, widening: float | None, far_off: float, checked: bool) -> Verdict:
     if not count:
         return "no readings"
     if widening is not None and widening >= WIDENED:
         return "too small"
-    if tried and tried.classical_within < MOSTLY:
+    if far_off > 0.5:
         return "contradicted"
     return "credible" if checked else "unchecked"
 

@@ -42,6 +42,8 @@ class Meter(msgspec.Struct, frozen=True, kw_only=True):
     verdict: Verdict
     widening: float | None
     """The mean factor on that sigma."""
+    far_off: float | None
+    """The share of its readings beyond three such sigmas from the reconciled value."""
     noise: float | None
     lag: float | None
     offset: float | None

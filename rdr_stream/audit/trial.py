@@ -18,7 +18,6 @@ from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.reading import Readings
 from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.results import Results
-from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.plant.model import Plant
 
 Z95 = 1.959964
@@ -45,6 +44,16 @@ class Misses(NamedTuple):
     classical: Floats
 
 
+class StatedSigmas:
+    def __init__(self, plant: Plant) -> None:
+        stated = [(sensor.sigma, sensor.share, sensor.offset) for sensor in plant.sensors]
+        self._floors, self._shares, self._zeros = np.array(stated).T
+
+    def at(self, levels: Floats) -> Floats:
+        """The last axis runs over the sensors."""
+        return np.fmax(self._floors, self._shares * np.abs(levels - self._zeros))
+
+
 def classical(plant: Plant) -> Plant:
     """Each scan alone; but a dynamic plant's equations say nothing without their window."""
     horizon = plant.horizon if plant.dynamics else 1
@@ -67,15 +76,12 @@ class Trial:
 
     def left_out(self, advance: Callable[[int], None]) -> Iterator[tuple[int, LeftOut, Misses]]:
         """Yield each sensor's outcome. One that the others cannot predict has none."""
-        readings, model = self._fresh_readings(), SigmaModel(self._plants[0])
+        readings = self._fresh_readings()
+        stated = StatedSigmas(self._plants[0]).at(readings)
         for sensors in self._rounds:
             values, sigmas = self._estimates(sensors, self._variables[sensors], advance)
-            own = readings[:, sensors]
-            stated = np.maximum(
-                model.floor[sensors], model.share[sensors] * np.abs(own - model.offset[sensors])
-            )
-            misses = own - values
-            within = np.abs(misses) <= Z95 * np.hypot(sigmas, stated)
+            misses = readings[:, sensors] - values
+            within = np.abs(misses) <= Z95 * np.hypot(sigmas, stated[:, sensors])
             for place, sensor in enumerate(sensors):
                 miss = misses[..., place]
                 both = ~np.isnan(miss).any(axis=0)

@@ -12,7 +12,7 @@ _NOTHING = "-"
 _ADVICE = {
     "too small": "The data contradict the sigma of {}, so it was widened. Check the meter, or "
     "raise its sigma.",
-    "contradicted": "Most readings of {} lie outside what the other meters allow. Look for a "
+    "contradicted": "Most readings of {} lie over 3 sigmas from the reconciled value. Look for a "
     "fault, a missing stream or a sigma that is too small.",
     "unchecked": "Nothing checks {}, so an offset would go unseen.",
     "no readings": "The log has no good reading of {}.",

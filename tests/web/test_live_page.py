@@ -2,10 +2,23 @@
 
 import re
 import time
+from pathlib import Path
 
+from msgspec.structs import replace
 from playwright.sync_api import expect
 
-from rdr_stream.engine.result import Fault, GlobalTest, Outlier
+from rdr_sim.benchmarks import find_plant
+from rdr_stream.engine.result import (
+    Fault,
+    GlobalTest,
+    KpiResult,
+    NodeTotal,
+    Outlier,
+    SensorResult,
+    StockTotal,
+    Total,
+    Totals,
+)
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time
 from tests.support.made_results import MARKUP, board_of, header, made_result, pipeline, serving
@@ -189,4 +202,51 @@ def test_a_trend_zooms_by_pointer_and_by_keys_and_keeps_its_zoom(page):
         assert 10 <= points() <= 12
         legend.get_by_role("button", name="Show all").click()
         assert points() == 101
+        page.goto("about:blank")
+
+
+def test_descriptions_offsets_kpis_tanks_and_totals_are_shown(page):
+    plant = find_plant(Path(__file__).parents[2] / "examples" / "tank-farm.toml")
+    board, made = board_of(plant), now(plant, 0)
+    sensors = made.sensors | {
+        "FQ-1": SensorResult(1.0, 1.0, "ok", 0.52, 0.1, 2.46),
+        "FI-4B": SensorResult(0.3, None, "off"),
+    }
+    day = Totals(
+        period="day",
+        start="2026-03-01T05:00:00Z",
+        end="2026-03-02T05:00:00Z",
+        coverage=0.98,
+        variables={"receipt": Total(1440.21, 3.1, "m3", 0.98)},
+        kpis={},
+        stocks={"V1": StockTotal(1800.0, 1812.5, 0.5, "m3")},
+        nodes={"storage": NodeTotal("m3", 1440.21, 1418.11, 12.5, 9.6, 9.9, 2.0)},
+    )
+    kpis = {"inventory": KpiResult(2178.0, 0.4, {"LI-1": 0.94, "LI-2": 0.06})}
+    board.record(replace(made, sensors=sensors, kpis=kpis, totals=[day]))
+    board.record(replace(now(plant, 1), sensors=sensors, kpis=kpis))
+    keep_fresh(board)
+    with serving(board) as server:
+        page.goto(server.url)
+        first = page.locator("#sensors tbody tr").first
+        for words in ("FQ-1From the pipeline", "σ ×2.5", "+0.52 ± 0.20"):
+            expect(first).to_contain_text(words)
+        expect(page.locator("#sensors tbody tr", has_text="FI-4B")).to_contain_text("Off")
+        expect(page.locator("#notices")).to_contain_text("Sigma too small: FQ-1 ×2.5")
+        card = page.locator("[data-kpi=inventory]")
+        expect(card).to_have_text("inventory2178.00 ± 0.78 m3LI-194%LI-26%")
+        card.click()
+        expect(page.locator("#trend-title")).to_have_text("Trend of inventory")
+        expect(page.locator("#trend .legend")).to_contain_text("Reconciled2178.0")
+        expect(page.locator("#totals tbody tr")).to_have_text(
+            [
+                "storagem31440.21418.1+12.59.6+9.9 ± 3.9",
+                "receiptFrom the pipelinem31440.26.198.0%",
+                "V1Stock in the storage tankm31800.00 → 1812.500.98–",
+            ]
+        )
+        page.locator("#flowsheet .node", has_text="storage").click()
+        expect(page.locator("#trend-title")).to_contain_text("Trend of V1")
+        page.set_viewport_size({"width": 360, "height": 700})
+        expect(page.locator("html")).to_have_js_property("scrollWidth", 360)
         page.goto("about:blank")
