@@ -3,13 +3,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: demo test lint bench soak validation
+.PHONY: demo kafka-demo check-deploy test lint bench soak validation
 
 demo: .venv/with-parquet
 	$(BIN)/rdr-sim demo $(ARGS)
 
+kafka-demo: .venv/with-test
+	$(BIN)/python -m tests.support.programs java mvn
+	$(BIN)/python -m tests.support.kafka.demo
+
 test: .venv/with-test
 	$(BIN)/python -m tests.support.programs
+	$(BIN)/python -m tests.support.java
 	$(BIN)/python -m tests.support.compile
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
@@ -19,10 +24,16 @@ lint: .venv/with-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+check-deploy: .venv/with-test
+	$(BIN)/python -m tests.support.programs
+	$(BIN)/pytest tests/deploy tests/deploy/real_readers.py $(ARGS)
+
 bench: .venv/with-bench
+	$(BIN)/python -m tests.support.programs java mvn mosquitto
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: .venv/with-test
+	$(BIN)/python -m tests.support.programs java mvn
 	$(BIN)/python -m benchmarks $(basename $(notdir $(wildcard benchmarks/soak_*.py)))
 
 validation: .venv/with-parquet

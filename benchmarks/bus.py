@@ -25,9 +25,9 @@ PARTITIONS = 6
 
 
 @contextmanager
-def new_site() -> Iterator[Site]:
-    with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder), own=True) as kafka:
-        yield Site(Path(folder), kafka, PARTITIONS)
+def new_site(partitions: int = PARTITIONS) -> Iterator[Site]:
+    with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder)) as kafka:
+        yield Site(Path(folder), kafka, partitions)
 
 
 class WarmDaemon(Daemon):
@@ -55,12 +55,14 @@ class WarmDaemon(Daemon):
         return datetime.fromisoformat(found[1]).timestamp()
 
 
-def produce_request(topic: str, messages: Iterable[tuple[str, bytes]], stamp: float) -> bytes:
+def produce_request(
+    topic: str, messages: Iterable[tuple[str, bytes]], stamp: float, partitions: int = PARTITIONS
+) -> bytes:
     """Encode a Produce request, version 3, that spreads the messages by their keys."""
     builders: dict[int, Any] = {}
-    counts = [0] * PARTITIONS
+    counts = [0] * partitions
     for key, payload in messages:
-        n = zlib.crc32(key.encode()) % PARTITIONS
+        n = zlib.crc32(key.encode()) % partitions
         if n not in builders:
             builders[n] = DefaultRecordBatchBuilder(2, 0, False, -1, -1, -1, 2**24)
         builders[n].append(counts[n], round(stamp * 1000), key.encode(), payload, [])

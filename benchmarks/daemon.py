@@ -1,7 +1,7 @@
 """The whole daemon on Kafka, beside a loop that only consumes and parses.
 
 Rate: the SMN with outliers and a bias, a reading a message, keyed by tag over six partitions, as a
-backlog on noida-db. The daemon is its own process, with diagnosis, transactions, snapshots, metrics
+backlog on Kafka. The daemon is its own process, with diagnosis, transactions, snapshots, metrics
 and the live page on. The peer is a kafka-python consumer with the same fetch sizes and garbage
 collection that calls json.loads on each message. Each takes the best of three turns, by the clock
 and by CPU time over all its threads. The daemon's results must equal those of one engine fed in
@@ -49,7 +49,7 @@ def run() -> Iterator[Figure]:
     for clock, rate, peer in zip(("second", "CPU second"), rates, bare, strict=True):
         detail = f"{rate:,.0f} against {peer:,.0f}"
         yield Figure(
-            f"Daemon over a bare loop, readings a {clock}", rate / peer, "x", 0.5, None, detail
+            f"Daemon over a bare loop, readings a {clock}", rate / peer, "x", 0.8, None, detail
         )
 
     scans_a_second = rates[0] / 2 / len(plant.sensors)

@@ -1,7 +1,7 @@
 """A thousand small plants in one worker, beside one plant that gets all their readings.
 
 Each plant has three meters on one node, with diagnosis on, and 80 scans in which a bias comes and
-goes. The lone plant lives through those thousand stories in turn. The readings lie on noida-db, one
+goes. The lone plant lives through those thousand stories in turn. The readings lie on Kafka, one
 a message, keyed by tag over six partitions, with the plants' scans interleaved as a site would send
 them. The cost is the daemon's CPU time from its first read to its last commit, transactions and
 snapshots included. Memory is its peak resident size. Every plant must give all its results, and the

@@ -38,7 +38,10 @@ def run() -> Iterator[Figure]:
         readings = count * len(plant.sensors)
         detail = f"{readings / ours:,.0f} against {readings / bare:,.0f} readings a second"
         yield Figure(
-            f"MQTT daemon over a bare paho loop, {form} a message", bare / ours, detail=detail
+            f"MQTT daemon over a bare paho loop, {form} a message",
+            bare / ours,
+            at_least=0.5,
+            detail=detail,
         )
 
 

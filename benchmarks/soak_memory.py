@@ -1,6 +1,6 @@
 """The daemon's memory over five million readings, with unknown tags and garbage among them.
 
-The SMN streams through noida-db, a reading a message over six partitions, with outliers and a
+The SMN streams through Kafka, a reading a message over six partitions, with outliers and a
 fault in every part. With each scan comes one nuisance, in turn: a tag or a plant never seen
 before, garbage, NaN, a late reading, or one from the future. The feeder sends a part and waits for
 its commit. The resident size is read after each part, without the mapped files, which the kernel

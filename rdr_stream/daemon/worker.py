@@ -184,6 +184,10 @@ class Worker:
         for message in resumed.damage.values():
             log.error("%s", message)
         self._show(ours)
+        if trails := [
+            job.trail for job in resumed.abreast + resumed.behind if not job.trail.is_empty
+        ]:
+            log.info("Replayed to the last commit in %.2f s.", sum(each.seconds for each in trails))
         running = [name for name in ours if name not in resumed.halted]
         log.info("Running %s.", _listed(running, len(self._plants)))
         now = self._began_at = time.monotonic()

@@ -90,10 +90,7 @@ def test_compaction_leaves_little_to_read_and_loses_nothing(kafka, settings, sto
         for commits in range(commits + 1, commits + 11):  # noqa: B020
             store.commit([Commit(0, [], {"new": b"%d" % commits}, {})])
         time.sleep(0.2)
-        with kafka.admin() as admin:
-            folders = [each for broker in admin.describe_log_dirs() for each in broker["log_dirs"]]
-        own = [t for folder in folders for t in folder["topics"] if t["name"] == topic]
-        return max(each["partitions"][0]["partition_size"] for each in own)
+        return kafka.stored_bytes(topic)
 
     # A marker takes 78 bytes.
     wait_until(lambda: bytes_left() < 78 * commits / 2)

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 
 import pytest
 
@@ -55,4 +56,4 @@ def install(*programs: str) -> None:
 
 
 if __name__ == "__main__":
-    install(*PACKAGES)
+    install(*sys.argv[1:] or PACKAGES)

@@ -104,6 +104,12 @@ class Kafka:
             if members := admin.describe_groups([group])[group]["members"]:
                 admin.remove_group_members(group, [MemberToRemove(m["member_id"]) for m in members])
 
+    def stored_bytes(self, topic: str) -> int:
+        with self.admin() as admin:
+            folders = admin.describe_log_dirs()[0]["log_dirs"]
+        own = [each for folder in folders for each in folder["topics"] if each["name"] == topic]
+        return sum(partition["partition_size"] for each in own for partition in each["partitions"])
+
     def console(self, topic: str) -> dict[str, list[bytes]]:
         """Return what Kafka's own console consumer reads with read_committed, by key."""
         options = f"--bootstrap-server {self.address} --topic {topic} --from-beginning"
