@@ -1,7 +1,7 @@
 """The README's `reconcile` command, beside importing the libraries that it cannot do without.
 
 Both are programs of their own, with one BLAS thread, and take turns. The best CPU time of each
-counts. The compiled code is cached.
+counts. The compiled code is cached, and so is Python's bytecode, as in any install.
 """
 
 import os
@@ -29,7 +29,7 @@ def run() -> list[Figure]:
         [*command, "--report", "report.html"],
         command,
     )
-    env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
     with tempfile.TemporaryDirectory() as folder:
         options = {"cwd": folder, "env": env, "check": True, "capture_output": True}
         contenders = [partial(subprocess.run, each, **options) for each in commands]

@@ -6,6 +6,17 @@ from contextlib import contextmanager
 
 
 @contextmanager
+def collector_slowed() -> Iterator[None]:
+    """Have it look seldom, as while the libraries load or a file is worked through in blocks."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@contextmanager
 def collector_paused() -> Iterator[None]:
     """Left on, it walks all the objects again and again as their number grows."""
     collecting = gc.isenabled()

@@ -10,6 +10,7 @@ from typing import Annotated, NamedTuple
 
 import typer
 
+from rdr_stream.collector import collector_slowed
 from rdr_stream.commands import data_file
 from rdr_stream.commands.audit import finish
 from rdr_stream.commands.backlog import Backlog
@@ -131,6 +132,7 @@ def _attempt(job: _Job) -> tuple[bool, list[str]]:
         return True, [str(error)]
 
 
+@collector_slowed()
 def _run(job: _Job, alone: bool) -> list[str]:
     from rdr_stream.commands.summary import Summary
     from rdr_stream.formats.files.reader import read_file

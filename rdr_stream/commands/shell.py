@@ -1,5 +1,7 @@
 """What both programs do around a command: a user's mistake is one message and exit status 2."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -21,6 +23,8 @@ def new_app(summary: str) -> typer.Typer:
 def run_app(app: typer.Typer) -> None:
     # The matrices are small or sparse, so a pool of BLAS threads only burns idle cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Looking through the libraries' objects for garbage at the exit takes a tenth of a short run.
+    atexit.register(gc.freeze)
     try:
         app()
     except InputError as error:

@@ -75,4 +75,6 @@ Accuracy = Annotated[tuple[float, bool], PlainValidator(_read_accuracy), _SIZE]
 
 
 class Keys(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True
+    )

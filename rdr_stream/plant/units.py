@@ -1,8 +1,10 @@
-"""Conversions between units as plants spell them. Pint loads only when two spellings differ."""
+"""Conversions between units as plants spell them. Pint loads only for the less common ones."""
 
 import re
 from functools import cache, lru_cache
 from typing import Any
+
+from rdr_stream.plant.everyday_units import SIZES
 
 _DEFINITIONS = (
     # Reference conditions differ between sites, so these convert to nothing but themselves.
@@ -120,8 +122,12 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     """
     if source == target:
         return 1.0, 0.0
-    given, wanted = _parse(source), _parse(target)
     different = DimensionError(f'"{source}" and "{target}" measure different things')
+    if source in SIZES and target in SIZES:
+        if SIZES[source][0] != SIZES[target][0]:
+            raise different
+        return float(f"{float(SIZES[source][1] / SIZES[target][1]):.15g}"), 0.0
+    given, wanted = _parse(source), _parse(target)
     if len(set(_BASIS.findall(f"{source} {target}"))) > 1:
         raise different
     quantity = _registry().Quantity

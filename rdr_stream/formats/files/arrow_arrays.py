@@ -1,7 +1,7 @@
-"""Arrow's arrays from NumPy's.
+"""Arrow's arrays from NumPy's, and back.
 
-`pyarrow.array` would do, but it imports pandas wherever that is installed, which takes longer than
-reconciling a day's readings.
+`pyarrow.array` and `to_numpy` would do, but they import pandas wherever that is installed, which
+takes longer than reconciling a day's readings.
 """
 
 from collections.abc import Sequence
@@ -22,6 +22,18 @@ def to_arrow(values: NDArray[Any], present: Bools | None = None, kind: Any = Non
     return pa.Array.from_buffers(kind, len(values), [validity, data])
 
 
+def to_numpy(array: Any, kind: type[np.generic]) -> NDArray[Any]:
+    """View an array of this type. A null is NaN among floats, and false among bools."""
+    validity, data = array.buffers()
+    if not len(array):
+        return np.zeros(0, kind)
+    span = slice(array.offset, array.offset + len(array))
+    values = _flags(data)[span] if kind is np.bool_ else np.frombuffer(data, kind, span.stop)[span]
+    if array.null_count:
+        return np.where(_flags(validity)[span], values, False if kind is np.bool_ else np.nan)
+    return values
+
+
 def texts_to_arrow(texts: Sequence[str]) -> Any:
     encoded = [text.encode() for text in texts]
     ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
@@ -31,3 +43,7 @@ def texts_to_arrow(texts: Sequence[str]) -> Any:
 
 def _bits(flags: Bools) -> Any:
     return pa.py_buffer(np.packbits(flags, bitorder="little"))
+
+
+def _flags(bits: Any) -> Bools:
+    return np.unpackbits(np.frombuffer(bits, np.uint8), bitorder="little").view(bool)

@@ -152,10 +152,13 @@ def _long(head: Head, tags: Tags) -> Layout | None:
 
 
 def _column_of_tags(head: Head, tags: Tags, named: int | None) -> int | None:
-    hits = [sum(tags.find(text_of(c)) is not None for c in cells) for cells in head.columns]
-    found = 0 if named is None else hits[named]
+    def count(cells: list[Cell]) -> int:
+        return sum(tags.find(text_of(cell)) is not None for cell in cells)
+
+    found = 0 if named is None else count(head.columns[named])
     if not found and any(map(tags.in_header, head.names)):
         return None
+    hits = list(map(count, head.columns))
     return hits.index(max(hits)) if max(hits) > found else named
 
 

@@ -96,13 +96,16 @@ def _find_header(rows: list[Row], tags: Tags) -> int | None:
     numeric = [n for n, kind in enumerate(columns) if kind == "number"]
     for position, (_, cells) in enumerate(rows):
         header = [text for text in map(text_of, cells) if text]
-        matched = 0 if tags.open else sum(tags.in_header(name) is not None for name in header)
-        kinds = {_name_kind(name) for name in header if tags.open or not tags.find(name)}
-        timed = any(map(is_time_name, header))
-        numbered = "number" in kinds and not timed and matched < 2
-        # Tags may be numbers. Their row then differs from those below it in having no time.
-        may_name = not data_rows and not _TIMES.isdisjoint(columns) and _are_labels(header)
-        if kinds & _TIMES or (numbered and not may_name):
+        is_data = any(kind_of(n) in _TIMES and (tags.open or not tags.find(n)) for n in header)
+        if not is_data:
+            matched = 0 if tags.open else sum(tags.in_header(name) is not None for name in header)
+            timed = any(map(is_time_name, header))
+            others = (name for name in header if tags.open or not tags.find(name))
+            numbered = not timed and matched < 2 and "number" in map(_name_kind, others)
+            # Tags may be numbers. Their row then differs from those below it in having no time.
+            may_name = not data_rows and not _TIMES.isdisjoint(columns) and _are_labels(header)
+            is_data = numbered and not may_name
+        if is_data:
             data_rows += 1
             sure = best and (best[0][1] or data_rows > 10)
             if sure and data_rows * len(header) > _SAMPLE_CELLS:

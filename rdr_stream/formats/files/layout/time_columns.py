@@ -116,6 +116,8 @@ def kind_of(cell: Cell) -> Kind:
     text = text_of(cell)
     if not text:
         return "empty"
+    if text.replace(".", "", 1).isdecimal():
+        return "number"
     if moment := iso_moment(text):
         return "zoned" if moment.tzinfo else "date" if moment.time() == time() else "stamp"
     if plain_number(cell) is not None and text.count(".") < 2:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from rdr_stream.arrays import Floats, Ints
-from rdr_stream.formats.files.arrow_arrays import to_arrow
+from rdr_stream.formats.files.arrow_arrays import to_arrow, to_numpy
 from rdr_stream.formats.files.options import DecimalMark
 from rdr_stream.formats.files.sheets.sheet import (
     Block,
@@ -28,11 +28,25 @@ from rdr_stream.formats.files.source import Source
 from rdr_stream.formats.files.tally import Tally
 
 _NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?$"
-_STAMP = (
-    r"^(?P<head>[^:]*):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,](?P<fraction>\d+))?)?"
-    r"(?P<tail>[^\d:.,].*)?$"
+_STAMP = r"^([^:]*[ T_])?([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d([.,]\d+)?)?([^\d:.,].*)?$"
+_WORTH = (
+    600 * 10**6,
+    60 * 10**6,
+    None,
+    10**7,
+    10**6,
+    None,
+    10**5,
+    10**4,
+    1000,
+    100,
+    10,
+    1,
+    0,
+    0,
+    0,
 )
-_ENDS_IN_HOUR = r"(^|[ T_])([01]?\d|2[0-3])$"
+"""In microseconds, of each digit after the hour in 13:05:07.123456789. None stands for a mark."""
 _HOUR = 3_600_000_000
 _ROWS_AT_A_TIME = 256
 
@@ -70,53 +84,72 @@ class ArrowBlock:
             cells = pc.ascii_trim_whitespace(cells)
             fit = pc.match_substring_regex(cells, _NUMBER)
             numbers = np.full(len(cells), np.nan)
-            numbers[pc.indices_nonzero(fit).to_numpy()] = _floats(cells.filter(fit))
+            numbers[to_numpy(fit, np.bool_)] = _floats(cells.filter(fit))
         return numbers
 
     def hours(self, column: int) -> tuple[Ints, Ints]:
         cells = self._columns[column]
         if pa.types.is_timestamp(cells.type) and not cells.null_count:
-            return np.divmod(cells.cast(pa.int64()).to_numpy(), _HOUR)
-        distinct, codes = _distinct(cells)
-        hours, past = np.arange(len(distinct)), np.zeros(len(distinct), np.int64)
-        if pa.types.is_string(cells.type):
-            found = pc.extract_regex(distinct, _STAMP)
-            head, minute, second, fraction, tail = found.drop_null().flatten()
-            heads, which = _distinct(head)
-            sure = pc.match_substring_regex(heads, _ENDS_IN_HOUR).to_numpy(zero_copy_only=False)[
-                which
-            ]
-            fit = pc.indices_nonzero(found.is_valid()).to_numpy()[sure]
-            hours[fit] = (len(distinct) * (1 + which) + _distinct(tail)[1])[sure]
-            seconds = 60 * _digits(minute, 2) + _digits(second, 2)
-            past[fit] = (seconds * 10**6 + _digits(fraction, 6))[sure]
-        return hours[codes], past[codes]
+            return np.divmod(to_numpy(cells, np.int64), _HOUR)
+        if pa.types.is_string(cells.type) and (found := _hours_of_texts(cells)):
+            return found
+        return _distinct(cells)[1], np.zeros(len(cells), np.int64)
+
+
+def _hours_of_texts(cells: Any) -> tuple[Ints, Ints] | None:
+    """Take the minutes and seconds out of each stamp, and see which are then the same."""
+    distinct, codes = _distinct(cells)
+    fit = np.flatnonzero(to_numpy(pc.match_substring_regex(distinct, _STAMP), np.bool_))
+    if not fit.size:
+        return None
+    starts, text = _bytes(distinct)
+    letters = np.frombuffer(text + bytes(16), np.uint8).copy()
+    colons = to_numpy(pc.find_substring(distinct.take(to_arrow(fit)), ":"), np.int32) + starts[fit]
+    ends, past = starts[fit + 1], np.zeros(len(distinct), np.int64)
+    going = np.ones(fit.size, bool)
+    for step, worth in enumerate(_WORTH, 1):
+        places = colons + step
+        found = letters[places]
+        going &= places < ends
+        if worth is None:
+            going &= np.isin(found, list(b":" if step == 3 else b".,"))
+        else:
+            going &= found - ord("0") < 10
+            past[fit] += going * (found.astype(np.int64) - ord("0")) * worth
+            letters[places[going]] = ord("0")
+        if not going.any():
+            break
+    return _distinct(_respelled(distinct, starts, letters))[1][codes], past[codes]
 
 
 def _distinct(cells: Any) -> tuple[Any, Ints]:
     encoded = cells.dictionary_encode(null_encoding="encode")
-    return encoded.dictionary, encoded.indices.to_numpy().astype(np.int64)
+    return encoded.dictionary, to_numpy(encoded.indices, np.int32).astype(np.int64)
 
 
 def _floats(cells: Any) -> Floats:
-    return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-
-
-def _digits(cells: Any, count: int) -> Ints:
-    """Read the first so many digits, with zeros for those that are missing."""
-    texts, codes = _distinct(cells)
-    numbers = pc.ascii_rpad(pc.utf8_slice_codeunits(texts, 0, count), count, "0").cast(pa.int64())
-    return numbers.to_numpy()[codes]
+    return to_numpy(cells.cast(pa.float64(), safe=False), np.float64)
 
 
 def _without_points(cells: Any, mark: DecimalMark | None) -> Any:
     """Make a cell with a point no number, and turn a decimal comma into a point."""
-    validity, offsets, data = cells.buffers()
-    ends = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
-    table = bytes.maketrans(b".,", b"?." if mark else b"?,")
-    text = (data[ends[0] : ends[-1]].to_pybytes() if data else b"").translate(table)
-    moved = np.concatenate([np.zeros(cells.offset, np.int32), ends - ends[0]])
-    buffers = [validity, pa.py_buffer(moved), pa.py_buffer(text)]
+    starts, text = _bytes(cells)
+    return _respelled(
+        cells, starts, text.translate(bytes.maketrans(b".,", b"?." if mark else b"?,"))
+    )
+
+
+def _bytes(cells: Any) -> tuple[Any, bytes]:
+    """Return where each cell's text starts and the last one ends, and all the texts in a row."""
+    _, offsets, data = cells.buffers()
+    starts = np.frombuffer(offsets, np.int32, len(cells) + 1, 4 * cells.offset)
+    return starts - starts[0], data[starts[0] : starts[-1]].to_pybytes() if data else b""
+
+
+def _respelled(cells: Any, starts: Any, text: Any) -> Any:
+    """Return the cells with other letters in the same places."""
+    offsets = np.concatenate([np.zeros(cells.offset, np.int32), starts])
+    buffers = [cells.buffers()[0], pa.py_buffer(offsets), pa.py_buffer(text)]
     return pa.Array.from_buffers(pa.string(), len(cells), buffers, offset=cells.offset)
 
 
