@@ -242,7 +242,7 @@ def test_descriptions_offsets_kpis_tanks_and_totals_are_shown(page):
             [
                 "storagem31440.21418.1+12.59.6+9.9 ± 3.9",
                 "receiptFrom the pipelinem31440.26.198.0%",
-                "V1Stock in the storage tankm31800.00 → 1812.500.98–",
+                "V1Stock in the storage tankm31800.00 → 1812.500.98\N{EN DASH}",
             ]
         )
         page.locator("#flowsheet .node", has_text="storage").click()
