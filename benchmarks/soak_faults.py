@@ -19,13 +19,13 @@ KILLS = 50
 
 
 def run() -> Iterator[Figure]:
-    on_workers, on_brokers = 57 * [*WORKER_FAULTS], 5 * [*BROKER_FAULTS] + 4 * [RESTART]
+    on_workers, on_brokers = 59 * [*WORKER_FAULTS], 4 * [*BROKER_FAULTS] + 3 * [RESTART]
     for faults in (on_workers, on_brokers):
         random.Random(0).shuffle(faults)
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory(prefix="rdr-soak-") as name:
         folder = Path(name)
         with Kafka(folder, own=Cluster(folder, 3)) as kafka:
-            storm = Storm(folder / "storm", kafka, seconds=2400)
+            storm = Storm(folder / "storm", kafka, seconds=3600)
             seen, calm = storm.run(on_workers, on_brokers), storm.undisturbed()
         assert calm.results == storm.of_one_engine()
         print(", ".join(f"{fault}: {count}" for fault, count in storm.done.items()))

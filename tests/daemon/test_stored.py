@@ -1,9 +1,11 @@
 """What the first release stored must open in every later one.
 
 Never make the files in stored/ again; add new ones beside them. In the place of the engine's
-snapshot they hold the word "snapshot", since tests/engine/test_stored.py has old copies of that.
+snapshot most hold the word "snapshot", since tests/engine/test_stored.py has old copies of that.
 """
 
+import base64
+import gzip
 import json
 import shutil
 import tomllib
@@ -28,6 +30,7 @@ from rdr_stream.transports.base import shard_of
 from rdr_stream.transports.kafka.settings import KafkaSettings
 from rdr_stream.transports.kafka.store import KafkaStore
 from tests.support.certificates import self_signed
+from tests.support.forked import ForkedDaemon
 from tests.support.kafka import settled
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import wait_until
@@ -107,3 +110,31 @@ def test_a_settings_file_of_format_1(tmp_path):
         for key, value in keys.items():
             if not key.endswith(("_file", "password", "_timeout")):
                 assert getattr(section, key) == value, key
+
+
+def test_the_topics_of_a_first_release_that_was_killed_go_on_with_no_result_lost_or_repeated(site):
+    """These are its real records, snapshots included, after half of 60 scans of two plants."""
+    stored = json.loads(gzip.decompress((STORED / "topics.1.json.gz").read_bytes()))
+    kafka, topic, state = site.kafka, "rdr-test-format-1", f"{site.group}.state"
+    kafka.create(topic, 2)
+    kafka.create(state, 12, cleanup_policy="compact")
+    for partition in range(2):
+        own = [(key, text.encode()) for at, key, text in stored["input"] if at == partition]
+        kafka.send(topic, own, partition)
+    for partition, key, record in stored["state"]:
+        kafka.send(state, [(key, base64.b64decode(record))], partition)
+    kafka.send(topic, [(key, text.encode()) for key, text in stored["rest"]])
+    for name in stored["published"]:
+        site.add_header(name, PROMPT)
+    reader = kafka.reader(site.results)
+    with ForkedDaemon(site.settings, env={"RDR_SOURCES__1__TOPIC": topic}) as daemon:
+        daemon.wait_for(lambda: len(reader.poll()) >= 120 - sum(stored["published"].values()))
+        assert daemon.metric("rdr_readings_total", outcome="duplicate") == 0
+        assert daemon.stop() == 0
+    with kafka.admin() as admin:
+        admin.delete_topics([topic])
+    for name, first in stored["published"].items():
+        results = [json.loads(each) for each in reader.by_key()[name]]
+        wanted = [(n, f"2025-01-01T00:00:{n}Z") for n in range(first, 60)]
+        assert [(each["seq"], each["time"]) for each in results] == wanted
+    assert kafka.reader(site.dead_letters).poll() == []

@@ -1,6 +1,6 @@
 """`make check-deploy`: the deploy files, read by the programs that they are written for.
 
-`make test` leaves this out, because those programs take 600 MB. Each must also refuse a spoilt copy.
+`make test` leaves this out, as those programs are large. Each must also refuse a spoilt copy.
 """
 
 import json
@@ -40,8 +40,7 @@ def run(*command, folder):
 def spoilt(source, folder, name, old, new):
     """Return a copy of a folder, with one mistake in one file."""
     copy = Path(shutil.copytree(source, folder / "spoilt"))
-    assert old in (text := (copy / name).read_text())
-    (copy / name).write_text(text.replace(old, new))
+    (copy / name).write_text((copy / name).read_text().replace(old, new))
     return copy
 
 

@@ -7,6 +7,7 @@ waits until every plant has published again since the one before it.
 import json
 import random
 import signal
+import sys
 import threading
 import time
 from collections import Counter
@@ -43,7 +44,7 @@ RESTART = "restart the cluster"
 SESSION_TIMEOUT = 2.0
 _PATIENT = PROMPT.replace('grace = "500ms"', 'grace = "1h"\nstale_after = "1d"')
 """No outage makes a reading late or a sensor stale, so the results follow from the input alone."""
-_TICK = 0.25
+_TICK = 0.4
 
 
 def _often() -> None:
@@ -171,6 +172,7 @@ class Storm:
                 return
             hit(fault)
             self.done[fault] += 1
+            print(f"{time.strftime('%T')} {self.done.total()}: {fault}", file=sys.stderr)
 
     def _hit_workers(self, fault: str) -> None:
         assert all(each.process.poll() is None for each in self._workers)

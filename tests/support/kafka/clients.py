@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 import uuid
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -112,8 +112,12 @@ class Kafka:
 
     def console(self, topic: str) -> dict[str, list[bytes]]:
         """Return what Kafka's own console consumer reads with read_committed, by key."""
+        # It cannot stop at a topic's end, so the plain consumer counts first.
+        with closing(Reader(self.address, topic)) as reader:
+            if not (count := len(reader.poll())):
+                return {}
         options = f"--bootstrap-server {self.address} --topic {topic} --from-beginning"
-        options += " --isolation-level read_committed --timeout-ms 15000"
+        options += f" --isolation-level read_committed --max-messages {count} --timeout-ms 120000"
         options += " --formatter-property print.key=true"
         command = tool("org.apache.kafka.tools.consumer.ConsoleConsumer", *options.split())
         found: dict[str, list[bytes]] = {}
