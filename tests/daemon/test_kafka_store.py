@@ -18,7 +18,7 @@ from rdr_stream.transports.kafka.link import Link, Partition
 from rdr_stream.transports.kafka.producer import Producer, Record
 from rdr_stream.transports.kafka.settings import KafkaSettings
 from rdr_stream.transports.kafka.store import KafkaStore
-from tests.support.kafka import settled
+from tests.support.kafka import loaded, settled
 from tests.support.processes import wait_until
 
 
@@ -31,15 +31,6 @@ def settings(kafka):
 def store(settings):
     with closing(KafkaStore(settings, [], list)) as store:
         yield store
-
-
-def loaded(store, shard=0):
-    def attempt():
-        with suppress(NotYet):
-            store.shards()
-            return store.load([shard])
-
-    return wait_until(attempt)[shard]
 
 
 def configs_of(kafka, topic):

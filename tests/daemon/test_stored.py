@@ -31,7 +31,7 @@ from rdr_stream.transports.kafka.settings import KafkaSettings
 from rdr_stream.transports.kafka.store import KafkaStore
 from tests.support.certificates import self_signed
 from tests.support.forked import ForkedDaemon
-from tests.support.kafka import settled
+from tests.support.kafka import loaded
 from tests.support.mosquitto import Mosquitto
 from tests.support.processes import wait_until
 from tests.support.site import PROMPT, header
@@ -47,8 +47,7 @@ def test_a_state_topic_of_format_1(kafka):
     kafka.create(f"{group}.state", 12, cleanup_policy="compact")
     kafka.send(f"{group}.state", pieces.items(), partition=9)
     with closing(KafkaStore(KafkaSettings(brokers=kafka.address, group=group), [], list)) as store:
-        wait_until(lambda: settled(store))
-        records = store.load([9])[9]
+        records = loaded(store, 9)
 
     shard = unpack(records[SHARD_RECORD], ShardRecord)
     assert shard.marks == {"in:0": Mark(40), "in:1": Mark(7, {1: {"learnt": 1}})}

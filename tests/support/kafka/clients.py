@@ -140,6 +140,18 @@ def settled(store: Store) -> object:
     return None
 
 
+def loaded(store: Store, shard: int = 0) -> dict[str, bytes]:
+    """Return a shard's records, once the store has joined its group."""
+
+    def attempt() -> object:
+        with suppress(NotYet):
+            store.shards()
+            return store.load([shard])
+        return None
+
+    return wait_until(attempt)[shard]
+
+
 class Reader:
     """What a read_committed consumer sees on a topic."""
 
