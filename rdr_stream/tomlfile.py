@@ -34,7 +34,15 @@ _SYNTAX_HINTS = (
     (r"^\s*```", "Remove the ``` lines around the text."),
     (r"[\u2018-\u201e]", 'Use straight quotes ("), not typographic ones.'),
     (r'"[^"]*\\[^"]*"', "Put text with backslashes in single quotes."),
+    (r"=\s*-?\d+,\d{3},\d", "Write numbers without separators: 1000000 or 1e6."),
     (r"=\s*-?\d+,\d", "Write decimals with a point."),
+    (r"=\s*(\d\d?:\d\d(?!:\d\d)|±|\+/?-)", 'Put such a value in quotes: "06:00", "±2".'),
+    (r"=\s*(\(|\[[^\]\"']*\d *[-; ] *\d|\[[^\]]*\.\.)", "Write a list like [0, 2.5, 12]."),
+    (r"=\s*[\d.]+ *[*^/x]+ *\d", "Write one number, such as 1e6, and no arithmetic."),
+    (
+        r'^[^"\'#]*("[^"]*"[^"\'#]*)*"[^"]*$',
+        'Close the quotes, or put text with a " in single ones.',
+    ),
     (r"\{.*[\w\"\]] +\w+ *=", "Put a comma between the keys in { }."),
     (r"\{[^=]*:", "Write key = value, with no colon."),
     (r"=\s*[\d.]+\s*(%|[a-df-z])", 'Put durations and percentages in quotes: "5s", "2%".'),
@@ -134,6 +142,8 @@ def _hint(text: str, cause: str) -> str:
     """Guess the remedy from the offending line, without showing it: it may hold a secret."""
     if cause.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
         return "Each key and each [table] may stand only once."
+    if cause.startswith("Cannot mutate"):
+        return 'Put a name with a dot in quotes, as in "feed.Cu". A { } table cannot be added to.'
     found = re.search(r"at line (\d+)", cause)
     line = text.split("\n")[int(found[1]) - 1 if found else -1][:500]
     hints = (hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line))

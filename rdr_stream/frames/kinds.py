@@ -109,6 +109,8 @@ def _from_pandas(frame: Any) -> tuple[Any, Any]:
 
 
 def _pandas_column(column: Any) -> Any:
+    if str(column.dtype).startswith("period"):
+        column = import_module("pandas").PeriodIndex(column).to_timestamp()
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):  # Such as "Bad Input" among numbers.

@@ -42,11 +42,15 @@ def _read_sigma(value: object) -> tuple[float, bool]:
     return (number / 100 if relative else number), relative
 
 
+def _plain(text: str) -> str:
+    return " ".join(text.replace("\uff05", "%").lower().split())
+
+
 def _read_accuracy(value: object) -> tuple[float, bool]:
     """Return the sigma of a data sheet's ± at 95%, and whether it is a share of the level."""
     figure, of, span = value, "", ""
     if isinstance(value, str):
-        figure, of, span = re.sub(r"^\s*(±|\+/?-)", "", value).partition(" of ")
+        figure, of, span = re.sub(r"^\s*(±|\+/?-)", "", _plain(value)).partition(" of ")
     try:
         size, relative = _read_sigma(figure)
         if of and span.strip() != "reading":

@@ -18,6 +18,7 @@ from rdr_stream.plant.schema import PlantFile, VariableTable
 from rdr_stream.plant.scope import Scope
 from rdr_stream.plant.sensors import make_sensor, make_signal, measured_unit
 from rdr_stream.plant.signals import Signal, parse_condition
+from rdr_stream.plant.slips import slips
 from rdr_stream.plant.system import build_system, solvable_system, steam_equations
 from rdr_stream.tomlfile import place, read_toml, validate
 
@@ -56,6 +57,9 @@ def _at(*keys: str | int) -> Iterator[None]:
 
 
 def _compile(file: PlantFile) -> Plant:
+    for keys, cause in slips(file):
+        with _at(*keys):
+            raise ValueError(cause)
     signals = _signals(file)
     variables = _variables(file)
     sensors = _sensors(file, variables)

@@ -23,6 +23,8 @@ def _read_length(value: object) -> tuple[float, int]:
     found = re.fullmatch(r"\s*([1-9]|1[0-2]) *(mo|months?)\s*", str(value))
     if found:
         return int(found[1]) * _MONTH, int(found[1])
+    if re.fullmatch(r"[\d ]+M\s*", str(value)):
+        raise ValueError('M may mean months or minutes. Write it like "1mo" or "15min"')
     seconds = parse_duration(value)
     if not 1 <= seconds <= 366 * 86400:
         raise ValueError('must be from a second to a year. Write it like "8h", "1d" or "1mo"')
@@ -42,8 +44,10 @@ def _check_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
+        # A zone that is only spelt somewhat alike may be hours away.
+        zones = [] if re.search(r"\d|time$", name.lower()) else sorted(available_timezones())
         raise ValueError(
-            f"unknown time zone {name!r:.60}{did_you_mean(name, sorted(available_timezones()))}"
+            f"unknown time zone {name!r:.60}{did_you_mean(name, zones)}"
             ' Use a name such as "Europe/Berlin" or "UTC"'
         ) from None
     return name

@@ -85,6 +85,7 @@ def test_tags_that_differ_only_in_case_are_not_confused(tmp_path):
         ("time,A\n23:59,2\n00:00,2\n", "line 3: .*pass midnight"),
         ("<?xml version='1.0'?><Workbook/>", "XML"),
         ("2026-03-01 08:00,1,2\n", "no header"),
+        ("time,value\n0,1\n", "no column names the tag"),
         ("time,A,B,A\n0,1,2,3\n", "columns 2 and 4"),
         ("time,A,B\n0,1,2\ntime,B,A\n1,2,1\n", "line 3: a second header"),
         (",A,B\n8:00,1,2\n,B,A\n9:00,2,1\n", "line 3: a second header"),

@@ -9,6 +9,7 @@ import zipfile
 from datetime import UTC, datetime, timedelta, timezone
 
 import openpyxl
+import pandas
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -262,3 +263,16 @@ def test_fractions_of_a_second_are_kept(tmp_path):
     moment = datetime(2026, 3, 14, 13, 0, 0, 250_000, UTC)
     for cell in ("14.03.2026 13:00:00,25", serial(moment), "1773493200250"):
         assert read(tmp_path, f"time;flow_out\n{cell};1\n", PLANT)[0][0][0] == moment.timestamp()
+
+
+def test_a_message_may_compose_a_tags_letters_another_way_but_not_change_their_case(tmp_path):
+    messages = ({"tag": tag, "time": 0, "value": 1} for tag in ("Ku\u0308hler", "FLOW_OUT"))
+    assert [tag for _, tag, *_ in read(tmp_path, json_lines(messages), PLANT)[0]] == ["Kühler"]
+
+
+def test_parquet_may_hold_text_as_bytes_but_no_periods(tmp_path):
+    as_bytes = [LONG_HEADER, *([cell.encode() for cell in row] for row in LONG_BODY)]
+    assert read(tmp_path, parquet(as_bytes), PLANT)[0] == READINGS
+    periods = pandas.period_range("2026-03-14", periods=3, freq="min")
+    with pytest.raises(InputError, match="to_timestamp"):
+        read(tmp_path, pandas.DataFrame({"time": periods, "flow_out": 1.0}).to_parquet(), PLANT)

@@ -205,6 +205,8 @@ def open_source(path: Path, tally: Tally, cleanup: ExitStack) -> Source:
             if sys.stdin is None or sys.stdin.isatty():
                 raise tally.error("nothing is piped in. Pipe the readings in, or name a file.")
             path = _copy(sys.stdin.buffer, cleanup)
+        elif path.is_dir():
+            raise tally.error("cannot be read: it is a folder. Name the files in it.")
         elif not path.is_file():
             with path.open("rb") as pipe:
                 path = _copy(pipe, cleanup)

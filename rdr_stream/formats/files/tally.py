@@ -94,5 +94,5 @@ class Tally:
         ]
 
     def error(self, cause: str, row: int | None = None) -> InputError:
-        place = "" if row is None else f"{self.row_word} {row}: "
+        place = f"{self.row_word} {row}: " if row else ""
         return InputError(f"{self.name}: {place}{cause}")

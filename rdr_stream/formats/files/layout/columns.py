@@ -174,6 +174,8 @@ def _unnamed(head: Head, cause: str) -> Misfit:
 def _wide(head: Head, tags: Tags, tally: Tally) -> Layout:
     header, columns = head.names, head.columns
     found = {n: match for n, name in enumerate(header) if (match := tags.in_header(name))}
+    if not found and find_role(header, ("value",)) is not None:
+        raise _unnamed(head, 'no column names the tag of each value. Add a column "tag".')
     if not found:
         raise _unnamed(head, no_match(header, tags, "column"))
     # A time column "t" is not the plant's tag "T".

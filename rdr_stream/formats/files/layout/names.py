@@ -129,6 +129,12 @@ class Tags:
     def name(self, number: int) -> str:
         return self._names[number]
 
+    def alike(self, spelling: str) -> str | None:
+        """Find a tag that differs only in how Unicode composes its letters, or in their width."""
+        tag = self.find(spelling)
+        same = tag and unicodedata.normalize("NFKC", tag) == unicodedata.normalize("NFKC", spelling)
+        return tag if same else None
+
     def _find(self, spelling: str) -> str | None:
         if self.open or spelling in self.known:
             return spelling or None

@@ -5,6 +5,7 @@ Importing this takes a quarter of a second, so nothing does until it is needed.
 
 import csv
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from rdr_stream.formats.files.sheets.sheet import (
     text_of,
 )
 from rdr_stream.formats.files.source import Source
-from rdr_stream.formats.files.tally import Tally
+from rdr_stream.formats.files.tally import Tally, quoted
 
 _NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?$"
 _STAMP = r"^([^:]*[ T_])?([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d([.,]\d+)?)?([^\d:.,].*)?$"
@@ -200,6 +201,10 @@ def _usual(column: Any) -> Any:
         return column.cast(pa.timestamp("us", "UTC" if kind.tz else None), safe=False)
     if pa.types.is_large_string(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind):
         return column.cast(pa.string())
+    if pa.types.is_binary(kind) or pa.types.is_large_binary(kind):
+        # Some programs do not mark their text as such.
+        with suppress(pa.ArrowInvalid):
+            return column.cast(pa.string())
     if pa.types.is_float16(kind):
         return column.cast(pa.float64())
     if pa.types.is_primitive(kind) or pa.types.is_string(kind) or pa.types.is_decimal(kind):
@@ -247,5 +252,11 @@ def parquet_sheet(source: Source, tally: Tally) -> Sheet:
             yield from file.iter_batches(size, use_threads=False)
 
     with source.binary() as stream, library_errors(tally, "Parquet"):
-        names = pyarrow.parquet.ParquetFile(stream).schema_arrow.names
-    return arrow_sheet("Parquet", names, batches, tally)
+        schema = pyarrow.parquet.ParquetFile(stream).schema_arrow
+    for field in schema:
+        # Taken as numbers, these would pass for seconds.
+        if "pandas.period" in f"{field.type} {field.metadata}":
+            raise tally.error(
+                f"{quoted(field.name)} holds pandas' periods. Save it after to_timestamp()."
+            )
+    return arrow_sheet("Parquet", schema.names, batches, tally)
