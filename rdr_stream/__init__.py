@@ -10,12 +10,21 @@ if TYPE_CHECKING:
     from rdr_stream.engine.reading import Reading
     from rdr_stream.engine.reconciler import Reconciler
     from rdr_stream.engine.result import Result
-    from rdr_stream.errors import InputError
+    from rdr_stream.errors import InputError, UnusedReadingsWarning
     from rdr_stream.frames.call import reconcile
     from rdr_stream.frames.tables import Tables
     from rdr_stream.plant.load import load_plant
 
-__all__ = ["InputError", "Reading", "Reconciler", "Result", "Tables", "load_plant", "reconcile"]
+__all__ = [
+    "InputError",
+    "Reading",
+    "Reconciler",
+    "Result",
+    "Tables",
+    "UnusedReadingsWarning",
+    "load_plant",
+    "reconcile",
+]
 
 _HOMES = {
     "InputError": "errors",
@@ -23,6 +32,7 @@ _HOMES = {
     "Reconciler": "engine.reconciler",
     "Result": "engine.result",
     "Tables": "frames.tables",
+    "UnusedReadingsWarning": "errors",
     "load_plant": "plant.load",
     "reconcile": "frames.call",
 }

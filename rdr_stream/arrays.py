@@ -1,5 +1,6 @@
 """Names for the array types in signatures, and the moving of stored rows into an edited plant."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -27,3 +28,15 @@ def record(floats: str, ints: str = "") -> np.dtype[np.void]:
 def words(records: Records) -> Ints:
     """View records whose fields are all eight bytes wide as a table, which a snapshot can hold."""
     return records.view(np.int64).reshape(len(records), -1)
+
+
+def store_columns(records: Records, names: Iterable[str] | None = None) -> dict[str, Any]:
+    """Return fields of an array of records as named arrays, which a snapshot can hold."""
+    return {name: records[name] for name in names or records.dtype.names}
+
+
+def load_columns(stored: dict[str, Any], records: Records, moved: dict[int, int]) -> None:
+    """Copy what `store_columns` gave to the rows that `moved` gives. A missing field is kept."""
+    old, new = np.fromiter(moved, np.int64), np.fromiter(moved.values(), np.int64)
+    for name, column in stored.items():
+        records[name][new] = column[old]

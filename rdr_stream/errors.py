@@ -1,4 +1,4 @@
-"""The one error that a user's mistake raises."""
+"""The one error that a user's mistake raises, and the one warning."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches

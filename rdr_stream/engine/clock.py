@@ -1,143 +1,283 @@
-"""A plant's event time, which no single wrong clock can set.
+"""A plant's event time, which no wrong timestamp can set for long.
 
 The clock closes scans, and whatever comes for a closed scan is late. If any reading could move it,
-one timestamp in the future would make all later data late. So a reading moves it at once only by
-an ordinary step. A leap needs a second opinion: most sensors leap too, or the rest stay silent.
+one timestamp in the future would make all later data late. So:
 
-Times are whole microseconds.
+- A reading moves it at once only by an ordinary step.
+- A leap needs a second opinion: most sensors leap too, or the rest stay silent. A sensor's leap
+  counts once it fits that sensor's own pace, or has a sequel.
+- If most sensors then come back to where the old time would be by now, the leap was wrong, and
+  the clock goes back. A backlog does not do that: it starts where the old time left off.
+
+The kernels take the clock's record and the tags' records. Times are whole microseconds.
 """
 
-from typing import Any
+from rdr_stream.arrays import Records
+from rdr_stream.jit import kernel
 
 SECOND = 1_000_000
+NEVER = -(2**62)
+
+CLOCK_FIELDS = " ".join(
+    [
+        "period grace wait",  # `period` is 0 without one. The clock must pass a scan by `wait`.
+        "patience",  # How long the others must be silent before a few sensors move it alone.
+        "now origin",  # `now` is negative until the first readings agree, on `origin`.
+        "step",  # How far it usually moves.
+        "quiet",  # Wall time known to have passed since the last reading, which excuses a leap.
+        "sampled voters",  # The sensors that sample at intervals, and those that now have a vote.
+        "ordinary run",  # Readings of the present so far, and leaps since the last of those.
+        "leaping lagging returned",  # The tags with each of the flags of these names.
+        "left landed",  # The gap that it leapt over, and may have to go back into.
+    ]
+)
+WATCH_FIELDS = " ".join(
+    [
+        "votes",  # 1 if its leaps count towards a majority; -1 if it never moves the clock.
+        "previous pace",  # Its last time, in order of arrival, and its usual step.
+        "latest",  # Its newest time that is not in doubt.
+        "ahead first",  # The last and first of its leaps since it reported the present.
+        "seen run run_first",  # `clock.ordinary` at that last; its leaps since that changed.
+        "suspect",  # It was ahead while others reported the present.
+        "leaping lagging returned",  # It votes for a leap, for a slower clock, or for going back.
+        "back",  # The first of its readings in a row that lie behind the clock.
+        "offset offset_since steady",  # Its distance from the clock; since when; in how many.
+    ]
+)
+
 _DAY = 86_400 * SECOND
 _LONE_READINGS = 8
 """A sensor that leaps alone needs this many readings, over `patience`, to be believed."""
 _LONGEST_RUN = 10_000
 """Leaping readings in a row that are believed whatever they say. This bounds those held back."""
+_PACES = 3
+"""A gap of up to so many of a sensor's usual steps is no surprise."""
+_STEADY_READINGS = 4
+"""Readings in a row at one distance from the clock that show a clock to be off."""
 
 
-class EventClock:
-    def __init__(self, sensors: int, period: int | None, grace: int, patience: int) -> None:
-        self._sensors = sensors
-        self._period = period
-        self._grace = grace
-        self.patience = patience
-        """How long the others must be silent before a few sensors move the clock alone."""
-        self.now = -1
-        """Negative until the first readings agree."""
-        self.voters = sensors
-        """How many sensors are reporting."""
-        self.quiet = 0
-        """Wall time known to have passed since the last reading, which excuses a leap as long."""
-        self.suspects: set[int] = set()
-        """Sensors that were ahead while others went on reporting the present."""
-        self._step = period or SECOND
-        self._ahead: dict[int, int] = {}
-        self._behind: set[int] = set()
-        self._run: dict[int, list[int]] = {}
-        """Each sensor's first time and count among the leaps since the last ordinary reading."""
-        self._run_length = 0
+@kernel
+def reach(clock: Records, tag: Records) -> int:
+    """Return the latest time that is an ordinary step for this tag."""
+    suspect = tag.suspect or (tag.ahead != NEVER and tag.seen != clock.ordinary)
+    return clock.now + clock.quiet + (clock.step if suspect else clock.grace + 2 * clock.step)
 
-    @property
-    def settled(self) -> bool:
-        """Whether all sensors agree, so that more readings of a time just seen change nothing."""
-        return not (self._ahead or self.suspects or self._behind)
 
-    def contradicted(self, sensor: int) -> bool:
-        """Whether another sensor has reported the present since this one's last leap."""
-        return sensor in self.suspects and sensor not in self._run
+@kernel
+def contradicted(clock: Records, tag: Records) -> bool:
+    """Tell whether others have reported the present since this tag's last leap, still ahead."""
+    return tag.ahead > clock.now and tag.seen != clock.ordinary
 
-    def observe(self, sensor: int, time: int) -> None:
-        """Take the time of a reading that is not late."""
-        reach = self._step if sensor in self.suspects else self._grace + 2 * self._step
-        if self.now < 0 or time > self.now + reach + self.quiet:
-            self._leap(sensor, time)
-            return
-        if not self.settled:
-            self.suspects.update(self._run)
-            self._run, self._run_length = {}, 0
-            self._ahead.pop(sensor, None)
-            self.suspects.discard(sensor)
-            self._behind.discard(sensor)
-        if time > self.now:
-            self._advance(time)
 
-    def observe_late(self, sensor: int, time: int) -> None:
-        """Take the time of a new reading that came too late. If most are, the clock is wrong."""
-        self._behind.add(sensor)
-        if 2 * len(self._behind) > self._sensors:
-            self.suspects = set(range(self._sensors)) - self._behind
-            self._behind.clear()
-            self.now = time
+@kernel
+def keep_pace(tag: Records, time: int) -> None:
+    newest = max(tag.previous, tag.latest)
+    if newest != NEVER and time > newest:
+        tag.pace = usual_step(tag.pace, time - newest)
+    tag.previous = time
 
-    def believe(self, everyone: bool) -> None:
-        """Believe the leaps that nothing has contradicted, because no second opinion will come.
 
-        Unless `everyone`, only a clock that was never set does so, and takes the earliest.
-        """
-        leaps = {sensor: at for sensor, at in self._ahead.items() if sensor not in self.suspects}
-        agreed = len(leaps) > self.voters // 2
-        times = [
-            at
-            for sensor, at in leaps.items()
-            if agreed or not self._absurd(at) or (sensor in self._run and at > self._run[sensor][0])
-        ]
-        if times and (everyone or self.now < 0):
-            self._jump(max(times) if everyone else min(times))
+@kernel
+def usual_step(usual: int, gap: int) -> int:
+    """It grows by degrees, so that one outage is not taken for a habit."""
+    return usual + (min(gap, 4 * usual) - usual) // 4 if usual else gap
 
-    def _leap(self, sensor: int, time: int) -> None:
-        self._ahead[sensor] = time
-        run = self._run.setdefault(sensor, [time, 0])
-        run[1] += 1
-        self._run_length += 1
-        # One message can stamp every tag with the same absurd time, so that needs a sequel.
-        absurd = self._absurd(time)
-        majority = self.voters // 2 + 1
-        if len(self._ahead) >= majority:
-            if not absurd or time > run[0]:
-                self._jump(sorted(self._ahead.values())[-majority])
-        elif self._run_length >= _LONGEST_RUN or (
-            not absurd and run[1] >= _LONE_READINGS and time - run[0] >= self.patience
+
+@kernel
+def agree(clock: Records, tag: Records) -> None:
+    """Note that a tag reports the present."""
+    _stop_leaping(clock, tag)
+    clock.lagging -= tag.lagging
+    tag.lagging = tag.steady = 0
+
+
+@kernel
+def step(clock: Records, time: int) -> None:
+    """Take an ordinary reading of a sensor."""
+    clock.ordinary += 1
+    clock.run = 0
+    if time > clock.now:
+        _advance(clock, time)
+
+
+@kernel
+def note_leap(clock: Records, tag: Records, time: int) -> None:
+    if tag.ahead != NEVER and tag.seen != clock.ordinary:
+        tag.suspect, tag.run = 1, 0
+    if tag.ahead == NEVER or tag.ahead <= clock.now:
+        tag.first = time
+    if tag.run == 0:
+        tag.run_first = time
+    tag.ahead, tag.seen = time, clock.ordinary
+    tag.run += 1
+
+
+@kernel
+def vote(clock: Records, tags: Records, tag: Records, time: int) -> bool:
+    """Weigh a sensor's leap, once it is noted. Tell whether the clock jumped."""
+    clock.run += 1
+    absurd = _absurd(clock, time)
+    expected = time - tag.previous <= _PACES * tag.pace if tag.pace else not absurd
+    # One message can stamp every tag with the same wrong time, so a surprise needs a sequel.
+    sequel = time - tag.first >= (clock.wait if clock.period else 1)
+    if tag.votes > 0 and not tag.leaping and (clock.now < 0 or expected or sequel):
+        tag.leaping = 1
+        clock.leaping += 1
+    majority = clock.voters // 2 + 1
+    if clock.leaping >= majority:
+        _jump(clock, tags, _reached_by(tags, majority))
+        return True
+    alone = not absurd and tag.run >= _LONE_READINGS and time - tag.run_first >= clock.patience
+    if alone or clock.run >= _LONGEST_RUN + len(tags):
+        _jump(clock, tags, time)
+        return True
+    return False
+
+
+@kernel
+def believe(clock: Records, tags: Records, final: bool) -> None:
+    """Believe the leaps that nothing has contradicted, because no second opinion will come.
+
+    Unless `final`, a clock that was never set takes the earliest. One that was set follows only a
+    majority, and only after a silence in which that would have spoken again.
+    """
+    leaps = overdue = 0
+    for tag in tags:
+        if _unopposed(clock, tag):
+            leaps += 1
+            overdue += clock.quiet > _PACES * tag.pace and not _absurd(clock, tag.ahead)
+    agreed = leaps > clock.voters // 2
+    earliest, latest = -NEVER, NEVER
+    for tag in tags:
+        if _unopposed(clock, tag) and (
+            agreed or not _absurd(clock, tag.ahead) or tag.ahead > tag.run_first
         ):
-            self._jump(time)
+            earliest, latest = min(earliest, tag.ahead), max(latest, tag.ahead)
+    if latest != NEVER and (final or clock.now < 0 or overdue > clock.voters // 2):
+        quiet = clock.quiet
+        _jump(clock, tags, latest if final else earliest)
+        clock.quiet = quiet
 
-    def _absurd(self, time: int) -> bool:
-        return self.now >= 0 and time - self.now > max(2 * _DAY, 10 * self._step)
 
-    def _jump(self, time: int) -> None:
-        if time > self.now:
-            self._advance(time)
-        caught_up = [sensor for sensor, at in self._ahead.items() if at <= self.now + self._step]
-        for sensor in caught_up:
-            del self._ahead[sensor]
-            self.suspects.discard(sensor)
-        self._run, self._run_length = {}, 0
+@kernel
+def lag(clock: Records, tags: Records, tag: Records, time: int) -> None:
+    """Take a new reading that came too late. If most do, a few have led the clock too far."""
+    clock.lagging += 1 - tag.lagging
+    tag.lagging = 1
+    if 2 * clock.lagging > clock.sampled:
+        for other in tags:
+            other.suspect, other.lagging = 1 - other.lagging, 0
+        clock.lagging, clock.now = 0, time
 
-    def _advance(self, time: int) -> None:
-        if self._period is None and self.now >= 0:
-            # It grows by degrees, so that one gap in the data does not excuse the next leap.
-            self._step = max(SECOND, min(time - self.now, 4 * self._step))
-        self.now = time
-        self.quiet = 0
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "now": self.now,
-            "quiet": self.quiet,
-            "step": self._step,
-            "suspects": sorted(self.suspects),
-            "ahead": self._ahead,
-            "behind": sorted(self._behind),
-            "run": self._run,
-        }
+@kernel
+def comes_back(clock: Records, tag: Records, time: int) -> bool:
+    """Take any reading of a sensor, and tell whether most have now undone a leap."""
+    if time >= clock.now - clock.wait or time <= tag.previous or tag.back == NEVER:
+        clock.returned -= tag.returned
+        tag.back, tag.returned = time if time < clock.now - clock.wait else NEVER, 0
+        return False
+    if tag.returned or tag.votes <= 0 or time - tag.back < clock.wait:
+        return False
+    pace = time - tag.previous
+    if time < clock.origin:
+        fits = clock.now - clock.origin <= max(clock.patience, _LONE_READINGS * pace)
+    else:
+        away, skipped = clock.now - clock.landed, tag.back - clock.left - pace
+        fits = time < clock.landed and away < 2 * skipped <= 3 * away + 4 * (clock.patience + pace)
+    tag.returned = 1 if fits else 0
+    clock.returned += tag.returned
+    return fits and clock.returned > clock.voters // 2
 
-    def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
-        """`moved` gives the present index of each stored sensor that the plant still has."""
-        self.now, self.quiet = state["now"], state["quiet"]
-        self._step = self._period or state["step"]
-        self.suspects = {moved[old] for old in state["suspects"] if old in moved}
-        self._behind = {moved[old] for old in state["behind"] if old in moved}
-        self._ahead = {moved[old]: at for old, at in state["ahead"].items() if old in moved}
-        self._run = {moved[old]: run for old, run in state["run"].items() if old in moved}
-        self._run_length = sum(count for _, count in self._run.values())
+
+@kernel
+def go_back(clock: Records, tags: Records, time: int) -> None:
+    for tag in tags:
+        agree(clock, tag)
+        tag.returned, tag.back, tag.pace = 0, NEVER, 0
+    clock.now, clock.origin = time, min(time, clock.origin)
+    clock.returned = clock.left = clock.landed = 0
+    clock.step = clock.period or SECOND
+
+
+@kernel
+def is_off(clock: Records, tag: Records, time: int, pace: int) -> bool:
+    """Take a reading that is late or ahead. Tell whether its tag keeps that distance from the
+    clock while that runs, as a burst of stored readings does not. `pace` blurs the distance."""
+    offset, blur = time - clock.now, 3 * max(pace, clock.step) // 2
+    if tag.steady == 0 or abs(offset - tag.offset) > blur:
+        # The step in its own stamps is free of its place among the tags of a scan.
+        own = time - tag.previous - tag.pace
+        tag.offset = own if abs(own - offset) <= blur else offset
+        tag.offset_since, tag.steady = clock.now, 0
+    tag.steady += 1
+    lasting = tag.steady >= _STEADY_READINGS and clock.now - tag.offset_since > 2 * blur
+    if offset > 0:
+        # To be first among the tags of a scan, or less than a step ahead, is no wrong clock.
+        return lasting and tag.ahead - clock.now > max(clock.grace, pace)
+    return lasting and -tag.offset > clock.grace
+
+
+@kernel
+def _unopposed(clock: Records, tag: Records) -> bool:
+    return tag.ahead != NEVER and tag.seen == clock.ordinary and not tag.suspect and tag.votes >= 0
+
+
+@kernel
+def _absurd(clock: Records, time: int) -> bool:
+    return clock.now >= 0 and time - clock.now > max(2 * _DAY, 10 * clock.step)
+
+
+@kernel
+def _stop_leaping(clock: Records, tag: Records) -> None:
+    clock.leaping -= tag.leaping
+    tag.ahead = NEVER
+    tag.leaping = tag.suspect = tag.run = 0
+
+
+@kernel
+def _reached_by(tags: Records, count: int) -> int:
+    """Return the latest time that so many of the leaping tags have reached."""
+    low, high = -NEVER, NEVER
+    for tag in tags:
+        if tag.leaping:
+            low, high = min(low, tag.ahead), max(high, tag.ahead)
+    while low < high:
+        middle, reached = (low + high + 1) // 2, 0
+        for tag in tags:
+            reached += tag.leaping and tag.ahead >= middle
+        low, high = (middle, high) if reached >= count else (low, middle - 1)
+    return low
+
+
+@kernel
+def _jump(clock: Records, tags: Records, time: int) -> None:
+    before, landed = clock.now, time
+    if time > clock.now:
+        _advance(clock, time)
+    for tag in tags:
+        if tag.ahead == NEVER:
+            continue
+        if tag.ahead <= clock.now + clock.step:
+            landed = min(landed, tag.first) if tag.first > before else landed
+            _stop_leaping(clock, tag)
+            tag.steady = 0
+        else:
+            if before < 0:
+                tag.offset, tag.offset_since, tag.steady = tag.ahead - time, time, 1
+            tag.suspect |= tag.seen != clock.ordinary
+            tag.run, tag.seen = 0, clock.ordinary
+    clock.run = 0
+    if before < 0:
+        clock.origin = landed
+    elif max(landed - before, before - clock.landed) > clock.landed - clock.left:
+        # The gap to remember is the longest that the true time cannot have crossed yet.
+        clock.left, clock.landed = before, landed
+
+
+@kernel
+def _advance(clock: Records, time: int) -> None:
+    if not clock.period and clock.now >= 0:
+        # It grows by degrees, so that one gap in the data does not excuse the next leap.
+        clock.step = max(SECOND, min(time - clock.now, 4 * clock.step))
+    clock.now, clock.quiet = time, 0

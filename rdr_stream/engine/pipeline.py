@@ -9,6 +9,7 @@ from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.engineering.stages import Prepared, Stages
 from rdr_stream.engine.estimator import Estimates, Estimator, ScanByScan, Scans, blank_estimates
 from rdr_stream.engine.publisher import Publisher
+from rdr_stream.engine.restarts import Restarting
 from rdr_stream.engine.results import Results
 from rdr_stream.engine.roster import BAD, LOST, Closed, Roster
 from rdr_stream.engine.steady import SteadyEstimator
@@ -19,8 +20,8 @@ class Pipeline:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._roster = Roster(plant)
-        self._estimator = _estimator(plant)
         self.publisher = Publisher(plant.for_solvers())
+        self._estimator = Restarting(lambda: _estimator(plant))
         self._stages = Stages(plant)
         self.told_stale = False
         """Whether the last result said that there is no data."""

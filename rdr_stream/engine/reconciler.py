@@ -5,34 +5,41 @@ for bit with one kind of CPU, the same libraries and the same BLAS settings; oth
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, get_args
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from rdr_stream.engine import snapshot as snapshots
-from rdr_stream.engine.assembly import Assembler, Moment
+from rdr_stream.engine.assembly.assembler import TAKEN, Assembled, Assembler, add_quickly
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.pipeline import Pipeline
 from rdr_stream.engine.reading import OUTCOMES, QUALITIES, Outcome, Quality, Reading, Readings
 from rdr_stream.engine.result import Result
 from rdr_stream.engine.results import Results
-from rdr_stream.engine.roster import BAD, LOST, UNCERTAIN, Closed, Roster
+from rdr_stream.engine.roster import tracked
+from rdr_stream.engine.troubles import Trouble, Troubles
+from rdr_stream.engine.unused import Warner
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant
-from rdr_stream.times import LATEST, parse_time
+from rdr_stream.plant.signals import read_state
+from rdr_stream.times import parse_time
 
-LARGEST = 1e30
-"""A value beyond this is no measurement, and its square could overflow a solver."""
+_QUALITIES = {quality: number for number, quality in enumerate(QUALITIES)}
+_COLUMN_TYPES = np.int64, np.float64, np.float64, np.int8
 
-_MARKS = {"bad": BAD, "stale": LOST, "uncertain": UNCERTAIN}
+Source = Callable[[int], Reading]
+"""Gives back the reading at a place in a block."""
 
 
 class Reconciler:
     """Reconciles one plant. It is not thread-safe, and it never reads a clock.
 
     `counts` tells how many readings have had each outcome since this object was made.
-    `on_refused(reading, outcome)` is called for each reading that is not accepted.
+    `on_refused(reading, outcome)` is called for each reading that is not accepted. Without it,
+    `push` and `flush` give an UnusedReadingsWarning now and then.
+
+    The members on blocks, with `tags`, `next_seq` and `troubles`, are internal.
     """
 
     def __init__(
@@ -40,16 +47,14 @@ class Reconciler:
     ) -> None:
         self.plant = plant
         self.counts: dict[Outcome, int] = dict.fromkeys(OUTCOMES, 0)
-        self._on_refused = on_refused
-        self.tags = {sensor.tag: index for index, sensor in enumerate(plant.sensors)}
+        self._names = plant.tags
+        self.tags = {tag: index for index, tag in enumerate(self._names)}
         """Each tag's number in a block of readings: the sensors in order, then the signals."""
-        self._roster = Roster(plant)
-        self._assembler = Assembler(plant, self._roster, self._settle)
+        self._on_refused = on_refused
+        self._warner = None if on_refused else Warner(plant.name, self.counts)
+        self._troubles = Troubles(self._names)
+        self._assembler = Assembler(plant)
         self._pipeline = Pipeline(plant)
-        # Most readings share the timestamp of the one before, and go straight into its moment.
-        self._time = math.nan
-        self._moment: Moment = {}
-        self._room = 0
 
     def push(self, reading: Reading | Mapping[str, Any]) -> list[Result]:
         """Take one reading, and return the results of the scans that it closes.
@@ -59,66 +64,25 @@ class Reconciler:
         """
         if not isinstance(reading, Reading):
             reading = _from_mapping(reading)
-        closed = self._take(reading)
-        return list(self._run(closed)) if closed else []
-
-    def push_block(self, readings: Readings) -> Results:
-        """Take many readings, as if pushed one by one. The methods on blocks are internal."""
-        tags, closed = dict(enumerate(self.tags)), []
-        for tag, time, value, quality in zip(*(c.tolist() for c in readings), strict=True):
-            closed += self._take(Reading(tags.get(tag, ""), time, value, QUALITIES[quality]))
-        return self._run(closed)
-
-    def _take(self, reading: Reading) -> list[Closed]:
-        sensor = self.tags.get(reading.tag)
-        if sensor is None:
-            self._refuse(reading, "unknown_tag")
-            return []
-        value, moment = reading.value, self._moment
-        if (
-            reading.time == self._time
-            and reading.quality == "good"
-            and type(value) is float
-            and -LARGEST < value < LARGEST
-            and sensor not in moment
-            and len(moment) < self._room
-        ):
-            moment[sensor] = value
+        tag, time, value, quality = self.tags.get(reading.tag, -1), reading.time, reading.value, 0
+        if not (type(time) is type(value) is float and reading.quality == "good"):
+            time, value, quality = _as_numbers(reading, tag >= len(self.plant.sensors))
+        if not quality and (taken := add_quickly(self._assembler.buffer, tag, time, value)):
             self.counts["accepted"] += 1
-            return []
-        return self._push(sensor, reading)
-
-    def _push(self, sensor: int, reading: Reading) -> list[Closed]:
-        try:
-            seconds = reading.time if type(reading.time) is float else parse_time(reading.time)
-            good = reading.quality == "good"
-            value = float(reading.value) if good else _MARKS[reading.quality]
-            valid = 0 <= seconds < LATEST and (not good or -LARGEST < value < LARGEST)
-        except (ValueError, TypeError, KeyError, OverflowError):
-            valid = False
-        if not valid:
-            self._refuse(reading, "invalid")
-            return []
-        assembler, time = self._assembler, round(seconds * SECOND)
-        outcome = assembler.add(sensor, time, value)
-        if outcome == "accepted":
-            self.counts["accepted"] += 1
-        elif outcome:
-            self._refuse(reading, outcome)
-        results = self._gather(assembler.due())
-        moment = assembler.moments.get(time)
-        if moment is not None and assembler.clock.settled and time <= assembler.clock.now:
-            self._time, self._moment = seconds, moment
-            # The reading that may complete a scan takes the long way.
-            self._room = len(assembler.awaited) - 1 if assembler.awaited else len(self.tags)
+            return [] if taken == TAKEN else self._results(self._assembler.close())
+        columns = np.array([tag]), np.array([time]), np.array([value]), np.array([quality], np.int8)
+        assembled = self._assembler.add(Readings._make(columns))
+        results = self._results(assembled, lambda _: reading)
+        if self._warner and len(assembled.refused):
+            self._warner.warn(final=False, depth=2)
         return results
 
     def flush(self) -> list[Result]:
         """Close every open scan without waiting, as at the end of a file."""
-        return list(self.flush_block())
-
-    def flush_block(self) -> Results:
-        return self._run(self._gather(self._assembler.drain(final=True)))
+        results = self._results(self._assembler.drain(None))
+        if self._warner:
+            self._warner.warn(final=True, depth=2)
+        return results
 
     def silence(self, seconds: float) -> list[Result]:
         """Say that no reading has come for this long, and that none is on its way.
@@ -128,50 +92,70 @@ class Reconciler:
         """
         return [result for block in self.silence_blocks(seconds) for result in block]
 
+    def push_block(self, readings: Readings) -> Results:
+        """Take many readings, as if they were pushed one by one. It gives no warning."""
+        columns = [
+            np.require(c, t, ["C", "W"]) for c, t in zip(readings, _COLUMN_TYPES, strict=True)
+        ]
+        if len({len(column) for column in columns}) > 1:
+            raise ValueError("the columns of a block of readings differ in length")
+
+        def reading(k: int) -> Reading:
+            i, time, value, quality = (column.item(k) for column in columns)
+            tag = self._names[i] if 0 <= i < len(self._names) else ""
+            return Reading(tag, time, value, QUALITIES[quality])
+
+        return self._block(self._assembler.add(Readings._make(columns)), reading)
+
+    def flush_block(self) -> Results:
+        return self._block(self._assembler.drain(None))
+
+    def silence_blocks(self, seconds: float) -> list[Results]:
+        if seconds < self._assembler.wait:
+            return []
+        assembled = self._assembler.drain(seconds)
+        self._count(assembled, None)
+        blocks = [self._pipeline.run(assembled.closed)] if len(assembled.closed.time) else []
+        if not self._pipeline.told_stale and (time := self._assembler.stale_at(seconds)):
+            blocks.append(self._pipeline.no_data(time))
+        return blocks
+
     @property
     def next_seq(self) -> int:
-        """Internal. A replay under an edited plant sets it to follow what was published."""
+        """A replay under an edited plant sets it to follow what was published."""
         return self._pipeline.publisher.seq
 
     @next_seq.setter
     def next_seq(self, seq: int) -> None:
         self._pipeline.publisher.seq = seq
 
-    def silence_blocks(self, seconds: float) -> list[Results]:
-        assembler, quiet = self._assembler, round(seconds * SECOND)
-        if quiet < assembler.wait:
-            return []
-        assembler.clock.quiet = max(assembler.clock.quiet, quiet)
-        results = [self._run(self._gather(assembler.drain(final=False)))]
-        gone = assembler.last_scan >= 0 and quiet > self._roster.stale_after.max()
-        if gone and not self._pipeline.told_stale:
-            results.append(self._pipeline.no_data(assembler.last_scan + (assembler.period or 1000)))
-        return results
+    def troubles(self) -> list[Trouble]:
+        """Return, by tag and cause, the readings that have been refused of late."""
+        return self._troubles.current(self._assembler.now)
 
-    def _gather(self, scans: Iterable[Closed]) -> list[Closed]:
-        self._time = math.nan
-        return list(scans)
+    def _block(self, assembled: Assembled, source: Source | None = None) -> Results:
+        self._count(assembled, source)
+        return self._pipeline.run(assembled.closed)
 
-    def _run(self, scans: list[Closed]) -> Results:
-        if len(scans) == 1:
-            return self._pipeline.run(scans[0])
-        none = np.zeros(0, np.int64)
-        columns = zip(Closed(none, none, none, none, np.zeros(0)), *scans, strict=True)
-        start = np.cumsum([0, *(len(scan.tags) for scan in scans)])
-        return self._pipeline.run(Closed._make(map(np.concatenate, columns))._replace(start=start))
+    def _results(self, assembled: Assembled, source: Source | None = None) -> list[Result]:
+        self._count(assembled, source)
+        return list(self._pipeline.run(assembled.closed)) if len(assembled.closed.time) else []
 
-    def _refuse(self, reading: Reading, outcome: Outcome) -> None:
-        self.counts[outcome] += 1
+    def _count(self, assembled: Assembled, source: Source | None) -> None:
+        self.counts["accepted"] += assembled.accepted
+        if not len(refused := assembled.refused):
+            return
+        for outcome, count in zip(OUTCOMES, np.bincount(refused["what"]).tolist(), strict=False):
+            self.counts[outcome] += count
+        self._troubles.note(refused, self._assembler.now, self._assembler.offset)
         if self._on_refused:
-            self._on_refused(reading, outcome)
-
-    def _settle(self, sensor: int, time: int, value: float, outcome: Outcome) -> None:
-        if outcome == "accepted":
-            self.counts[outcome] += 1
-        else:
-            quality: Quality = "good" if math.isfinite(value) else "bad"
-            tag = self.plant.sensors[sensor].tag
-            self._refuse(Reading(tag, time / SECOND, value, quality), outcome)
+            for value, time, tag, what, _, index in refused.tolist():
+                if source and index >= 0:
+                    self._on_refused(source(index), OUTCOMES[what])
+                else:
+                    self._on_refused(
+                        Reading(self._names[tag], time / SECOND, value), OUTCOMES[what]
+                    )
 
     def snapshot(self) -> bytes:
         """Return everything that later results depend on."""
@@ -198,25 +182,40 @@ class Reconciler:
         present = {tuple(identity): i for i, identity in enumerate(_identities(self.plant))}
         stored = [tuple(identity) for identity in state["sensors"]]
         moved = {old: present[key] for old, key in enumerate(stored) if key in present}
-        roster, pipeline = Roster(self.plant), Pipeline(self.plant)
-        assembler = Assembler(self.plant, roster, self._settle)
-        roster.restore(state["roster"], moved)
+        assembler, pipeline = Assembler(self.plant), Pipeline(self.plant)
         assembler.restore(state["assembler"], moved)
         pipeline.restore(state, moved)
-        self._roster, self._assembler, self._pipeline = roster, assembler, pipeline
-        self._time = math.nan
+        self._assembler, self._pipeline = assembler, pipeline
 
 
 def _identities(plant: Plant) -> list[tuple[str, str, float, float]]:
     """A sensor's history holds while its tag, its variable and its conversion stay the same."""
-    return [(s.tag, plant.variables[s.variable].name, s.scale, s.offset) for s in plant.sensors]
+    return [
+        (s.tag, plant.variables[s.variable].name if s.variable >= 0 else "", s.scale, s.offset)
+        for s in tracked(plant)
+    ]
+
+
+def _as_numbers(reading: Reading, signal: bool) -> tuple[float, float, int]:
+    """Return the time, value and quality for a kernel, which refuses NaN and -1."""
+    try:
+        time = reading.time if type(reading.time) is float else parse_time(reading.time)
+        quality = _QUALITIES[reading.quality]
+    except (ValueError, TypeError, KeyError):
+        return math.nan, math.nan, -1
+    if signal and (state := read_state(reading.value)) is not None:
+        return time, state, quality
+    try:
+        return time, float(reading.value), quality
+    except (ValueError, TypeError, OverflowError):
+        return time, math.nan, quality
 
 
 def _from_mapping(fields: Mapping[str, Any]) -> Reading:
     try:
         quality: Quality = fields.get("quality") or "good"
-        if quality not in get_args(Quality):
-            raise ValueError(f"quality {quality!r} is none of {', '.join(get_args(Quality))}")
+        if quality not in QUALITIES:
+            raise ValueError(f"quality {quality!r} is none of {', '.join(QUALITIES)}")
         value = fields["value"] if quality == "good" else None
         number = math.nan if value is None else value
         return Reading(str(fields["tag"]), parse_time(fields["time"]), number, quality)

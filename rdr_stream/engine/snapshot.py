@@ -10,9 +10,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from rdr_stream.engine.migration import migrate
 from rdr_stream.errors import InputError
 
-SNAPSHOT_FORMAT = 1
+SNAPSHOT_FORMAT = 2
 
 _MAGIC = b"RDRS"
 _HEADER = struct.Struct(">4sHI")
@@ -56,7 +57,7 @@ def unpack(snapshot: bytes) -> dict[str, Any]:
     body = memoryview(snapshot)[_HEADER.size :]
     if number < 1 or zlib.crc32(body) != checksum:
         raise damaged("its checksum does not match")
-    return _decode(body)
+    return migrate(_decode(body), number)
 
 
 def damaged(cause: str) -> InputError:

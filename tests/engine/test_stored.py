@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 from rdr_stream import Reading, Reconciler, load_plant
-from rdr_stream.engine.snapshot import SNAPSHOT_FORMAT
 from tests.support.streams import push, push_all
 
 STORED = Path(__file__).with_name("stored")
+STORED_FORMATS = sorted({path.suffixes[0][1:] for path in STORED.glob("*.snapshot")})
 
 
 def run_of(name):
@@ -33,7 +33,7 @@ def outline(result):
     return result.seq, result.time, result.status, faults, result.events
 
 
-@pytest.mark.parametrize("number", range(1, SNAPSHOT_FORMAT + 1))
+@pytest.mark.parametrize("number", STORED_FORMATS)
 @pytest.mark.parametrize("name", ["linear", "nonlinear", "dynamic"])
 def test_a_stored_snapshot_goes_on_like_an_unbroken_run(name, number):
     plant, before, after = run_of(name)

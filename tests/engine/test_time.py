@@ -8,18 +8,21 @@ import pytest
 
 from rdr_stream import InputError, Reading, Reconciler
 from rdr_stream.times import parse_time
-from tests.support.streams import T0, TRUE, push, push_all, scan, scans, splitter, values
+from tests.support.streams import (
+    T0,
+    TRUE,
+    push,
+    push_all,
+    refused,
+    scan,
+    scans,
+    seconds,
+    splitter,
+    values,
+)
 
 PERIODIC = {"period": "1s", "grace": "2s"}
 YEAR = 365 * 86400
-
-
-def seconds(results):
-    return [parse_time(result.time) - T0 for result in results]
-
-
-def refused(reconciler):
-    return {outcome: n for outcome, n in reconciler.counts.items() if n and outcome != "accepted"}
 
 
 def test_without_a_period_the_last_sensor_closes_the_scan():

@@ -2,6 +2,7 @@
 
 from rdr_stream import Reading
 from rdr_stream.plant.load import compile_plant
+from rdr_stream.times import parse_time
 
 T0 = 1_800_000_000.0
 TRUE = {"A": 100.0, "B": 60.0, "C": 40.0}
@@ -37,3 +38,11 @@ def push_all(reconciler, readings):
 
 def values(result):
     return {name: estimate.value for name, estimate in result.variables.items()}
+
+
+def seconds(results):
+    return [parse_time(result.time) - T0 for result in results]
+
+
+def refused(reconciler):
+    return {outcome: n for outcome, n in reconciler.counts.items() if n and outcome != "accepted"}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
+from rdr_stream.engine.assembly.values import LARGEST
 from rdr_stream.engine.reading import Outcome, Reading
 from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.results import Results
@@ -58,6 +59,8 @@ class Run:
         return map(block.take, map(slice, [0, *cuts], [*cuts, block.size]))
 
     def _refused(self, reading: Reading, outcome: Outcome) -> None:
+        if outcome == "invalid" and abs(reading.value) < LARGEST:
+            outcome = "duplicate"  # It has another value than the first, but a file says "repeat".
         tally, reason = self._data.tally, _REASONS[outcome]
         if tally.wants_example(reason):
             text = f"{quoted(reading.tag)} at {format_time(reading.time)}"

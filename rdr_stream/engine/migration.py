@@ -1,0 +1,67 @@
+"""Brings the state in an older snapshot up to the present format, one function a part."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from rdr_stream.engine.assembly.state import HELD, OPEN
+from rdr_stream.engine.clock import NEVER
+
+State = dict[str, Any]
+
+
+def migrate(state: State, number: int) -> State:
+    if number < 2:
+        state = state | {"assembler": _assembler(state), "roster": _roster(state)}
+    return state
+
+
+def _roster(state: State) -> State:
+    """Format 1 kept a table of 8-byte words: newest, heard, sampled, interval."""
+    words = state["roster"]["entries"]
+    times = {"sampled": words[:, 2], "fresh": words[:, 2], "interval": words[:, 3]}
+    return {"newest": words.view(float)[:, 0], **times}
+
+
+def _assembler(state: State) -> State:
+    """Format 1 kept readings in dictionaries. It had no paces, so the roster's intervals serve."""
+    old, roster = state["assembler"], _roster(state)
+    clock, count = old["clock"], len(state["sensors"])
+    rows = [(i, t, v, OPEN) for t, moment in old["moments"].items() for i, v in moment.items()]
+    rows += [(i, t, v, OPEN) for t, i, v in old["carried"]]
+    rows += [(i, t, v, HELD) for i, held in old["held"].items() for t, v in held]
+    rows.sort(key=lambda row: row[:2])
+
+    heard = state["roster"]["entries"][:, 1]
+    scale, offset = np.array([identity[2:] for identity in state["sensors"]]).T
+    said = (roster["newest"] - offset) / scale
+    tags = {name: np.zeros(count, np.int64) for name in ("suspect", "lagging", "run", "run_first")}
+    tags |= {name: np.full(count, NEVER) for name in ("ahead", "first")}
+    tags |= {"heard": heard, "interval": roster["interval"], "pace": roster["interval"]}
+    tags |= {"latest": heard.copy(), "stamp": roster["sampled"].copy()}
+    tags["level"] = np.where(np.isfinite(said), said, math.nan)
+    tags["said"] = np.full(count, math.nan)
+    for i, time, value, held in rows:
+        if held == OPEN and time >= tags["latest"][i]:
+            tags["latest"][i], tags["said"][i] = time, value
+            tags["stamp"][i] = time if math.isfinite(value) else tags["stamp"][i]
+    tags["previous"] = tags["latest"]
+    tags["suspect"][clock["suspects"]] = 1
+    tags["lagging"][clock["behind"]] = 1
+    for i, time in clock["ahead"].items():
+        tags["ahead"][i] = tags["first"][i] = time
+    for i, (first, length) in clock["run"].items():
+        tags["first"][i], tags["run_first"][i], tags["run"][i] = first, first, length
+    tags["leaping"] = (tags["ahead"] != NEVER) & (clock["now"] < 0)
+
+    types = {"tag": np.int64, "time": np.int64, "value": float, "state": np.int64}
+    return {
+        "clock": {name: clock[name] for name in ("now", "quiet", "step")}
+        | {name: old[name] for name in ("closed", "checked", "start", "last_scan")},
+        "tags": tags,
+        "readings": {
+            name: np.array([row[k] for row in rows], dtype)
+            for k, (name, dtype) in enumerate(types.items())
+        },
+    }
