@@ -36,7 +36,10 @@ class Run:
         self._data = data
         self._advance = advance
         self._period = plant.period
-        self._scans = max(_RESULT_CELLS // (len(plant.variables) + len(plant.sensors)), 1)
+        sensors, traced = len(plant.sensors), len(plant.traced)
+        # For its KPIs, each scan also has a covariance and every sensor's effects.
+        cells = len(plant.variables) + sensors + traced * (traced + sensors) // 32
+        self._scans = max(_RESULT_CELLS // cells, 1)
         self._recent: list[FileReadings] = []
 
     def __iter__(self) -> Iterator[Results]:
