@@ -4,6 +4,8 @@ from typing import Any, Literal, get_args
 
 import msgspec
 
+from rdr_stream.engine.notebook import result_html
+
 RESULT_FORMAT = 1
 
 Status = Literal["warming_up", "ok", "degraded", "stale", "failed"]
@@ -175,3 +177,6 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     def to_dict(self) -> dict[str, Any]:
         """Return the published fields as plain dicts and lists."""
         return msgspec.to_builtins(self)
+
+    def _repr_html_(self) -> str:
+        return result_html(self)

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
+import msgspec
 import numpy as np
 from scipy.special import chdtri
 
 from rdr_stream.arrays import Bools, Codes, Floats, Ints
 from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.json_tables import JsonTable
 from rdr_stream.engine.result import (
     SENSOR_STATES,
     STATUSES,
@@ -27,12 +29,16 @@ from rdr_stream.engine.result import (
 )
 from rdr_stream.times import format_time
 
+_encode_lines = msgspec.json.Encoder().encode_lines
+_CELLS = 4096
+"""So many variables and sensors are made JSON at a time, which keeps the work in the cache."""
+_stamp = lru_cache(maxsize=16)(format_time)
 _STEADY = (False, True, None)
 _CLASS_WORDS = np.array(VARIABLE_CLASSES, object)
 _STATE_WORDS = np.array(SENSOR_STATES, object)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Names:
     """What the columns of a plant's results stand for."""
 
@@ -40,6 +46,13 @@ class Names:
     variables: list[str]
     tags: list[str]
     """Of the sensors."""
+
+    @cached_property
+    def json(self) -> tuple[JsonTable, JsonTable]:
+        return (
+            JsonTable(self.variables, [Estimate(None, None, word) for word in VARIABLE_CLASSES]),
+            JsonTable(self.tags, [SensorResult(None, None, word) for word in SENSOR_STATES]),
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -156,17 +169,22 @@ class Results:
             _nullable(self.offset_sigmas[s]),
             _nullable(self.widenings[s]),
         )
+        variables = dict(zip(names.variables, estimates, strict=True))
+        return self._result(s, variables, dict(zip(names.tags, sensors, strict=True)))
+
+    def _result(self, s: int, variables: Any, sensors: Any) -> Result:
+        names, time = self.names, _stamp(self.time.item(s) / SECOND)
         statistic, dof = self.statistic.item(s), self.dof.item(s)
-        test = GlobalTest(statistic, dof, _limit(dof), statistic <= _limit(dof))
+        test = GlobalTest(statistic, dof, limit := _limit(dof), statistic <= limit)
         return Result(
             plant=names.plant,
             seq=self.first_seq + s,
-            time=format_time(self.time.item(s) / SECOND),
+            time=time,
             status=STATUSES[self.status.item(s)],
             reason=self.reasons.get(s),
             steady=_STEADY[self.steady.item(s)],
-            variables=dict(zip(names.variables, estimates, strict=True)),
-            sensors=dict(zip(names.tags, sensors, strict=False)),
+            variables=variables,
+            sensors=sensors,
             outliers=self.outliers(s),
             faults=self.faults(s),
             events=self.events.get(s, []),
@@ -179,7 +197,7 @@ class Results:
         return [
             Outlier(
                 self.names.tags[self.outlier_sensors.item(k)],
-                format_time(self.outlier_times.item(k)),
+                _stamp(self.outlier_times.item(k)),
                 self.outlier_values.item(k),
                 self.outlier_residuals.item(k),
             )
@@ -197,7 +215,21 @@ class Results:
 
     def json_lines(self) -> bytes:
         """Return each result's `to_json()`, with a newline after each."""
-        return b"".join(result.to_json() + b"\n" for result in self)
+        variables, sensors = self.names.json
+        step = _CELLS // (self.classes.shape[1] + self.states.shape[1]) + 1
+        texts = []
+        for start in range(0, len(self), step):
+            rows = slice(start, start + step)
+            estimates = self.values[rows], self.sigmas[rows]
+            meters = self.measured, self.locations, self.offsets, self.offset_sigmas, self.widenings
+            results = map(
+                self._result,
+                range(start, len(self)),
+                variables.rows(estimates, self.classes[rows]),
+                sensors.rows([column[rows] for column in meters], self.states[rows]),
+            )
+            texts.append(_encode_lines(results))
+        return b"".join(texts)
 
 
 @cache

@@ -4,11 +4,13 @@ import json
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.simulation import simulate
 from rdr_stream import Reading, Reconciler
+from rdr_stream.engine.reading import Readings
 from tests.support.streams import T0, TRUE, push_all, scan, scans, splitter, values
 
 CLASSICAL = {"method": "ls", "horizon": 1}
@@ -94,3 +96,27 @@ def test_a_relative_sigma_follows_the_level_and_not_a_spike():
     plant = splitter(sensors={"A": {"sigma": "2%"}})
     result = push_all(Reconciler(plant), scans(range(12)) + scan(12, A=1000.0))[-1]
     assert result.outliers[0].residual == pytest.approx(900 / 2)
+
+
+ODD_TAGS = {tag: {"sigma": 1} for tag in ['null,"]', "<b>Ü\\"]}
+
+
+def test_a_block_gives_the_text_of_its_results_whatever_the_names_and_numbers():
+    reconciler = Reconciler(splitter(sensors=ODD_TAGS, kpis={"share": {"equation": "B / A"}}))
+    rows = np.tile([100.0, 60.0, 40.0, -1.5e-7, 1e22], (900, 1))
+    rows[:, :3] += np.random.default_rng(1).normal(size=(900, 3))
+    rows[40:, 1] += 9
+    rows[500], rows[700, 0] = math.nan, 150
+    tags, times = np.tile(np.arange(5), 900), np.repeat(T0 + np.arange(900) / 4, 5)
+    results = reconciler.push_block(Readings(tags, times, rows.ravel(), np.zeros(4500, np.int8)))
+    assert results[499].faults and results[500].status == "stale" and results[700].outliers
+    assert results.json_lines() == b"".join(result.to_json() + b"\n" for result in results)
+
+
+def test_a_result_shows_as_a_table_in_which_names_stay_text():
+    plant = splitter(estimator=CLASSICAL, diagnosis={"enabled": False}, sensors=ODD_TAGS)
+    (result,) = push_all(Reconciler(plant), scan(0, A=103.0))
+    page = result._repr_html_()
+    assert "<td>A</td><td>102.00</td><td>0.82</td><td>redundant</td>" in page
+    assert "<td>&lt;b&gt;Ü\\</td><td></td><td></td><td>unobservable</td>" in page
+    assert "Global test passed: 3.0, limit 3.8" in page
