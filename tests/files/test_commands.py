@@ -15,7 +15,7 @@ import pyarrow.parquet
 import pytest
 
 from rdr_stream import Reading, Reconciler, load_plant, reconcile
-from rdr_stream.formats.files.draft import noise_sigma
+from rdr_stream.formats.files.survey import noise_sigma
 from tests.support.data_files import run_command, text
 from tests.support.processes import program
 

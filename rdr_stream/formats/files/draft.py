@@ -5,13 +5,12 @@ import math
 import re
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from rdr_stream.arrays import Floats
 from rdr_stream.formats.files.reader import DataFile
-from rdr_stream.formats.files.tally import REPEATS, counted, listed, quoted
+from rdr_stream.formats.files.survey import Series, noise_sigma, survey
+from rdr_stream.formats.files.tally import counted, listed
 from rdr_stream.formats.files.values.stated_units import is_unit
 from rdr_stream.plant.units import conversion
 
@@ -22,70 +21,16 @@ FLOOR = 0.005
 KELVINS = 1.0
 """The whole error of an ordinary thermometer, whose zero is arbitrary."""
 
-_KEPT = 4096
 _FEW = 20
-_NO_VALUE = 1e30
-"""Loggers write the largest float, about 3.4e38, where they have no value."""
 _ROUND_SECONDS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 86_400)
-_MAD_TO_SIGMA = 1.4826
-_CLIP = 3.0
-_CLIPPED_SPREAD = 0.985
-"""What is left of a normal spread once it is cut, again and again, at _CLIP times what is left."""
-
-
-@dataclass(slots=True)
-class _Series:
-    """One tag's successive differences, thinned evenly so that a long file costs no more memory."""
-
-    time: float = -math.inf
-    value: float = math.nan
-    count: int = 0
-    stride: int = 1
-    kept: Floats = field(default_factory=lambda: np.zeros((3, 0)))
-    """Steps in value, gaps in time, and sizes."""
-
-    @property
-    def is_switch(self) -> bool:
-        return self.count >= _FEW and {self.value, *self.kept[2].tolist()} == {0, 1}
-
-    def add(self, times: Floats, values: Floats) -> None:
-        changes = np.diff([values, times], prepend=[[self.value], [self.time]])
-        numbers = self.count - 1 + np.arange(len(times))
-        chosen = (numbers >= 0) & (numbers % self.stride == 0)
-        self.kept = np.hstack([self.kept, np.vstack([changes, np.abs(values)])[:, chosen]])
-        while self.kept.shape[1] >= _KEPT:
-            self.kept, self.stride = self.kept[:, ::2].copy(), 2 * self.stride
-        self.time, self.value = times.item(-1), values.item(-1)
-        self.count += len(times)
-
-
-def noise_sigma(differences: Floats) -> float:
-    """Estimate white noise from successive differences, unmoved by outliers, steps and ramps.
-
-    Returns zero if the differences show no noise.
-    """
-    if differences.size < 2:
-        return 0.0
-    sizes = np.abs(differences - np.median(differences))
-    # What is left of a perfect ramp is rounding.
-    changes = sizes[sizes > 1e-9 * np.abs(differences).max()]
-    if not changes.size:
-        return 0.0
-    spread = _MAD_TO_SIGMA * float(np.median(sizes))
-    # A coarse reading mostly repeats itself: its smallest step is noise, and never an outlier.
-    quantum = float(changes.min()) if changes.size > 2 else 0.0
-    for _ in range(5):
-        kept = sizes[sizes <= max(_CLIP * spread, 1.5 * quantum)]
-        spread = math.sqrt(np.mean(kept**2)) / _CLIPPED_SPREAD
-    return max(spread / math.sqrt(2), quantum / math.sqrt(12))
 
 
 def draft_plant(name: str, data: DataFile) -> str:
-    series, instants = _survey(data)
+    series, instants = survey(data)
     if not series:
         raise data.tally.error("no tag has a good reading, so there is nothing to draft from.")
     # A tag that has only words such as ON, or only 0 and 1, is no meter.
-    switches = {tag for tag, one in series.items() if one.is_switch and tag not in data.units}
+    switches = {tag for tag, one in series.items() if _is_switch(one) and tag not in data.units}
     signals = sorted(switches | (data.signals - set(series)), key=_natural_order)
     if switches != set(series):
         series = {tag: one for tag, one in series.items() if tag not in switches}
@@ -120,36 +65,16 @@ def draft_plant(name: str, data: DataFile) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _survey(data: DataFile) -> tuple[dict[str, _Series], int]:
-    """Return each tag's series, and the number of distinct timestamps."""
-    series: dict[str, _Series] = {}
-    instants, latest = 0, math.nan
-    for block in data.readings:
-        good = block.take((block.qualities == 0) & (np.abs(block.values) < _NO_VALUE))
-        if not good.size:
-            continue
-        instants += int(np.count_nonzero(np.diff(good.times, prepend=latest)))
-        latest = good.times.item(-1)
-        order = np.argsort(good.tags, kind="stable")
-        for places in np.split(order, np.flatnonzero(np.diff(good.tags[order])) + 1):
-            own = good.take(places)
-            tag = data.tags[own.tags[0]]
-            known = series.get(tag) or series.setdefault(tag, _Series())
-            new = np.diff(own.times, prepend=known.time) > 0
-            if not new.all():
-                repeats = own.rows[~new]
-                data.tally.skip(REPEATS, repeats.item(0), quoted(tag), len(repeats))
-            if new.any():
-                known.add(own.times[new], own.values[new])
-    return series, instants
+def _is_switch(series: Series) -> bool:
+    return series.readings >= _FEW and {series.last, *series.sizes.tolist()} == {0, 1}
 
 
-def _scan_lines(series: dict[str, _Series], instants: int) -> list[str]:
-    gaps = sorted((one.kept[1] for one in series.values() if one.count > 1), key=np.median)
+def _scan_lines(series: dict[str, Series], instants: int) -> list[str]:
+    gaps = sorted((one.gaps for one in series.values() if one.readings > 1), key=np.median)
     if not gaps:
         return []
     period = f'period = "{_period(gaps[(len(gaps) - 1) // 2].tolist()):.10g}s"'
-    if instants > 1.5 * max(one.count for one in series.values()):
+    if instants > 1.5 * max(one.readings for one in series.values()):
         return [
             "",
             "[scan]",
@@ -173,11 +98,11 @@ def _period(gaps: Sequence[float]) -> float:
     return nearest if abs(nearest - usual) <= 2 * spread else float(f"{usual:.2g}")
 
 
-def _sensor_line(tag: str, series: _Series, unit: str | None) -> str:
+def _sensor_line(tag: str, series: Series, unit: str | None) -> str:
     # The whole error is no less than the part of it that shows.
-    noise = noise_sigma(series.kept[0]) if series.count >= _FEW else 0.0
-    high = float(np.quantile(np.append(series.kept[2], abs(series.value)), 0.95, method="higher"))
-    remark = f"{counted(series.count, 'reading')}, the last {series.value:.4g}"
+    noise = noise_sigma(series.steps) if series.readings >= _FEW else 0.0
+    high = float(np.quantile(np.append(series.sizes, abs(series.last)), 0.95, method="higher"))
+    remark = f"{counted(series.readings, 'reading')}, the last {series.last:.4g}"
     if degrees := _degrees_a_kelvin(unit):
         keys = f"sigma = {max(KELVINS * degrees, noise):.2g}"
     else:

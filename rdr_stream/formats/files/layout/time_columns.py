@@ -29,6 +29,8 @@ _PARTS = (
 _HOUR_NAMES = (*_PARTS[3], "hora", "hourending")
 _CLOCK_NAMES = ("time", "timeofday", "zeit", "uhrzeit", "tijd", *_HOUR_NAMES)
 _TAIL = re.compile(r"[ap]\.?m\.?|(utc|gmt)?[-+]\d\d:\d\d", re.IGNORECASE)
+_PLAIN_NUMBERS = re.compile(r"(?:-?\d++\.?+\d*+(?:\n|$))++")
+"""Most columns are no more than this, and a table may have very many."""
 HALF_A_DAY = timedelta(hours=12)
 
 
@@ -131,6 +133,8 @@ def kind_of(cell: Cell) -> Kind:
 
 def column_kind(cells: Sequence[Cell]) -> Kind:
     """Return what a column holds. Text among numbers or times counts as states and notes."""
+    if _PLAIN_NUMBERS.fullmatch("\n".join(map(str, cells))):
+        return "number"
     kinds = Counter(map(kind_of, cells))
     text, _ = kinds.pop("text", 0), kinds.pop("empty", 0)
     if not kinds:
