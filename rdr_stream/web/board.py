@@ -7,7 +7,6 @@ one step before they walk it, and never change anything.
 import time
 from array import array
 from collections import deque
-from collections.abc import Iterable
 
 import msgspec
 
@@ -15,7 +14,6 @@ from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.result import Result, Totals
 from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
-from rdr_stream.times import parse_time
 from rdr_stream.web.episodes import FaultLog
 from rdr_stream.web.outline import outline
 from rdr_stream.web.refusal import Refusal
@@ -92,13 +90,6 @@ class Board:
         if log := self._logs.pop(name, None):
             self._share_budget(-log.row_bytes)
 
-    def record(self, result: Result) -> None:
-        if log := self._logs.get(result.plant):
-            log.faults.update(result)
-            log.totals.update((each.period, each) for each in result.totals)
-            self._extend(log, result.seq, [(parse_time(result.time), log.layout.row(result))])
-            log.newest, log.seq = result, result.seq
-
     def record_block(self, results: Results) -> None:
         log = self._logs.get(results.names.plant)
         if log is None or not len(results):
@@ -107,21 +98,18 @@ class Board:
         for totals in results.totals.values():
             log.totals.update((each.period, each) for each in totals)
         first = max(len(results) - self._depth, 0)
-        rows = [array("d", row.tobytes()) for row in log.layout.rows(results, first)]
+        # The copy sheds the room to grow that a new array is given.
+        rows = [array("d", row.tobytes())[:] for row in log.layout.rows(results, first)]
         times = (results.time[first:] / SECOND).tolist()
-        self._extend(log, results.first_seq, zip(times, rows, strict=True))
-        log.newest = results if len(results) <= _SMALL_BLOCK else results[-1]
-        log.seq = results.first_seq + len(results) - 1
-
-    def _extend(self, log: PlantLog, seq: int, rows: Iterable[Row]) -> None:
-        if seq <= log.seq:
+        if results.first_seq <= log.seq:
             # The plant went back to a checkpoint, and a trend must not run backwards.
             log.rows.clear()
-        log.rows.extend(rows)
+        log.rows.extend(zip(times, rows, strict=True))
         while len(log.rows) > self._depth:
             log.rows.popleft()
         log.faults.forget_beyond(PAST_FAULTS)
-        log.recorded = time.monotonic()
+        log.newest = results if len(results) <= _SMALL_BLOCK else results[-1]
+        log.seq, log.recorded = results.first_seq + len(results) - 1, time.monotonic()
 
     def logs(self) -> list[PlantLog]:
         return list(self._logs.values())

@@ -7,7 +7,7 @@ from statistics import median_low
 import numpy as np
 
 from rdr_stream.engine.clock import SECOND
-from rdr_stream.engine.result import Fault, FaultKind, Result
+from rdr_stream.engine.result import Fault, FaultKind
 from rdr_stream.engine.results import Results
 from rdr_stream.times import format_time, parse_time
 
@@ -77,10 +77,6 @@ class FaultLog:
     def __init__(self) -> None:
         self._open: dict[tuple[str, ...], _Course] = {}
         self.closed: list[Episode] = []
-
-    def update(self, result: Result) -> None:
-        sizes = [[] if fault.size is None else [fault.size] for fault in result.faults]
-        self._follow(result.faults, sizes, parse_time(result.time))
 
     def record(self, results: Results) -> None:
         if not self._open and not any(results.fault_lists):

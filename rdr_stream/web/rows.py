@@ -1,14 +1,8 @@
-"""A result as one row of numbers: what a trend needs, in a tenth of the result's memory."""
-
-import math
-from array import array
-from struct import Struct
-from struct import error as PackError
+"""A scan as one row of numbers: what a trend needs of its result."""
 
 import numpy as np
 
 from rdr_stream.arrays import Floats
-from rdr_stream.engine.result import Result
 from rdr_stream.engine.results import Results
 from rdr_stream.plant.model import Plant
 
@@ -32,8 +26,6 @@ class RowLayout:
         self.kpi_sigma = slice(self.kpi.stop, self.kpi.stop + len(plant.kpis))
         self.width: int = self.kpi_sigma.stop
         self.sensor_index = {sensor.tag: index for index, sensor in enumerate(plant.sensors)}
-        self._pack = Struct(f"{self.sigma.stop}d").pack_into
-        self._blank = array("d", [math.nan]) * self.width
 
     def rows(self, results: Results, first: int = 0) -> Floats:
         """Return a row a scan, from `first` on. Of a sensor's outliers it has the farthest."""
@@ -51,23 +43,3 @@ class RowLayout:
             sensors = results.outlier_sensors[starts[0] + order]
             rows[scans, self.outlier.start + sensors] = results.outlier_values[starts[0] + order]
         return rows
-
-    def row(self, result: Result) -> array:
-        """Return the result's numbers. Of a sensor's outliers in one scan it keeps the farthest."""
-        estimates = result.variables.values()
-        numbers = [sensor.measured for sensor in result.sensors.values()]
-        numbers += [estimate.value for estimate in estimates]
-        numbers += [estimate.sigma for estimate in estimates]
-        row = self._blank[:]
-        try:
-            self._pack(row, 0, *numbers)
-        except PackError:
-            # Nulls are rare, and looking for them first would double the cost of a row.
-            self._pack(row, 0, *[math.nan if number is None else number for number in numbers])
-        for index, kpi in enumerate(result.kpis.values()):
-            for part, number in ((self.kpi, kpi.value), (self.kpi_sigma, kpi.sigma)):
-                row[part.start + index] = math.nan if number is None else number
-        if result.outliers:
-            for outlier in sorted(result.outliers, key=lambda outlier: abs(outlier.residual)):
-                row[self.outlier.start + self.sensor_index[outlier.tag]] = outlier.value
-        return row

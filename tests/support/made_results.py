@@ -19,7 +19,7 @@ from rdr_stream.engine.result import (
     Result,
     SensorResult,
 )
-from rdr_stream.engine.results import Names, Results
+from rdr_stream.engine.results import KpiColumns, Names, Results
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time, parse_time
@@ -103,7 +103,7 @@ def made_result(
 
 
 def as_block(plant: Plant, made: Iterable[Result]) -> Results:
-    """Turn results, with no KPIs or events, into the columns that the engine would give."""
+    """Turn results, with no events, into the columns that the engine would give."""
     results, tags = list(made), [sensor.tag for sensor in plant.sensors]
     outliers = [outlier for result in results for outlier in result.outliers]
     tests = [result.global_test for result in results]
@@ -150,7 +150,30 @@ def as_block(plant: Plant, made: Iterable[Result]) -> Results:
         fault_start=starts("faults"),
         fault_sizes=np.array([fault.size for result in results for fault in result.faults], float),
         events={},
+        kpis=_kpi_columns(results, tags) if plant.kpis else None,
+        totals={row: result.totals for row, result in enumerate(results) if result.totals},
     )
+
+
+def _kpi_columns(results: list[Result], tags: list[str]) -> KpiColumns:
+    """Every KPI must have as many shares as the others."""
+    kpis = [list(result.kpis.values()) for result in results]
+
+    def table(of: Any, kind: type) -> np.ndarray:
+        return np.array([[of(kpi) for kpi in row] for row in kpis], kind)
+
+    return KpiColumns(
+        names=list(results[0].kpis),
+        values=table(lambda kpi: kpi.value, float),
+        sigmas=table(lambda kpi: kpi.sigma, float),
+        sensors=table(lambda kpi: [tags.index(tag) for tag in kpi.shares], int),
+        shares=table(lambda kpi: list(kpi.shares.values()), float),
+        reasons={},
+    )
+
+
+def record(board: Board, result: Result) -> None:
+    board.record_block(as_block(board.find(result.plant).plant, [result]))
 
 
 def board_of(*plants: Plant) -> Board:

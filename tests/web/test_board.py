@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from dataclasses import replace
 from typing import Any
 
 import msgspec
@@ -17,7 +18,15 @@ from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time
 from rdr_stream.web import api
 from rdr_stream.web.board import MOST_SCANS, PAST_FAULTS, Board
-from tests.support.made_results import START, board_of, header, made_result, pipeline
+from tests.support.made_results import (
+    START,
+    as_block,
+    board_of,
+    header,
+    made_result,
+    pipeline,
+    record,
+)
 
 
 def ask(board: Board, path: str, **query: str) -> Any:
@@ -28,9 +37,9 @@ def test_a_trend_has_samples_interval_outliers_and_nulls():
     plant = header()
     board = board_of(plant)
     outliers = [Outlier("FI-1", "", value, value - 100) for value in (109.0, 80.0, 105.0)]
-    board.record(made_result(plant, 0, [101.0, 60.0, 40.0], [100.0, 60.0, 40.0]))
-    board.record(made_result(plant, 1, [105.0, 60.0, 40.0], [99.0, 59.0, 40.0], outliers=outliers))
-    board.record(made_result(plant, 2, [None, None, 40.0], [None, None, 40.0]))
+    record(board, made_result(plant, 0, [101.0, 60.0, 40.0], [100.0, 60.0, 40.0]))
+    record(board, made_result(plant, 1, [105.0, 60.0, 40.0], [99.0, 59.0, 40.0], outliers=outliers))
+    record(board, made_result(plant, 2, [None, None, 40.0], [None, None, 40.0]))
 
     trend = ask(board, "plants/header/trend", variable="F1")
 
@@ -48,7 +57,7 @@ def test_history_keeps_the_newest_scans():
     plant = header()
     board = board_of(plant)
     for seq in range(MOST_SCANS + 50):
-        board.record(made_result(plant, seq, values=[seq, 0.0, 0.0]))
+        record(board, made_result(plant, seq, values=[seq, 0.0, 0.0]))
     values = ask(board, "plants/header/trend", variable="F1")["value"]
     assert values == list(range(50, MOST_SCANS + 50))
 
@@ -61,11 +70,11 @@ def test_history_stays_within_its_budget_for_many_plants_or_a_large_one(plants, 
     for number in range(plants):
         plant = pipeline(nodes, f"plant{number}")
         board.add(plant)
-        results.append(made_result(plant, 0))
+        results.append(as_block(plant, [made_result(plant, 0)]))
     tracemalloc.start()
     for seq in range(100):
         for result in results:
-            board.record(msgspec.structs.replace(result, seq=seq, time=format_time(START + seq)))
+            board.record_block(replace(result, first_seq=seq))
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert budget / 2 < held < budget
@@ -77,21 +86,21 @@ def test_an_idle_plant_gives_up_history_for_a_new_one_and_regains_the_room():
 
     def depth_after(scans: range) -> int:
         for seq in scans:
-            board.record(made_result(plant, seq))
+            record(board, made_result(plant, seq))
         return ask(board, "plants/header/history")["scans"]
 
     alone = depth_after(range(200))
     board.add(header("twin"))
     assert depth_after(range(0)) == alone // 2
     board.remove("twin")
-    board.record(made_result(header("twin"), 0))
+    board.record_block(as_block(header("twin"), [made_result(header("twin"), 0)]))
     assert depth_after(range(200, 400)) == alone
     assert [entry["name"] for entry in ask(board, "plants")["plants"]] == ["header"]
 
 
 def test_a_reload_keeps_history_only_if_the_columns_are_the_same():
     board = board_of(header())
-    board.record(made_result(header(), 0))
+    record(board, made_result(header(), 0))
     board.add(header())
     assert ask(board, "plants/header/history")["scans"] == 1
     board.add(header(tags=["FI-1", "FI-2"]))
@@ -103,7 +112,7 @@ def test_a_trend_never_runs_backwards():
     plant = header()
     board = board_of(plant)
     for seq in (5, 6, 7, 6, 7):
-        board.record(made_result(plant, seq))
+        record(board, made_result(plant, seq))
     times = ask(board, "plants/header/trend", variable="F1")["time"]
     assert times == [format_time(START + 6), format_time(START + 7)]
 
@@ -114,7 +123,7 @@ def test_a_fault_that_is_better_understood_has_not_ended():
     since = format_time(START)
     vague, clear = Fault("bias", ["FI-2", "FI-1"], 3.0, since), Fault("drift", ["FI-1"], 5.0, since)
     for seq, faults in enumerate([[vague], [clear], []]):
-        board.record(made_result(plant, seq, faults=faults))
+        record(board, made_result(plant, seq, faults=faults))
     assert ask(board, "plants/header/history")["faults"] == [
         msgspec.to_builtins(clear) | {"until": "2026-03-01T08:00:02Z"}
     ]
@@ -129,8 +138,8 @@ def test_a_fault_that_fades_is_remembered_by_its_start_and_its_real_size(kind, s
     board = board_of(plant)
     for seq, size in enumerate(sizes):
         fault = Fault(kind, ["FI-1"], size, format_time(START + seq))
-        board.record(made_result(plant, seq, faults=[fault]))
-    board.record(made_result(plant, len(sizes)))
+        record(board, made_result(plant, seq, faults=[fault]))
+    record(board, made_result(plant, len(sizes)))
     (episode,) = ask(board, "plants/header/history")["faults"]
     assert (episode["size"], episode["since"]) == (told, format_time(START))
 
@@ -140,7 +149,7 @@ def test_only_the_newest_past_faults_are_kept():
     board = board_of(plant)
     for seq in range(200):
         fault = Fault("bias", ["FI-1"], float(seq), format_time(START + seq))
-        board.record(made_result(plant, seq, faults=[] if seq % 2 else [fault]))
+        record(board, made_result(plant, seq, faults=[] if seq % 2 else [fault]))
     sizes = [fault["size"] for fault in ask(board, "plants/header/history")["faults"]]
     assert sizes == list(range(200 - 2 * PAST_FAULTS, 200, 2))
 
@@ -152,7 +161,7 @@ def test_only_the_newest_past_faults_are_kept():
 def test_data_are_old_when_overdue_behind_or_stale(behind, silence, status, old):
     plant = header()
     board = board_of(plant)
-    board.record(made_result(plant, 0, start=time.time() - behind, status=status))
+    record(board, made_result(plant, 0, start=time.time() - behind, status=status))
     board.find("header").recorded -= silence
     assert ask(board, "plants")["plants"][0]["old"] is old
 
@@ -165,7 +174,7 @@ def test_only_a_global_test_far_beyond_chance_calls_for_attention(statistic, dof
     """With one degree of freedom, chance exceeds 3.891 ** 2 = 15.14 once in 10,000."""
     plant = header()
     board = board_of(plant)
-    board.record(made_result(plant, 0, global_test=GlobalTest(statistic, dof, limit, False)))
+    record(board, made_result(plant, 0, global_test=GlobalTest(statistic, dof, limit, False)))
     assert ask(board, "plants")["plants"][0]["disagrees"] is disagrees
 
 
@@ -174,7 +183,7 @@ def test_a_plant_without_a_period_is_judged_by_its_own_pace():
     plant = compile_plant({"name": "hourly"} | table)
     board = board_of(plant)
     for seq in range(4):
-        board.record(made_result(plant, seq, time=format_time(time.time() - 3600 * (4 - seq))))
+        record(board, made_result(plant, seq, time=format_time(time.time() - 3600 * (4 - seq))))
     board.find("hourly").recorded -= 3600
     assert not ask(board, "plants")["plants"][0]["old"]
     board.find("hourly").recorded -= 3 * 3600

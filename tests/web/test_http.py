@@ -18,7 +18,7 @@ from rdr_stream.daemon.http.routes import SHARE
 from rdr_stream.daemon.http.server import MOST_CONNECTIONS
 from rdr_stream.errors import InputError
 from rdr_stream.web.board import Board
-from tests.support.made_results import board_of, header, made_result, serving
+from tests.support.made_results import board_of, header, made_result, record, serving
 
 TOKEN = "s3cr:ét"
 
@@ -63,7 +63,7 @@ def test_large_metrics_are_compressed_for_those_who_ask():
 def test_the_latest_result_is_served_as_published_whatever_the_plant_is_called():
     plant = header("north/unit 2?é%20")
     board, result = board_of(plant), made_result(plant, 3)
-    board.record(result)
+    record(board, result)
     with serving(board) as server:
         status, _, body = request(server, f"/api/v1/plants/{quote(plant.name, safe='')}/latest")
     assert (status, body) == (200, result.to_json())
@@ -141,11 +141,11 @@ def test_a_client_that_does_not_read_holds_up_neither_the_scans_nor_the_others()
     plant = header()
     board = board_of(plant)
     # More than the buffers of a socket hold, so that the server's write blocks.
-    board.record(made_result(plant, 0, status="failed", reason="x" * 30_000_000))
+    record(board, made_result(plant, 0, status="failed", reason="x" * 30_000_000))
     with serving(board) as server, socket.create_connection(("127.0.0.1", server.port)) as slow:
         slow.sendall(b"GET /api/v1/plants/header/latest HTTP/1.0\r\n\r\n")
         assert slow.recv(12).endswith(b" 200")
-        board.record(made_result(plant, 1))
+        record(board, made_result(plant, 1))
         assert json.loads(request(server, "/api/v1/plants/header/latest")[2])["seq"] == 1
         with slow.makefile("rb") as rest:
             assert len(rest.read()) > 30_000_000

@@ -21,7 +21,15 @@ from rdr_stream.engine.result import (
 )
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time
-from tests.support.made_results import MARKUP, board_of, header, made_result, pipeline, serving
+from tests.support.made_results import (
+    MARKUP,
+    board_of,
+    header,
+    made_result,
+    pipeline,
+    record,
+    serving,
+)
 
 BALANCED = [100.0, 60.0, 40.0]
 
@@ -46,8 +54,8 @@ def test_faults_are_told_in_words_and_markup_stays_text(page):
     outliers = [Outlier("constructor", "", 90.0, 30.0)]
     test = GlobalTest(30.0, 1, 3.84, False)
     readings = [116.0, 90.0, None]
-    board.record(
-        now(plant, 0, readings, BALANCED, faults=faults, outliers=outliers, global_test=test)
+    record(
+        board, now(plant, 0, readings, BALANCED, faults=faults, outliers=outliers, global_test=test)
     )
     keep_fresh(board)
     with serving(board, "s3cret") as server:
@@ -76,7 +84,7 @@ def test_faults_are_told_in_words_and_markup_stays_text(page):
 def test_a_large_table_is_paged_searched_and_sorted(page):
     plant = pipeline(300)
     board = board_of(plant)
-    board.record(now(plant, 0, [float(n) for n in range(601)]))
+    record(board, now(plant, 0, [float(n) for n in range(601)]))
     with serving(board) as server:
         page.goto(server.url)
         names = page.locator("#sensors tbody th")
@@ -98,10 +106,10 @@ def test_the_plant_in_most_trouble_comes_first_and_each_state_has_words(page):
     names = ["well", "waiting", "drifting", "unsolved", "silent"]
     well, _, drifting, unsolved, silent = plants = [header(name) for name in names]
     board, nothing = board_of(*plants), [None] * 3
-    board.record(now(well, 0))
-    board.record(now(drifting, 0, faults=[Fault("drift", ["FI-1"], None, format_time(0))]))
-    board.record(now(unsolved, 0, None, nothing, status="failed", reason="no way"))
-    board.record(now(silent, 0, nothing, nothing, status="stale"))
+    record(board, now(well, 0))
+    record(board, now(drifting, 0, faults=[Fault("drift", ["FI-1"], None, format_time(0))]))
+    record(board, now(unsolved, 0, None, nothing, status="failed", reason="no way"))
+    record(board, now(silent, 0, nothing, nothing, status="stale"))
     keep_fresh(board)
     with serving(board) as server:
         page.goto(server.url)
@@ -132,7 +140,7 @@ def test_a_tank_s_leak_is_marked_on_its_equation(page):
         {"name": "p", "sensors": sensors, "equations": {"tank": "der(V) = a - b"}}
     )
     board = board_of(plant)
-    board.record(now(plant, 0, faults=[Fault("leak", ["tank"], 2.0, format_time(0))]))
+    record(board, now(plant, 0, faults=[Fault("leak", ["tank"], 2.0, format_time(0))]))
     with serving(board) as server:
         page.goto(server.url)
         expect(page.locator("#notices button")).to_contain_text("Balance tank loses 2.00 since")
@@ -144,7 +152,7 @@ def test_a_fault_outlives_a_reload_that_removed_its_cause(page):
     plant = header()
     board = board_of(plant)
     faults = [Fault(kind, ["gone"], 2.0, format_time(0)) for kind in ("leak", "bias")]
-    board.record(now(plant, 0, faults=faults))
+    record(board, now(plant, 0, faults=faults))
     with serving(board) as server:
         page.goto(server.url)
         expect(page.locator("#flowsheet .stream")).to_have_count(3)
@@ -155,13 +163,13 @@ def test_a_fault_outlives_a_reload_that_removed_its_cause(page):
 def test_the_page_says_when_its_data_are_old_and_when_the_daemon_is_gone(page, console_errors):
     plant = header()
     board = board_of(plant)
-    board.record(now(plant, 0))
+    record(board, now(plant, 0))
     board.find("header").recorded -= 600
     warning = page.get_by_role("alert")
     with serving(board) as server:
         page.goto(server.url)
         expect(warning).to_contain_text("Old data: no new result for")
-        board.record(now(plant, 1))
+        record(board, now(plant, 1))
         keep_fresh(board)
         expect(page.get_by_role("status")).to_contain_text("Healthy")
         expect(warning).to_be_empty()
@@ -176,7 +184,7 @@ def test_a_trend_zooms_by_pointer_and_by_keys_and_keeps_its_zoom(page):
     plant, start = header(), time.time() - 100
     board = board_of(plant)
     for n in range(101):
-        board.record(made_result(plant, n, [float(n)] * 3, [float(n)] * 3, start))
+        record(board, made_result(plant, n, [float(n)] * 3, [float(n)] * 3, start))
     with serving(board) as server:
         page.goto(server.url)
         plot, legend = page.locator("#trend .plot"), page.locator("#trend .legend")
@@ -223,8 +231,8 @@ def test_descriptions_offsets_kpis_tanks_and_totals_are_shown(page):
         nodes={"storage": NodeTotal("m3", 1440.21, 1418.11, 12.5, 9.6, 9.9, 2.0)},
     )
     kpis = {"inventory": KpiResult(2178.0, 0.4, {"LI-1": 0.94, "LI-2": 0.06})}
-    board.record(replace(made, sensors=sensors, kpis=kpis, totals=[day]))
-    board.record(replace(now(plant, 1), sensors=sensors, kpis=kpis))
+    record(board, replace(made, sensors=sensors, kpis=kpis, totals=[day]))
+    record(board, replace(now(plant, 1), sensors=sensors, kpis=kpis))
     keep_fresh(board)
     with serving(board) as server:
         page.goto(server.url)
