@@ -257,6 +257,41 @@ tests:
               summary: "Over 1% of the readings of plant header are late."
               runbook: docs/runbook.md#rdrreadingsrefused
 
+  # One stray reading, as C's, calls nobody.
+  - interval: 1m
+    input_series:
+      - {series: 'rdr_sensor_refused_readings{job="rdr-stream", instance="a", plant="header", tag="A", cause="late"}', values: 417x5}
+      - {series: 'rdr_sensor_refused_readings{job="rdr-stream", instance="a", plant="header", tag="B", cause="clock_ahead"}', values: 60+60x5}
+      - {series: 'rdr_sensor_refused_readings{job="rdr-stream", instance="a", plant="header", tag="C", cause="future"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: RdrSensorRefused, eval_time: 1m}
+      - alertname: RdrSensorRefused
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, plant: header, tag: A, cause: late}
+            exp_annotations:
+              summary: "Plant header refuses readings of A: late."
+              remedy: "Raise scan.grace, or recover the backlog as the log says."
+              runbook: docs/runbook.md#rdrsensorrefused
+          - exp_labels: {severity: warning, plant: header, tag: B, cause: clock_ahead}
+            exp_annotations:
+              summary: "Plant header refuses readings of B: clock_ahead."
+              remedy: "Set the source's clock, or its clock_ahead."
+              runbook: docs/runbook.md#rdrsensorrefused
+
+  - interval: 1m
+    input_series:
+      - {series: 'rdr_plant_stalled{job="rdr-stream", instance="a", plant="header"}', values: 0 0 1x5}
+    alert_rule_test:
+      - {alertname: RdrPlantStalled, eval_time: 2m}
+      - alertname: RdrPlantStalled
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, plant: header}
+            exp_annotations:
+              summary: "Plant header gets readings and publishes nothing."
+              runbook: docs/runbook.md#rdrplantstalled
+
   # The drift clears after three minutes.
   - interval: 1m
     input_series:

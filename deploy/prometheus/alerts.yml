@@ -121,6 +121,14 @@ groups:
           summary: "Plant {{ $labels.plant }} has stopped giving results."
           runbook: docs/runbook.md#rdrplantsilent
 
+      - alert: RdrPlantStalled
+        expr: max by (plant) (rdr_plant_stalled) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Plant {{ $labels.plant }} gets readings and publishes nothing."
+          runbook: docs/runbook.md#rdrplantstalled
+
       - alert: RdrScansFailing
         expr: |
           sum by (plant) (rate(rdr_scans_total{status="failed"}[10m]))
@@ -141,6 +149,19 @@ groups:
         annotations:
           summary: "Over 1% of the readings of plant {{ $labels.plant }} are {{ $labels.outcome }}."
           runbook: docs/runbook.md#rdrreadingsrefused
+
+      - alert: RdrSensorRefused
+        expr: max by (plant, tag, cause) (rdr_sensor_refused_readings) >= 10
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Plant {{ $labels.plant }} refuses readings of {{ $labels.tag }}: {{ $labels.cause }}."
+          remedy: >-
+            {{ if eq $labels.cause "late" }}Raise scan.grace, or recover the backlog as the log says.
+            {{- else if eq $labels.cause "stuck_stamp" }}Have the source stamp each sample.
+            {{- else if match "clock|future" $labels.cause }}Set the source's clock, or its clock_ahead.
+            {{- else }}Check the instrument, and its range in the plant file.{{ end }}
+          runbook: docs/runbook.md#rdrsensorrefused
 
       - alert: RdrFault
         expr: max by (plant, kind) (rdr_faults) > 0

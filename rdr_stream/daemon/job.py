@@ -17,6 +17,7 @@ from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.reading import QUALITIES, Outcome, Reading, Readings
 from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.results import Results
+from rdr_stream.engine.troubles import Trouble
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
 
@@ -24,12 +25,7 @@ log = logging.getLogger(__name__)
 
 _LARGEST_BLOCK = 20_000
 _QUALITY_CODES = {quality: code for code, quality in enumerate(QUALITIES)}
-_REFUSALS: dict[Outcome, str] = {
-    "late": "came after its scan had closed; check the clock of its source, or raise scan.grace",
-    "future": "is too far ahead of the other tags, or past max_ahead; check its source's clock",
-    "invalid": "has a value that is no finite number of a usable size",
-    "unknown_tag": "has a tag that the plant file does not list",
-}
+_LISTED_FOR = 300.0
 
 
 class PlantFailure(Exception):
@@ -60,14 +56,14 @@ class Job:
         """Each block with when the bus took the messages that closed its scans, if any did."""
         self.scanned: str | None = None
         """The time of the newest result."""
-        self._reported_at = dict.fromkeys(_REFUSALS, math.inf)
-        self._reconciler = Reconciler(plant, self._report)
+        self._report_at = -math.inf
+        self._ahead: dict[str, tuple[Trouble, float]] = {}
+        self._reconciler = Reconciler(plant)
         self.tags = self._reconciler.tags
         self.trail = Trail(self._reconciler)
         self.changed = plant_record_name(self.name) not in stored
         if not self.changed:
             self.scanned = self.trail.restore(stored)
-        self._reported_at.clear()
         self.done: dict[str, Place] = dict(self.trail.places)
         """Readings before these places are not queued: the engine or the merge has them."""
         self._largest = 1 if is_careful else _LARGEST_BLOCK
@@ -133,22 +129,27 @@ class Job:
         self.trail.end()
 
     def refuse(self, reading: Reading, outcome: Outcome) -> None:
-        """Count a reading that is kept from the engine."""
+        """Count a reading that is kept from the engine: its tag is unknown, or past max_ahead."""
         self._reconciler.counts[outcome] += 1
-        self._report(reading, outcome)
-
-    def _report(self, reading: Reading, outcome: Outcome) -> None:
-        now = time.monotonic()
-        if outcome in _REFUSALS and now >= self._reported_at.get(outcome, now):
-            self._reported_at[outcome] = now + REPORT_EVERY
+        tag, stamp, now = reading.tag, reading.time, time.monotonic()
+        if outcome == "future":
+            old = self._ahead.get(tag, (Trouble(tag, "future", 0, stamp, stamp, None),))[0]
+            span = min(old.first, stamp), max(old.last, stamp)
+            self._ahead[tag] = Trouble(tag, "future", old.count + 1, *span, None), now
+        elif now >= self._report_at:
+            self._report_at = now + REPORT_EVERY
             log.warning(
-                'Plant "%s": a reading of "%.200s" at %s %s.%s Metrics count the rest of its kind.',
+                'Plant "%s": a reading has the tag "%.200s", which its file does not list. '
+                "Metrics count the rest of its kind.",
                 self.name,
-                reading.tag,
-                format_time(reading.time),
-                _REFUSALS[outcome],
-                f" The last scan is of {self.scanned}." if self.scanned else "",
+                tag,
             )
+
+    def troubles(self) -> list[Trouble]:
+        """Return why readings of the plant's tags have been refused of late."""
+        since = time.monotonic() - _LISTED_FOR
+        self._ahead = {tag: spell for tag, spell in self._ahead.items() if spell[1] > since}
+        return self._reconciler.troubles() + [spell for spell, _ in self._ahead.values()]
 
     def places(self, read: Mapping[str, int], logs: Iterable[str]) -> dict[str, Place]:
         """Return the first reading in each log that the engine has not had."""

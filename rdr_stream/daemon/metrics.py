@@ -29,6 +29,7 @@ from rdr_stream.engine.reading import OUTCOMES, Outcome
 from rdr_stream.engine.result import STATUSES, FaultKind, Result, SensorState, Status
 from rdr_stream.engine.results import Results
 from rdr_stream.times import parse_time
+from rdr_stream.web.refusal import Refusal
 
 if TYPE_CHECKING:
     from rdr_stream.engine.reconciler import Reconciler
@@ -40,6 +41,8 @@ _WAIT_BOUNDS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 3
 # A name that ends in _total is a counter, and any other a gauge.
 _PLANT_SERIES = {
     "rdr_plant_up": "0 from a plant's failure until its next result, else 1.",
+    "rdr_plant_stalled": "1 while a plant gets readings and publishes nothing.",
+    "rdr_sensor_refused_readings": "A sensor's readings refused of late, by cause.",
     "rdr_plant_failures_total": "Errors that stopped a plant.",
     "rdr_plant_busy_seconds_total": "Time that the engine has spent on a plant.",
     "rdr_readings_total": "Readings given to a plant, by what became of them.",
@@ -86,6 +89,8 @@ class PlantMetrics:
     """The series of one plant. `Metrics.watch` makes them."""
 
     def __init__(self, reconciler: "Reconciler", solve_time: _Histogram) -> None:
+        self.refusals: list[Refusal] = []
+        self.is_stalled = False
         self._solve_time = solve_time
         # One tuple, so that a scrape never pairs a new engine with the old one's offsets.
         self._source = reconciler, {outcome: -reconciler.counts[outcome] for outcome in OUTCOMES}
@@ -125,18 +130,22 @@ class PlantMetrics:
 
     def follow(self, reconciler: "Reconciler") -> None:
         """Count on from another engine, as after a reload, with no jump in any counter."""
-        offsets = {outcome: n - reconciler.counts[outcome] for outcome, n in self._readings()}
+        offsets = {outcome: n - reconciler.counts[outcome] for outcome, n in self.readings()}
         self._source = reconciler, offsets
 
-    def _readings(self) -> list[tuple[Outcome, int]]:
+    def readings(self) -> list[tuple[Outcome, int]]:
         reconciler, offsets = self._source
         return [(outcome, reconciler.counts[outcome] + n) for outcome, n in offsets.items()]
 
     def samples(self) -> Iterator[_Sample]:
         yield "rdr_plant_up", {}, self._up
+        yield "rdr_plant_stalled", {}, self.is_stalled
+        for refusal in self.refusals:
+            for tag, count in refusal.readings.items():
+                yield "rdr_sensor_refused_readings", {"tag": tag, "cause": refusal.cause}, count
         yield "rdr_plant_failures_total", {}, self._failures
         yield "rdr_plant_busy_seconds_total", {}, self._busy
-        for outcome, count in self._readings():
+        for outcome, count in self.readings():
             yield "rdr_readings_total", {"outcome": outcome}, count
         for status, count in self._scans.items():
             yield "rdr_scans_total", {"status": status}, count

@@ -35,6 +35,9 @@ class PlantFiles:
     def plants(self) -> list[Plant]:
         return [loaded.plant for loaded in self._loaded.values()]
 
+    def path_of(self, name: str) -> Path | None:
+        return next((path for path, at in self._loaded.items() if at.plant.name == name), None)
+
     def reload(self) -> tuple[list[Plant], bool]:
         """Take every good file; a bad one keeps its old model. Also say if all were good."""
         try:

@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import shlex
 import sys
 from collections.abc import Collection
 from contextlib import AbstractContextManager, closing, nullcontext
@@ -13,7 +14,7 @@ from rdr_stream.daemon.logs import start_logging
 from rdr_stream.daemon.plant_files import PlantFiles
 from rdr_stream.daemon.resume import Orders
 from rdr_stream.daemon.settings import Settings
-from rdr_stream.daemon.settings_file import load_settings, stray_variables
+from rdr_stream.daemon.settings_file import doubts, load_settings, stray_variables
 from rdr_stream.daemon.signals import Signals
 from rdr_stream.daemon.wiring import open_bus
 from rdr_stream.daemon.worker import Worker
@@ -38,6 +39,10 @@ def serve(path: Path, discard: Collection[str], signals: Signals) -> None:
         worker = Worker(
             settings, files.plants, source, store, orders=orders, read_plants=files.reload
         )
+        if settings.topics_on("kafka"):
+            worker.watches.recovery = lambda plant: shlex.join(
+                ["rdr-stream", "reconcile", str(files.path_of(plant)), "--settings", str(path)]
+            )
         with worker.serving() as http, _serving_opcua(settings, files, worker):
             signals.pass_to(worker)
             log.info("rdr-stream %s serves its page at %s", version("rdr-stream"), http.url)
@@ -60,7 +65,7 @@ def _serving_opcua(
 
     def is_live(plant: str) -> bool:
         shown = worker.board.find(plant)
-        return shown is not None and worker.is_ready() and not is_old(shown)
+        return shown is not None and worker.is_connected() and not is_old(shown)
 
     server = ResultServer(settings.opcua_server, lambda: files.plants, newest, is_live)
     log.info("It serves its results at %s", settings.opcua_server.url)
@@ -88,6 +93,8 @@ def _load(path: Path, discard: Collection[str]) -> tuple[Settings, PlantFiles]:
     start_logging(settings.log)
     for name in stray_variables(os.environ):
         log.warning("%s sets nothing. Settings are spelled like RDR_KAFKA__BROKERS.", name)
+    for doubt in doubts(settings):
+        log.warning("%s: %s", path, doubt)
     files = PlantFiles(settings.plants, path)
     known = [plant.name for plant in files.plants]
     named = [(f"{path}: sources[{n}].plant", s.plant) for n, s in enumerate(settings.sources, 1)]

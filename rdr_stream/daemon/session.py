@@ -10,7 +10,7 @@ Invariants:
 
 import math
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import chain
 
 from rdr_stream.daemon.checkpoint import SHARD_RECORD, ShardRecord, offsets_of, pack
@@ -67,6 +67,10 @@ class Session:
     @property
     def answered_at(self) -> float:
         return self._feed.answered_at
+
+    def jobs(self) -> Iterator[Job]:
+        for jobs in self._jobs.values():
+            yield from jobs
 
     def step(self) -> None:
         """Do one round: read, reconcile, and commit if it is time."""

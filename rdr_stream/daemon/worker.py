@@ -22,6 +22,7 @@ from rdr_stream.daemon.resume import Orders, resume
 from rdr_stream.daemon.routes import Routes
 from rdr_stream.daemon.session import Session, refused_offsets
 from rdr_stream.daemon.settings import LoopSettings
+from rdr_stream.daemon.troubles import Watches
 from rdr_stream.engine.result import Result
 from rdr_stream.engine.results import Results
 from rdr_stream.errors import InputError
@@ -59,6 +60,7 @@ class Worker:
     ) -> None:
         """`on_result` hears each result after its commit, on the loop's thread."""
         self.metrics, self.board = Metrics(settings.metrics.max_sensors), Board()
+        self.watches = Watches(self.board)
         self.metrics.ready.set_function(self.is_ready)
         self._settings, self._source, self._store = settings, source, store
         self._plants = {plant.name: plant for plant in plants}
@@ -83,6 +85,9 @@ class Worker:
         return time.monotonic() - self._stepped_at < _UNHEALTHY_AFTER
 
     def is_ready(self) -> bool:
+        return self.is_connected() and not self.watches.is_any_stalled
+
+    def is_connected(self) -> bool:
         """Whether the bus has answered of late, and nothing has failed since."""
         return not self._stopping and time.monotonic() - self._answered_at < _UNREADY_AFTER
 
@@ -117,6 +122,7 @@ class Worker:
             self._end_session(assignment[1])
             self._session, self._assignment = self._begin(*assignment), assignment
         self._session.step()
+        self.watches.look(self._session.jobs())
         age = time.monotonic() - self._began_at
         # A bus that serves reads and refuses results fails each new session within moments.
         if not self._retry or age > _PROBATION:
