@@ -43,7 +43,6 @@ class PlantLog:
         self.loaded = time.time()
         self.newest: Results | Result | None = None
         """The last result, or a small block that ends with it."""
-        self.seq = -1
         self.recorded = time.monotonic()
         self.rows: deque[Row] = deque()
         self.faults = FaultLog()
@@ -65,7 +64,7 @@ class PlantLog:
     def take_over(self, old: "PlantLog") -> None:
         """Keep the history of a reloaded plant, if its columns still mean the same."""
         if _columns(old.plant) == _columns(self.plant):
-            self.newest, self.seq, self.recorded = old.newest, old.seq, old.recorded
+            self.newest, self.recorded = old.newest, old.recorded
             self.rows, self.faults, self.totals = old.rows, old.faults, old.totals
 
 
@@ -101,15 +100,16 @@ class Board:
         # The copy sheds the room to grow that a new array is given.
         rows = [array("d", row.tobytes())[:] for row in log.layout.rows(results, first)]
         times = (results.time[first:] / SECOND).tolist()
-        if results.first_seq <= log.seq:
-            # The plant went back to a checkpoint, and a trend must not run backwards.
-            log.rows.clear()
-        log.rows.extend(zip(times, rows, strict=True))
+        for row in zip(times, rows, strict=True):
+            if log.rows and row[0] <= log.rows[-1][0]:
+                # The plant went back to a checkpoint, or its clocks were set back.
+                log.rows.clear()
+            log.rows.append(row)
         while len(log.rows) > self._depth:
             log.rows.popleft()
         log.faults.forget_beyond(PAST_FAULTS)
         log.newest = results if len(results) <= _SMALL_BLOCK else results[-1]
-        log.seq, log.recorded = results.first_seq + len(results) - 1, time.monotonic()
+        log.recorded = time.monotonic()
 
     def logs(self) -> list[PlantLog]:
         return list(self._logs.values())

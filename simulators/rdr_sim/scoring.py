@@ -203,7 +203,7 @@ def reconcile(plant: Plant, scans: Iterable[SimulatedScan]) -> Iterator[tuple[Re
                     np.array([QUALITIES.index(each.quality) for each in readings], np.int8),
                 )
             )
-        yield from reconciler.flush()
+        yield from reconciler.flush_block()
 
     for result in results():
         if truth := pairing.match(result):

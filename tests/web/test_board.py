@@ -74,7 +74,7 @@ def test_history_stays_within_its_budget_for_many_plants_or_a_large_one(plants, 
     tracemalloc.start()
     for seq in range(100):
         for result in results:
-            board.record_block(replace(result, first_seq=seq))
+            board.record_block(replace(result, time=result.time + seq))
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert budget / 2 < held < budget
