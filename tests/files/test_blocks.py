@@ -160,3 +160,9 @@ def test_a_totaliser_is_stated_in_the_unit_of_its_counts(tmp_path, unit, factor)
     )
     readings, _ = read(tmp_path, f"time,A [{unit}]\n0,999999.25\n", plant)
     assert readings[0][2] == pytest.approx(999999.25 * factor, rel=1e-13)
+
+
+def test_nan_is_a_filler_in_a_wide_table_and_a_reading_in_a_long_one(tmp_path):
+    assert read(tmp_path, "time,A,B\n0,NaN,1\n", PLANT)[0] == [(0, "B", 1, "good")]
+    ((*_, value, _),) = read(tmp_path, "time,tag,value\n0,A,NaN\n", PLANT)[0]
+    assert math.isnan(value)

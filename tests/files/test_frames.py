@@ -164,3 +164,23 @@ def test_a_notebook_shows_tables_in_which_names_stay_text():
 def test_a_mistake_names_its_cause(arguments, options, message):
     with pytest.raises(InputError, match=message):
         rdr_stream.reconcile(*arguments, **options)
+
+
+@pytest.mark.parametrize("block", [4, 1000])
+def test_a_signal_and_an_assay_count_for_their_own_row(monkeypatch, block):
+    monkeypatch.setattr("rdr_stream.formats.files.ordering.BLOCK", block)
+    plant = compile_plant(
+        {
+            "name": "pump",
+            "signals": {"pump": {}},
+            "variables": {"B": {"zero_when": "not pump"}},
+            "sensors": {"A": {"sigma": 1}, "B": {"sigma": 1}, "L": {"sigma": 1, "lab": True}},
+            "nodes": {"pipe": {"in": ["A"], "out": ["B"]}},
+        }
+    )
+    flow = [50.0] * 5 + [2.0] * 3
+    assay = [np.nan] * 3 + [7.0] + [np.nan] * 4
+    frame = pd.DataFrame({"A": flow, "B": flow, "L": assay, "pump": np.array(flow) > 9}, TIMES[:8])
+    tables = rdr_stream.reconcile(plant, frame)
+    assert list(tables.states["B"] == "off") == [False] * 5 + [True] * 3
+    assert tables.values["L"].first_valid_index() == TIMES[3]

@@ -8,7 +8,7 @@ from rdr_stream.engine.assembly.values import LARGEST
 from rdr_stream.engine.reading import Outcome, Reading
 from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.results import Results
-from rdr_stream.formats.files.ordering import FileReadings
+from rdr_stream.formats.files.ordering import FileReadings, joined
 from rdr_stream.formats.files.reader import DataFile
 from rdr_stream.formats.files.tally import REPEATS, UNKNOWN_TAG, quoted
 from rdr_stream.plant.model import Plant
@@ -40,10 +40,11 @@ class Run:
         # For its KPIs, each scan also has a covariance and every sensor's effects.
         cells = len(plant.variables) + sensors + traced * (traced + sensors) // 32
         self._scans = max(_RESULT_CELLS // cells, 1)
+        self._awaited = np.array([not s.lab for s in plant.sensors] + [False] * len(plant.signals))
         self._recent: list[FileReadings] = []
 
     def __iter__(self) -> Iterator[Results]:
-        for block in self._data.readings:
+        for block in self._blocks():
             self._recent = [*self._recent[-1:], block]
             for part in self._parts(block):
                 results = self.reconciler.push_block(part.for_engine())
@@ -51,6 +52,24 @@ class Run:
                 if len(results):
                     yield results
         yield self.reconciler.flush_block()
+
+    def _blocks(self) -> Iterator[FileReadings]:
+        """A scan waits for no lab and no signal, so at each time their readings must come first."""
+        if self._awaited.all():
+            yield from self._data.readings
+            return
+        held: list[FileReadings] = []
+        for block in self._data.readings:
+            block = joined([*held, block])
+            block = block.take(np.lexsort((self._awaited[block.tags], block.times)))
+            # The next block may have more of the last time.
+            end = max(
+                block.times.searchsorted(block.times[-1]), block.size - 4 * self._awaited.size
+            )
+            held = [block.take(slice(end, None))]
+            if end:
+                yield block.take(slice(end))
+        yield from held
 
     def _parts(self, block: FileReadings) -> Iterator[FileReadings]:
         """A scan's results are as wide as the plant, however few readings it has."""

@@ -33,6 +33,7 @@ _GOOD, _UNCERTAIN = QUALITIES.index("good"), QUALITIES.index("uncertain")
 # A historian's own states are words that nobody can list, at times behind a code in brackets.
 _STATE = re.compile(r"(?:\[-?\d+\].*|#[A-Z/0]+[!?]|\D+)", re.DOTALL)
 _REASONS = ("", "cells that say there is no value", "values that are not numbers")
+_NAN = ("nan", "-nan")
 _VOTERS = 2000
 
 
@@ -157,7 +158,8 @@ class ValueReader:
         return values, places, meanings, pairs
 
     def _meaning(self, text: str, tag: int, row: int, since: int) -> _Meaning:
-        if text.lower() in NO_VALUE:
+        # A wide table needs something in each cell, and numerical programs fill in NaN.
+        if text.lower() in NO_VALUE or (self._layout.tag is None and text.lower() in _NAN):
             return _Meaning(quality=SKIPPED, reason=1 if text else 0)
         if (on := switch_word(text)) is not None:
             if self._tags.open:
