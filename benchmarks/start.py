@@ -1,6 +1,6 @@
 """The README's `reconcile` command, beside importing the libraries that it cannot do without.
 
-Both are programs of their own, with one BLAS thread, and take turns. The best CPU time of each
+All are programs of their own, with one BLAS thread, and take turns. The best CPU time of each
 counts. The compiled code is cached, and so is Python's bytecode, as in any install.
 """
 
@@ -15,6 +15,9 @@ from pathlib import Path
 from benchmarks.harness import Figure, best_times, show
 from benchmarks.release import ROOT
 
+_IMPORTS = "import numpy, scipy.sparse, numba"
+_FLOOR = f"{_IMPORTS}\n@numba.njit(cache=True)\ndef twice(x): return 2 * x\ntwice(1)\n"
+
 
 def _children_time() -> float:
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -24,25 +27,27 @@ def _children_time() -> float:
 def run() -> list[Figure]:
     example = [ROOT / "examples/steam.toml", ROOT / "examples/steam.csv"]
     command = [Path(sys.executable).with_name("rdr-stream"), "reconcile", *example, "-o", "out.csv"]
-    commands = (
-        [sys.executable, "-c", "import numpy, scipy.sparse, numba"],
-        [*command, "--report", "report.html"],
-        command,
-    )
+    commands = {
+        "": [sys.executable, "-c", _IMPORTS],
+        "The README's example": [*command, "--report", "report.html"],
+        "The same without its report": command,
+        "A program that only calls one line of cached code": [sys.executable, "floor.py"],
+    }
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
     with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "floor.py").write_text(_FLOOR)
         options = {"cwd": folder, "env": env, "check": True, "capture_output": True}
-        contenders = [partial(subprocess.run, each, **options) for each in commands]
-        contenders[1]()
+        contenders = [partial(subprocess.run, each, **options) for each in commands.values()]
+        best_times(*contenders, rounds=1)
         imports, *ours = best_times(*contenders, clock=_children_time)
     return [
         Figure(
-            f"The README's example {which}, time against importing NumPy, scipy.sparse and numba",
+            f"{name}, time against importing NumPy, scipy.sparse and numba",
             seconds / imports,
-            at_most=2,
+            at_most=target,
             detail=f"{seconds:.2f} s against {imports:.2f} s",
         )
-        for which, seconds in zip(("with its report", "without it"), ours, strict=True)
+        for name, seconds, target in zip(list(commands)[1:], ours, (2, 2, None), strict=True)
     ]
 
 
