@@ -20,19 +20,31 @@ _FEWEST_ROWS = 50
 
 def arrays(part: Columns) -> list[Any]:
     """Return an array for each column. Words become a dictionary's."""
-    cells = np.ascontiguousarray(part.cells.T)
+    rows, count = part.cells.shape
+    cells = part.cells.T.ravel()
     match part.kind:
         case "time":
-            return [to_arrow(column, kind=pa.timestamp("us", "UTC")) for column in cells]
+            whole = to_arrow(cells, kind=pa.timestamp("us", "UTC"))
         case "flag":
-            return [to_arrow(column > 0, column >= 0) for column in cells]
+            whole = to_arrow(cells > 0, cells >= 0)
         case "word":
-            words, codes = texts_to_arrow(part.words), cells.astype(np.int32)
             present = np.array(list(map(bool, part.words)))[cells] if "" in part.words else None
-            indices = map(to_arrow, codes) if present is None else map(to_arrow, codes, present)
-            return [pa.DictionaryArray.from_arrays(each, words, safe=False) for each in indices]
+            codes, words = to_arrow(cells.astype(np.int32), present), texts_to_arrow(part.words)
+            whole = pa.DictionaryArray.from_arrays(codes, words, safe=False)
         case _:
-            return list(map(to_arrow, cells, cells == cells))
+            whole = to_arrow(cells, cells == cells)
+    return [whole.slice(n * rows, rows) for n in range(count)]
+
+
+def _options(schema: Any) -> dict[str, Any]:
+    """Estimates have every digit and never repeat, so trying to pack them only costs time."""
+    estimates = (".value", ".offset", ".offset_sigma")
+    return {
+        "use_dictionary": [field.name for field in schema if pa.types.is_dictionary(field.type)],
+        "compression": {n: "none" if n.endswith(estimates) else "snappy" for n in schema.names},
+        "write_statistics": ["time", "seq"],
+        "store_schema": False,  # Words are then read back as plain text.
+    }
 
 
 @contextmanager
@@ -48,13 +60,7 @@ def parquet_writer(file: IO[bytes], plant: Plant) -> Iterator[Callable[[Results]
         nonlocal writer
         table = pa.Table.from_batches(batches)
         if writer is None:
-            # Measured numbers hardly repeat, so a dictionary of them only costs time. Without
-            # Arrow's own schema, the words are read back as plain text.
-            words = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
-            options = {"use_dictionary": words, "write_statistics": ["time", "seq"]}
-            writer = pyarrow.parquet.ParquetWriter(
-                file, table.schema, store_schema=False, **options
-            )
+            writer = pyarrow.parquet.ParquetWriter(file, table.schema, **_options(table.schema))
             closing.enter_context(writer)
             writer.add_key_value_metadata({"format": str(RESULT_FORMAT), "plant": plant.name})
         writer.write_table(table)
