@@ -25,21 +25,23 @@ CLOCK_FIELDS = " ".join(
         "now origin",  # `now` is negative until the first readings agree, on `origin`.
         "step",  # How far it usually moves.
         "quiet",  # Wall time known to have passed since the last reading, which excuses a leap.
-        "sampled voters",  # The sensors that sample at intervals, and those that now have a vote.
+        "sampled reporting",  # The sensors that sample at intervals; all that are not stale.
+        "voters",  # Those of the latter whose majority is enough by itself.
         "ordinary run",  # Readings of the present so far, and leaps since the last of those.
-        "leaping lagging returned",  # The tags with each of the flags of these names.
+        "leaping voted lagging returned",  # The tags with each of the flags of these names.
         "left landed",  # The gap that it leapt over, and may have to go back into.
     ]
 )
 WATCH_FIELDS = " ".join(
     [
-        "votes",  # 1 if its leaps count towards a majority; -1 if it never moves the clock.
+        "votes",  # 1 for a voter, 0 for another sensor, and -1 if it never moves the clock.
         "previous pace",  # Its last time, in order of arrival, and its usual step.
         "latest",  # Its newest time that is not in doubt.
         "ahead first",  # The last and first of its leaps since it reported the present.
         "seen run run_first",  # `clock.ordinary` at that last; its leaps since that changed.
         "suspect",  # It was ahead while others reported the present.
-        "leaping lagging returned",  # It votes for a leap, for a slower clock, or for going back.
+        "leaping voted",  # Its leap counts; and does so as a voter's.
+        "lagging returned",  # It speaks for a slower clock; for going back.
         "back",  # The first of its readings in a row that lie behind the clock.
         "offset offset_since steady",  # Its distance from the clock; since when; in how many.
     ]
@@ -120,12 +122,15 @@ def vote(clock: Records, tags: Records, tag: Records, time: int) -> bool:
     expected = time - tag.previous <= _PACES * tag.pace if tag.pace else not absurd
     # One message can stamp every tag with the same wrong time, so a surprise needs a sequel.
     sequel = time - tag.first >= (clock.wait if clock.period else 1)
-    if tag.votes > 0 and not tag.leaping and (clock.now < 0 or expected or sequel):
-        tag.leaping = 1
+    if not tag.leaping and (clock.now < 0 or expected or sequel):
+        tag.leaping, tag.voted = 1, tag.votes
         clock.leaping += 1
-    majority = clock.voters // 2 + 1
-    if clock.leaping >= majority:
-        _jump(clock, tags, _reached_by(tags, majority))
+        clock.voted += tag.voted
+    if clock.voted > clock.voters // 2:
+        _jump(clock, tags, _reached_by(tags, clock.voters // 2 + 1, True))
+        return True
+    if clock.now >= 0 and clock.leaping > clock.reporting // 2:
+        _jump(clock, tags, _reached_by(tags, clock.reporting // 2 + 1, False))
         return True
     alone = not absurd and tag.run >= _LONE_READINGS and time - tag.run_first >= clock.patience
     if alone or clock.run >= _LONGEST_RUN + len(tags):
@@ -231,12 +236,13 @@ def _absurd(clock: Records, time: int) -> bool:
 @kernel
 def _stop_leaping(clock: Records, tag: Records) -> None:
     clock.leaping -= tag.leaping
+    clock.voted -= tag.voted
     tag.ahead = NEVER
-    tag.leaping = tag.suspect = tag.run = 0
+    tag.leaping = tag.voted = tag.suspect = tag.run = 0
 
 
 @kernel
-def _reached_by(tags: Records, count: int) -> int:
+def _reached_by(tags: Records, count: int, voters_only: bool) -> int:
     """Return the latest time that so many of the leaping tags have reached."""
     low, high = -NEVER, NEVER
     for tag in tags:
@@ -245,7 +251,7 @@ def _reached_by(tags: Records, count: int) -> int:
     while low < high:
         middle, reached = (low + high + 1) // 2, 0
         for tag in tags:
-            reached += tag.leaping and tag.ahead >= middle
+            reached += (tag.voted if voters_only else tag.leaping) and tag.ahead >= middle
         low, high = (middle, high) if reached >= count else (low, middle - 1)
     return low
 

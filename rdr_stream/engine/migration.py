@@ -53,7 +53,7 @@ def _assembler(state: State) -> State:
         tags["ahead"][i] = tags["first"][i] = time
     for i, (first, length) in clock["run"].items():
         tags["first"][i], tags["run_first"][i], tags["run"][i] = first, first, length
-    tags["leaping"] = (tags["ahead"] != NEVER) & (clock["now"] < 0)
+    tags["leaping"] = tags["voted"] = (tags["ahead"] != NEVER) & (clock["now"] < 0)
 
     types = {"tag": np.int64, "time": np.int64, "value": float, "state": np.int64}
     return {

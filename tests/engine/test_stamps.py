@@ -84,6 +84,14 @@ def test_a_tag_by_exception_is_followed_under_a_stuck_stamp_and_through_an_outag
     assert refused(reconciler) == {"bad_quality": 1, "late": 1}
 
 
+def test_of_a_backlog_by_exception_the_last_change_holds_and_the_rest_are_late():
+    extra = {0: [Reading("A", T0, 100.0)], 40: [Reading("A", T0 + k, 90.0 + k) for k in (5, 8, 11)]}
+    reconciler = Reconciler(splitter(scan={"period": "1s"}, sensors=BY_EXCEPTION))
+    assert push_all(reconciler, with_extra(50, extra, A=None))[-1].sensors["A"].measured == 101
+    assert reconciler.troubles() == [("A", "late", 2, T0 + 5, T0 + 8, None)]
+    assert reconciler.counts["accepted"] == 102
+
+
 @TIMINGS
 @pytest.mark.parametrize("stamp", [0, 20])
 @pytest.mark.parametrize("value", [math.nan, math.inf, 3.4e38, None, "I/O Timeout"])
@@ -147,6 +155,20 @@ def test_a_lab_result_is_not_awaited_moves_no_clock_and_is_not_lost_at_the_end()
     assert reconciler.push(Reading("D", T0 + 4.5, 2.2)) == []
     (last,) = reconciler.flush()
     assert (last.sensors["D"].measured, refused(reconciler)) == (2.2, {})
+
+
+def test_where_all_sensors_are_labs_they_make_the_scans_and_are_still_never_late():
+    reconciler = Reconciler(splitter(sensors={tag: {"sigma": 1, "lab": True} for tag in TRUE}))
+    hours = [3600 * k for k in range(4)]
+    results = push_all(reconciler, scans(hours, C=None) + scan(0, A=None, B=None))
+    assert seconds(results) == hours
+    assert (results[-1].sensors["C"].measured, refused(reconciler)) == (40, {})
+
+
+def test_a_lab_result_dated_years_ahead_makes_no_scan():
+    reconciler = Reconciler(splitter(sensors=LAB))
+    assert seconds(push_all(reconciler, [*scan(0), Reading("D", T0 + 1e8, 2.0)])) == [0]
+    assert refused(reconciler) == {"future": 1}
 
 
 @pytest.mark.parametrize("word", [False, "Stopped", 0])

@@ -89,7 +89,7 @@ def _next_assay(clock: Records, tags: Records, nodes: Records) -> int:
     """Return the time of the scan that a lab result needs, when no other is left to join."""
     time = FAR
     for tag in tags:
-        if tag.kind == LAB and tag.head != NONE:
+        if tag.lab and tag.head != NONE:
             time = min(time, nodes[tag.head].time)
     return time if time >= clock.closed else clock.last_scan + (clock.period or JUST_AFTER)
 
@@ -145,7 +145,7 @@ def _close(clock: Records, tags: Records, nodes: Records, log: Records, time: in
 def count_reporting(clock: Records, tags: Records) -> None:
     """Count the sensors that are not yet stale, bad ones too: they vote, and scans wait for them.
 
-    A stamp by exception may be old and still right, so it has a vote only if no other has.
+    A stamp by exception may be old and still right, so the others must be able to do without it.
     """
     sampling = holding = clock.awaited = 0
     for tag in tags:
@@ -156,7 +156,7 @@ def count_reporting(clock: Records, tags: Records) -> None:
         wanted = tag.kind == SIGNAL or (reporting and tag.kind != LAB and not tag.excused)
         tag.awaited = 1 if wanted and not clock.period else 0
         clock.awaited += tag.awaited
-    clock.voters = sampling or holding
+    clock.voters, clock.reporting = sampling or holding, sampling + holding
     for tag in tags:
         if tag.kind == BY_EXCEPTION:
             tag.votes = 0 if sampling else 1

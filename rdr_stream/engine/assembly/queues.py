@@ -39,7 +39,7 @@ def find(nodes: Records, tag: Records, time: int) -> int:
     at = tag.tail
     while at != NONE and nodes[at].time != time:
         # Lab results close in the order of their arrival, so all must be looked at.
-        if nodes[at].time < time and tag.kind != LAB:
+        if nodes[at].time < time and not tag.lab:
             return NONE
         at = nodes[at].before
     return at
@@ -158,7 +158,7 @@ def drop_after(
 def forget(clock: Records, nodes: Records, tag: Records) -> None:
     """Free the closed readings that need not be remembered any longer."""
     while tag.kept:
-        if tag.kind == LAB:
+        if tag.lab:
             if tag.kept <= _REMEMBERED_ASSAYS:
                 return
         elif clock.scans - nodes[tag.oldest].state <= _REMEMBERED_SCANS:

@@ -24,6 +24,7 @@ from rdr_stream.engine.assembly.queues import (
     put,
     remove,
     settle_until,
+    write,
 )
 from rdr_stream.engine.assembly.state import (
     BY_EXCEPTION,
@@ -82,14 +83,14 @@ def take(
     clock: Records, tags: Records, nodes: Records, log: Records, i: int, time: int, value: float
 ) -> tuple[int, int]:
     tag = tags[i]
-    if tag.kind == LAB:
+    if tag.kind == LAB or (tag.lab and time < clock.closed):
         return _take_assay(clock, nodes, tag, time, value), NO_CAUSE
     if comes_back(clock, tag, time):
         _start_again(clock, tags, nodes, log, time)
     if tag.kind != SAMPLED and time >= tag.stamp:
         at_start = clock.last_scan < 0 and time < clock.now - clock.patience
         if time < clock.closed or time == tag.stamp or at_start:
-            return _hold(clock, nodes, tag, time, value), NO_CAUSE
+            return _hold(clock, nodes, log, tag, i, time, value), NO_CAUSE
     if time == tag.stamp == tag.latest and math.isfinite(value - tag.said) and value != tag.said:
         # One may be a correction. More, after a new stamp was due, and the stamp has stuck.
         tag.said = value
@@ -192,13 +193,22 @@ def _take_late(
 
 
 @kernel
-def _hold(clock: Records, nodes: Records, tag: Records, time: int, value: float) -> int:
+def _hold(
+    clock: Records, nodes: Records, log: Records, tag: Records, i: int, time: int, value: float
+) -> int:
     """Take the current value of a tag that reports by exception, however old its stamp."""
     if math.isnan(value):
         return LATE
     if value == tag.said and time == tag.stamp and clock.now - time <= clock.wait:
         return DUPLICATE
+    outcome, waiting = ACCEPTED, nodes[max(tag.tail, 0)]
     if math.isfinite(value):
+        unused = tag.head != NONE and waiting.state == OPEN and math.isfinite(waiting.value)
+        if unused and waiting.time == tag.stamp < time < clock.closed:
+            # Of a backlog only the last change is used. It takes over the one before's acceptance.
+            write(clock, log, LATE, TOO_LATE, i, waiting.time, waiting.value, NONE)
+            remove(clock, nodes, tag, tag.tail)
+            outcome = WAITING
         tag.stamp = time
     when = max(time, tag.latest)
     if clock.last_scan < 0 and when < clock.now - clock.patience:
@@ -206,7 +216,7 @@ def _hold(clock: Records, nodes: Records, tag: Records, time: int, value: float)
     stamp = tag.stamp
     put(clock, nodes, tag, when, value, OPEN)
     tag.stamp = stamp
-    return ACCEPTED
+    return outcome
 
 
 @kernel
@@ -215,8 +225,9 @@ def _take_assay(clock: Records, nodes: Records, tag: Records, time: int, value: 
     at = find(nodes, tag, time)
     if at != NONE and (nodes[at].value == value or math.isnan(value)):
         return DUPLICATE
-    put(clock, nodes, tag, time, value, OPEN)
-    return ACCEPTED
+    doubted = clock.now >= 0 and time > clock.now + clock.patience
+    put(clock, nodes, tag, time, value, HELD if doubted else OPEN)
+    return WAITING if doubted else ACCEPTED
 
 
 @kernel

@@ -36,7 +36,8 @@ TAG = record(
     # The value or mark at `latest`.
     + " said",
     WATCH_FIELDS
-    + " kind stale_after intervals"
+    # A lab's tag is of the kind LAB, unless the plant has no other sensors to make its scans.
+    + " kind lab stale_after intervals"
     # Its queue: the oldest node, the first that is not closed, the newest; and two counts.
     + " oldest head tail held kept"
     # The newest time of a good reading that is not in doubt, and of a value that was none.
@@ -99,6 +100,7 @@ class Memory:
         ]
         tags["kind"] = [BY_EXCEPTION if s.by_exception else SAMPLED for s in sensors]
         tags["kind"][count:] = SIGNAL
+        tags["lab"] = [s.lab for s in sensors]
         if not all(s.lab for s in plant.sensors):
             tags["kind"][[s.lab for s in sensors]] = LAB
         tags["stale_after"] = [stale_after(s) for s in sensors]

@@ -6,15 +6,15 @@ import numpy as np
 
 from rdr_stream.arrays import Codes, Floats, Ints, load_columns, store_columns
 from rdr_stream.engine.assembly.queues import put
-from rdr_stream.engine.assembly.state import FAR, LAB, NONE, OPEN, Memory, split
+from rdr_stream.engine.assembly.state import FAR, NONE, OPEN, Memory, split
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.jit import kernel
 
 _CLOCK = "now origin step quiet ordinary run left landed closed checked start last_scan"
 _TAGS = (
     "level said latest stamp voided conflicts out heard interval silent excused previous pace "
-    "ahead first seen run run_first suspect leaping lagging returned back offset offset_since "
-    "steady"
+    "ahead first seen run run_first suspect leaping voted lagging returned back offset "
+    "offset_since steady"
 )
 
 
@@ -40,7 +40,7 @@ def restore(memory: Memory, stored: dict[str, Any], moved: dict[int, int]) -> No
     for name, number in stored["clock"].items():
         clock[name] = number
     clock["step"] = clock["period"].item() or max(clock["step"].item(), SECOND)
-    for flag in ("leaping", "lagging", "returned"):
+    for flag in ("leaping", "voted", "lagging", "returned"):
         clock[flag] = memory.tags[flag].sum()
 
 
@@ -51,7 +51,7 @@ def _list_nodes(memory: Codes) -> tuple[Ints, Ints]:
     clock = clocks[0]
     owners, places, count = np.empty(clock.used, np.int64), np.empty(clock.used, np.int64), 0
     for i in range(len(tags)):
-        at = tags[i].oldest if tags[i].kind == LAB else tags[i].head
+        at = tags[i].oldest if tags[i].lab else tags[i].head
         while at != NONE:
             owners[count], places[count] = i, at
             at = nodes[at].after
