@@ -143,7 +143,7 @@ def _read(job: _Job) -> AbstractContextManager[DataFile]:
     if isinstance(job.data, str):
         return read_file(job.data, job.plant, job.options)
     tally = Tally("the frame", "row")
-    sheet = arrow_sheet("data frame", job.data.column_names, job.data.to_batches, tally)
+    sheet = arrow_sheet("data frame", job.data.column_names, job.data.to_reader, tally)
     return read_sheet(sheet, job.plant, job.options, tally)
 
 

@@ -17,6 +17,8 @@ Library = Literal["pandas", "polars", "arrow"]
 
 UTC_TIME = pa.timestamp("us", "UTC")
 
+_SHORT_CHUNK = 2000
+
 
 class Kind(NamedTuple):
     """What the frames of results are to be like, so that they line up with the readings."""
@@ -119,6 +121,8 @@ def _pandas_column(column: Any) -> Any:
 
 
 def _cleaned(column: Any) -> Any:
+    if column.num_chunks > 1 and len(column) < _SHORT_CHUNK * column.num_chunks:
+        column = column.combine_chunks()  # Each chunk would be a block.
     if pa.types.is_duration(column.type):
         return pc.divide(column.cast(pa.duration("us"), safe=False).cast(pa.int64()), 1e6)
     if column.type in (pa.float32(), pa.float64()) and pc.any(nan := pc.is_nan(column)).as_py():

@@ -286,3 +286,11 @@ def test_one_scan_is_an_acceptance_test_and_needs_no_time(run, content):
     out, told = run("reconcile tee.toml data.csv")
     assert json.loads(out)["sensors"]["C"]["measured"] == 108
     assert "VDI 2048" in told and "Global test: 38 against" in told
+
+
+def test_the_summary_names_a_silent_signal_and_values_out_of_range(run):
+    plant = PLANT.replace("A = {", 'A = { range = [0, 120], out_when = "bypass",')
+    Path("tee.toml").write_text(plant + '[signals]\nbypass = { tag = "XV-5" }\n')
+    told = run("reconcile tee.toml data.csv").err
+    assert 'assert nothing: "XV-5"' in told
+    assert "outside their sensor's range" in told and '(1): line 22, "A"' in told

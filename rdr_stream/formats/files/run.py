@@ -10,7 +10,7 @@ from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.results import Results
 from rdr_stream.formats.files.ordering import FileReadings, joined
 from rdr_stream.formats.files.reader import DataFile
-from rdr_stream.formats.files.tally import REPEATS, UNKNOWN_TAG, quoted
+from rdr_stream.formats.files.tally import REPEATS, UNKNOWN_TAG, listed, quoted
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time
 
@@ -59,7 +59,9 @@ class Run:
             yield from self._data.readings
             return
         held: list[FileReadings] = []
+        heard = np.zeros_like(self._awaited)
         for block in self._data.readings:
+            heard[block.tags[block.qualities == 0]] = True
             block = joined([*held, block])
             block = block.take(np.lexsort((self._awaited[block.tags], block.times)))
             # The next block may have more of the last time.
@@ -70,6 +72,12 @@ class Run:
             if end:
                 yield block.take(slice(end))
         yield from held
+        if silent := [
+            signal.tag
+            for signal in self.reconciler.plant.signals
+            if not heard[self.reconciler.tags[signal.tag]]
+        ]:
+            self._data.tally.note(f"signals with no good reading assert nothing: {listed(silent)}")
 
     def _parts(self, block: FileReadings) -> Iterator[FileReadings]:
         """A scan's results are as wide as the plant, however few readings it has."""
@@ -84,6 +92,8 @@ class Run:
         if outcome == "invalid" and abs(reading.value) < LARGEST:
             outcome = "duplicate"  # It has another value than the first, but a file says "repeat".
         tally, reason = self._data.tally, _REASONS[outcome]
+        if outcome == "bad_quality" and reading.quality == "good":
+            reason = "values outside their sensor's range, or that stand for none, as 65535 does"
         if tally.wants_example(reason):
             text = f"{quoted(reading.tag)} at {format_time(reading.time)}"
             tally.skip(reason, self._row(reading, repeat=outcome == "duplicate"), text)
