@@ -19,7 +19,7 @@ KILLS = 50
 
 
 def run() -> Iterator[Figure]:
-    on_workers, on_brokers = 59 * [*WORKER_FAULTS], 4 * [*BROKER_FAULTS] + 3 * [RESTART]
+    on_workers, on_brokers = 61 * [*WORKER_FAULTS], 3 * [*BROKER_FAULTS] + 2 * [RESTART]
     for faults in (on_workers, on_brokers):
         random.Random(0).shuffle(faults)
     with tempfile.TemporaryDirectory(prefix="rdr-soak-") as name:

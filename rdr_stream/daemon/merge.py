@@ -101,7 +101,7 @@ class Merge:
     def scanned(self, times: Sequence[float]) -> None:
         """Learn the times of the last one or two closed scans, which no wrong clock has set."""
         before = times[-2] if len(times) > 1 else self._last_scan
-        if self._period is None and before > -math.inf:
+        if self._period is None and -math.inf < before < times[-1]:
             self._step = times[-1] - before
         self._closed = self._last_scan = times[-1]
         self._now = min(max(self._now, self._closed), self._closed + self._grace + 3 * self._step)

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from importlib import import_module
 
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.scenario import load_scenario
@@ -18,3 +19,4 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(2) as pool:
         for job in [pool.submit(run, "smn"), pool.submit(run, "cstr", "hen")]:
             job.result()
+    import_module("tests.support.warm")

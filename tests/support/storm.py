@@ -1,7 +1,8 @@
 """Three brokers and three workers under one fault after another, while readings keep coming.
 
-Faults of the workers and of the brokers come from two threads, so they also strike together. Each
-waits until every plant has published again since the one before it.
+Faults of the workers and of the brokers come from two threads, so they also strike together. Most
+come just after a scan, as soon as some plant has published again: often in the middle of a commit or
+a takeover. Every tenth, and each of the brokers', waits until all plants have.
 """
 
 import json
@@ -44,7 +45,7 @@ RESTART = "restart the cluster"
 SESSION_TIMEOUT = 2.0
 _PATIENT = PROMPT.replace('grace = "500ms"', 'grace = "1h"\nstale_after = "1d"')
 """No outage makes a reading late or a sensor stale, so the results follow from the input alone."""
-_TICK = 0.4
+_TICK = 1.0
 
 
 def _often() -> None:
@@ -79,7 +80,7 @@ class Storm:
         scans = round(seconds / _TICK)
         self._scans = [simulated(plant, scans, n) for n, plant in enumerate(self._plants)]
         self._sent, self._seen = 0, {plant.name: 0 for plant in self._plants}
-        self._calm, self._ended = threading.Event(), threading.Event()
+        self._fed, self._calm, self._ended = (threading.Event() for _ in range(3))
         self._workers: list[ForkedDaemon] = []
         self._stack = ExitStack()
 
@@ -90,12 +91,15 @@ class Storm:
             self._helpers = feeding, watching
             try:
                 self._workers = [self._start() for _ in range(3)]
+                wait_until(lambda: self._sent)
                 brokers = threads.submit(self._strike, on_brokers, self._hit_brokers)
                 self._strike(on_workers, self._hit_workers)
                 brokers.result()
                 self._calm.set()
                 feeding.result()
                 self._wait_for_results(self._sent)
+                for each in self._workers:
+                    each.wait_ready()
                 assert [each.stop() for each in self._workers] == [0, 0, 0]
             finally:
                 self._calm.set()
@@ -140,11 +144,12 @@ class Storm:
                 outputs.insert(0, Output(spoilt.topic, spoilt.key, b"garbage %d" % self._sent))
                 self._insist(lambda outputs=outputs: sink.publish(outputs))
                 self._sent += 1
+                self._fed.set()
 
     def _watch(self) -> None:
         with closing(KafkaSource(self._settings, {0: self.site.results})) as source:
             at = {f"{self.site.results}:0": 0}
-            while not self._ended.wait(0.05):
+            while not self._ended.is_set():
                 for batch in self._insist(lambda: source.read(at, 0.1)) or ():
                     at[batch.log] = batch.next
                     for message in batch.messages:
@@ -157,18 +162,20 @@ class Storm:
             time.sleep(0.3)
         return None
 
-    def _wait_for_results(self, scans: int) -> None:
+    def _wait_for_results(self, scans: int, of: Callable = min) -> None:
         def has_them() -> bool:
             for each in self._helpers:
                 assert not each.done() or each.result() is None
-            return self._ended.is_set() or min(self._seen.values()) >= scans
+            return self._ended.is_set() or of(self._seen.values()) >= scans
 
         wait_until(has_them)
 
     def _strike(self, faults: Sequence[str], hit: Callable[[str], None]) -> None:
-        for fault in faults:
-            self._wait_for_results(self._sent + 1)
-            if self._ended.wait(self._rng.random() * _TICK):
+        for n, fault in enumerate(faults):
+            self._wait_for_results(self._sent, max if fault in WORKER_FAULTS and n % 10 else min)
+            self._fed.clear()
+            self._fed.wait(2 * _TICK)
+            if self._ended.wait(self._rng.random() / 10):
                 return
             hit(fault)
             self.done[fault] += 1
@@ -176,7 +183,8 @@ class Storm:
 
     def _hit_workers(self, fault: str) -> None:
         assert all(each.process.poll() is None for each in self._workers)
-        victim = self._workers.pop(self._rng.randrange(3))
+        at_work = wait_until(lambda: [each for each in self._workers if "Running" in each.log])
+        self._workers.remove(victim := self._rng.choice(at_work))
         if fault == "pause a worker":
             victim.process.send_signal(signal.SIGSTOP)
             time.sleep(SESSION_TIMEOUT + 0.5 + self._rng.random())

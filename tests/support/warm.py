@@ -21,6 +21,9 @@ def _warm_up() -> None:
     for scan in simulate(plant, {"scans": 60, "noise": {"k": 10}}):
         for reading in scan.readings:
             reconciler.push(reading)
+    reconciler.restore(reconciler.snapshot())
+    reconciler.flush_block().json_lines()
+    reconciler.silence(1e6)
 
 
 _warm_up()

@@ -11,6 +11,14 @@ from tests.support.processes import PATIENCE, free_port, wait_until
 POM = Path(__file__).with_name("pom.xml")
 
 _CLUSTER_ID = "cmRyLXN0cmVhbS10ZXN0cw"
+_LOGGED = [
+    f"-Dorg.slf4j.simpleLogger.{setting}"
+    for setting in (
+        "defaultLogLevel=warn",
+        "log.kafka.server.KafkaRaftServer=info",
+        "log.org.apache.kafka.coordinator.group.GroupMetadataManager=info",
+    )
+]
 _SMALL_AND_QUICK = {
     "num.network.threads": 2,
     "num.io.threads": 2,
@@ -21,7 +29,7 @@ _SMALL_AND_QUICK = {
     "transaction.state.log.num.partitions": 3,
     "group.initial.rebalance.delay.ms": 0,
     "group.min.session.timeout.ms": 500,
-    "log.cleaner.backoff.ms": 500,
+    "log.cleaner.backoff.ms": 1000,
     "log.initial.task.delay.ms": 500,
     "log.retention.check.interval.ms": 1000,
     "log.retention.ms": -1,
@@ -36,7 +44,7 @@ def tool(main: str, *arguments: object) -> list[str]:
     program, *rest = java(class_path(POM), main, *arguments, megabytes=384)
     # To check the bytecode takes a quarter of each start.
     quick = ["-XX:+UnlockDiagnosticVMOptions", "-XX:-BytecodeVerificationRemote"]
-    return [program, *quick, "-XX:-PrintWarnings", *rest]
+    return [program, *quick, "-XX:-PrintWarnings", *_LOGGED, *rest]
 
 
 class Cluster:
