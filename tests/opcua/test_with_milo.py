@@ -103,7 +103,8 @@ def test_source_times_statuses_and_values_that_hold(controller, tmp_path, caplog
         first, held = tap.next("A"), tap.next("C")
         assert (first.time, first.value) == (began - 3, 100)
         assert held.value == 40 and held.time >= began - 1
-        assert tap.next("C") == held
+        again = wait_until(lambda: (said := tap.next("C")).time > held.time and said)
+        assert again.value == 40 and again.time <= time.time()
         assert 'lacks "Out.B" (no such variable)' in caplog.text
         controller.set({"Line/Out/B": 60.0}, at=began + 0.25)
         assert tap.next("Out.B").time == began + 0.25

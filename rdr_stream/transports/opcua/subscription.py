@@ -17,7 +17,7 @@ from rdr_stream.transports.opcua.values import Values, seconds
 
 log = logging.getLogger(__name__)
 
-REPEAT_EVERY = 10.0
+REPEAT_EVERY = 5.0
 LOOK_AGAIN_EVERY = 10.0
 """A server that has just started may answer before it has loaded its tags."""
 
@@ -48,6 +48,7 @@ class Subscription:
         self._tags: list[str] = []
         """By the handle that the server gives back."""
         self._missing = {tag: "no such variable" for plant in self._plants for tag in plant.tags}
+        self._changed: set[str] = set()
         self._id = self._sequence = 0
         self._heard_at, self._longest_silence = time.monotonic(), math.inf
         self._failure: Exception | None = None
@@ -94,10 +95,17 @@ class Subscription:
                 raise Problem("the subscription has fallen silent")
             if self._heard_at - repeated_at >= self._repeat_every:
                 repeated_at = self._heard_at
-                self._keep(self._values.still_held())
+                self._repeat()
             if self._missing and now - looked_at >= LOOK_AGAIN_EVERY:
                 await self._add_missing()
                 looked_at = time.monotonic()
+
+    def _repeat(self) -> None:
+        """A plant at a standstill sends nothing at all, and should still have results."""
+        changed, self._changed = self._changed, set()
+        each = ([sensor.tag for sensor in plant.sensors] for plant in self._plants)
+        still = {tag for tags in each if changed.isdisjoint(tags) for tag in tags}
+        self._keep(self._values.still_held(still))
 
     async def _add_missing(self) -> None:
         feed = self._feed
@@ -151,7 +159,9 @@ class Subscription:
             if isinstance(notice, ua.DataChangeNotification):
                 tags, read = self._tags, self._values.read
                 items = notice.MonitoredItems or ()
-                self._keep([read(tags[item.ClientHandle], item.Value, sent) for item in items])
+                readings = [read(tags[item.ClientHandle], item.Value, sent) for item in items]
+                self._changed.update(reading.tag for reading in readings)
+                self._keep(readings)
         # A keep-alive bears the number of the next message. A new session sends every value anew.
         if message.SequenceNumber > self._sequence + 1:
             raise Problem("a message of the subscription was lost")

@@ -56,10 +56,17 @@ class Values:
         floor = when if when != stamp else last.floor if last else 0.0
         return self._keep(Reading(tag, when, value, quality), floor)
 
-    def still_held(self) -> list[Reading]:
-        """Return what holds, to be said again: a live subscription vouches for it."""
-        newest = (last.reading for tag, last in self._last.items() if tag in self.held)
-        return [reading for reading in newest if reading.quality == "good"]
+    def still_held(self, redated: Container[str]) -> list[Reading]:
+        """Return what holds, to be said again: a live subscription vouches for it.
+
+        Under its old time a repeat keeps a sensor alive, and under the present it makes a scan.
+        """
+        readings = []
+        for tag, last in self._last.items():
+            if tag in self.held and last.reading.quality == "good":
+                now = Reading(tag, last.now(), last.reading.value)
+                readings.append(self._keep(now, now.time) if tag in redated else last.reading)
+        return readings
 
     def lose(self) -> list[Reading]:
         """Return a stale reading for each tag, as nothing vouches for them now."""
