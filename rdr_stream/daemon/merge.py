@@ -44,14 +44,16 @@ class Room(Enum):
 class Lane:
     """One plant's waiting readings from one log."""
 
-    __slots__ = ("dip", "emptied", "entries", "key", "newest", "seen")
+    __slots__ = ("dip", "emptied", "entries", "key", "lead", "newest", "received", "seen")
 
     def __init__(self) -> None:
         self.entries: deque[Entry] = deque()
         self.key = -math.inf
         """The time by which the last reading left."""
-        self.newest = self.seen = -math.inf
-        """The last entry's event time, and when we read it."""
+        self.newest = self.received = self.seen = -math.inf
+        """The last entry's event time, when the bus took it, and when we read it."""
+        self.lead = (math.inf, math.inf)
+        """How far its stamps are ahead of the bus's, and since when."""
         self.dip = -1
         """The offset at which time last ran backward."""
         self.emptied = 0
@@ -89,7 +91,7 @@ class Merge:
         when, seen = entry[0].time, entry[4]
         if when < lane.newest:
             lane.dip = entry[1]
-        lane.newest = when
+        lane.newest, lane.received = when, entry[3]
         if seen != lane.seen:
             if seen - self.heard_at > _ASLEEP_AFTER:
                 self._woke_at = seen
@@ -183,10 +185,12 @@ class Merge:
         late. So a head that leaps leaves as early as the first of those that is still in time.
         """
         lane = self.lanes[log]
-        reading, offset, *_ = lane.entries[0]
+        reading, offset, _, received, _ = lane.entries[0]
         leap = max(self._step, self._grace / 2)
         if reading.time <= self._now + leap:
             return reading.time
+        if reading.time - received > self._grace + SETTLE and self._has_fast_clock(lane):
+            return received
         if lane.dip >= offset:
             for entry in islice(lane.entries, 1, self._window):
                 if self._closed < entry[0].time < reading.time - leap:
@@ -194,6 +198,20 @@ class Merge:
         if len(lane.entries) < self._window:
             self._wait_for(log, gate, progress, room)
         return reading.time
+
+    def _has_fast_clock(self, lane: Lane) -> bool:
+        """Whether a lane's stamps keep one lead over the bus's, while another lane's have none.
+
+        To sort it by its stamps would hide that clock from the engine, which would name a bias.
+        """
+        reading, _, _, received, _ = lane.entries[0]
+        lead = reading.time - received
+        if abs(lead - lane.lead[0]) > SETTLE:
+            lane.lead = lead, received
+        holds_on = abs(lane.newest - lane.received - lead) <= SETTLE
+        lasted = (lane.received if holds_on else received) - lane.lead[1]
+        lags = (each.received - each.newest for each in self.lanes.values())
+        return lasted >= 2 * SETTLE and any(-SETTLE <= lag <= self._grace + SETTLE for lag in lags)
 
     def _wait_for(self, log: str, gate: _Gate, progress: Progress, room: Room) -> None:
         """Narrow the gate for a log whose next reading of this plant is unknown."""

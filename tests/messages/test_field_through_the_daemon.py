@@ -13,6 +13,7 @@ import pytest
 from rdr_stream.daemon import troubles
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time, parse_time
+from rdr_stream.transports.base import Message
 from rdr_stream.web import api
 from tests.support.gateways import dumps
 from tests.support.loop import UnevenBus, running
@@ -282,3 +283,16 @@ def test_a_plant_that_gets_readings_and_publishes_nothing_is_not_ready(monkeypat
             )
         )
         wait_until(lambda: is_ready_after("") and daemon.bus.published())
+
+
+def test_a_fast_clock_is_seen_though_it_has_a_partition_to_itself():
+    bus = UnevenBus(3)
+    for reading in stream(200, fast_clock_on_a_ramp):
+        log = bus.logs[f"in:{'ABC'.index(reading['tag'])}"]
+        received = reading["time"] - 20 * (reading["tag"] == "A") + 0.05
+        log.append(Message(len(log), "in", None, dumps(reading), received, 0))
+    with running(bus, [header()]) as run:
+        daemon = Site(run, bus)
+        run.wait_for(lambda: len(bus.published()) > 190)
+        assert not any(result["faults"] for result in daemon.results.values())
+        assert "20 s fast" in daemon.refusal("clock_ahead").text
