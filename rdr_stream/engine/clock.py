@@ -126,11 +126,10 @@ def vote(clock: Records, tags: Records, tag: Records, time: int) -> bool:
         tag.leaping, tag.voted = 1, tag.votes
         clock.leaping += 1
         clock.voted += tag.voted
-    if clock.voted > clock.voters // 2:
-        _jump(clock, tags, _reached_by(tags, clock.voters // 2 + 1, True))
-        return True
-    if clock.now >= 0 and clock.leaping > clock.reporting // 2:
-        _jump(clock, tags, _reached_by(tags, clock.reporting // 2 + 1, False))
+    by_voters = clock.voted > clock.voters // 2
+    if by_voters or (clock.now >= 0 and clock.leaping > clock.reporting // 2):
+        majority = (clock.voters if by_voters else clock.reporting) // 2 + 1
+        _jump(clock, tags, _reached_by(tags, majority, by_voters))
         return True
     alone = not absurd and tag.run >= _LONE_READINGS and time - tag.run_first >= clock.patience
     if alone or clock.run >= _LONGEST_RUN + len(tags):

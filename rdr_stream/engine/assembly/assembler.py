@@ -29,6 +29,7 @@ from rdr_stream.engine.assembly.stamps import WAITING, is_ordinary, take, take_o
 from rdr_stream.engine.assembly.state import (
     BY_EXCEPTION,
     ENTRY,
+    NONE,
     READING,
     SCAN,
     Memory,
@@ -57,27 +58,27 @@ class Assembler:
     def __init__(self, plant: Plant) -> None:
         self._memory = Memory(plant)
         self.buffer = self._memory.buffer
-        self._run(_NO_READINGS, _START)
+        _act(self.buffer, _START)
 
     def add(self, readings: Readings) -> Assembled:
-        return self._run(readings, _GO_ON)
+        self._memory.reserve(len(readings.tags))
+        self.buffer = self._memory.buffer
+        _add_block(self.buffer, *readings)
+        return self._collect()
 
     def close(self) -> Assembled:
-        return self._run(_NO_READINGS, _CLOSE)
+        _act(self.buffer, _CLOSE)
+        return self._collect()
 
     def drain(self, quiet: float | None) -> Assembled:
         """Close the scans that have waited out their grace in a silence, or with None all."""
-        if quiet is None:
-            return self._run(_NO_READINGS, _FLUSH)
-        clock = self._memory.clock
-        clock["quiet"] = max(clock["quiet"].item(), round(min(quiet, LATEST) * SECOND))
-        return self._run(_NO_READINGS, _SILENCE)
+        if quiet is not None:
+            clock = self._memory.clock
+            clock["quiet"] = max(clock["quiet"].item(), round(min(quiet, LATEST) * SECOND))
+        _act(self.buffer, _FLUSH if quiet is None else _SILENCE)
+        return self._collect()
 
-    def _run(self, readings: Readings, then: int) -> Assembled:
-        if count := len(readings.tags):
-            self._memory.reserve(count)
-        self.buffer = self._memory.buffer
-        _add_block(self.buffer, *readings, then)
+    def _collect(self) -> Assembled:
         *columns, accepted, refused, shuffled = _read_log(self.buffer)
         closed = Closed._make(columns)
         if shuffled:
@@ -113,13 +114,13 @@ class Assembler:
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
         """`moved` gives the present index of each stored tag that the plant still has."""
         storage.restore(self._memory, state, moved)
-        self._run(_NO_READINGS, _START)
+        self.buffer = self._memory.buffer
+        _act(self.buffer, _START)
 
 
 NOT_TAKEN, TAKEN, SCAN_DUE = range(3)
 """What `add_quickly` says. After the last, `Assembler.close` must be called."""
-_GO_ON, _START, _CLOSE, _SILENCE, _FLUSH = range(5)
-_NO_READINGS = Readings(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, np.int8))
+_START, _CLOSE, _SILENCE, _FLUSH = range(4)
 
 
 @kernel
@@ -143,54 +144,49 @@ def add_quickly(memory: Codes, i: int, seconds: float, value: float) -> int:
 
 
 @kernel
-def _add_block(
-    memory: Codes, who: Ints, times: Floats, values: Floats, qualities: Codes, then: int
-) -> None:
+def _add_block(memory: Codes, who: Ints, times: Floats, values: Floats, qualities: Codes) -> None:
     clocks, tags, nodes, log = split(memory)
     clock = clocks[0]
     for k in range(len(who)):
-        _add(clock, tags, nodes, log, who[k], times[k], values[k], qualities[k], k)
-    if then == _START:
-        count_reporting(clock, tags)
-        survey(clock, tags, nodes)
-    elif then == _CLOSE:
-        close_due(clock, tags, nodes, log)
-    elif then != _GO_ON:
-        drain(clock, tags, nodes, log, then == _FLUSH)
+        i, value, quality, known = who[k], values[k], qualities[k], 0 <= who[k] < len(tags)
+        if not (known and 0 <= times[k] < LATEST and 0 <= quality < len(_MARKS)):
+            write(clock, log, INVALID if known else UNKNOWN_TAG, NO_CAUSE, i, NONE, value, k)
+            continue
+        tag, time = tags[i], round(times[k] * SECOND)
+        void = void_cause(tag, value) if quality == 0 else NO_CAUSE
+        said = BAD if void != NO_CAUSE else _MARKS[quality] if quality else value
+        if math.isfinite(said):
+            tag.level = said
+        elif void != NO_CAUSE:
+            tag.voided = time
+        if is_ordinary(clock, tag, time):
+            take_ordinary(clock, nodes, tag, time, said)
+            outcome, cause = ACCEPTED, NO_CAUSE
+        else:
+            outcome, cause = take(clock, tags, nodes, log, i, time, said)
+        if void != NO_CAUSE:
+            outcome, cause = INVALID if void == NO_NUMBER else BAD_QUALITY, void
+        elif quality and outcome in (ACCEPTED, WAITING):
+            outcome = BAD_QUALITY
+        if outcome == ACCEPTED:
+            clock.accepted += 1
+        elif outcome != WAITING:
+            write(clock, log, outcome, cause, i, time, value, k)
+        if may_be_due(clock):
+            close_due(clock, tags, nodes, log)
 
 
 @kernel
-def _add(
-    clock: Records, tags: Records, nodes: Records, log: Records, i: int, seconds: float,
-    value: float, quality: int, index: int,
-) -> None:  # fmt: skip
-    """The state is four arguments and the reading five: numba would copy a tuple at each call."""
-    known = 0 <= i < len(tags)
-    if not (known and 0 <= seconds < LATEST and 0 <= quality < len(_MARKS)):
-        write(clock, log, INVALID if known else UNKNOWN_TAG, NO_CAUSE, i, 0, value, index)
-        return
-    tag, time = tags[i], round(seconds * SECOND)
-    void = void_cause(tag, value) if quality == 0 else NO_CAUSE
-    said = BAD if void != NO_CAUSE else _MARKS[quality] if quality else value
-    if math.isfinite(said):
-        tag.level = said
-    elif void != NO_CAUSE:
-        tag.voided = time
-    if is_ordinary(clock, tag, time):
-        take_ordinary(clock, nodes, tag, time, said)
-        outcome, cause = ACCEPTED, NO_CAUSE
-    else:
-        outcome, cause = take(clock, tags, nodes, log, i, time, said)
-    if void != NO_CAUSE:
-        outcome, cause = INVALID if void == NO_NUMBER else BAD_QUALITY, void
-    elif quality and outcome in (ACCEPTED, WAITING):
-        outcome = BAD_QUALITY
-    if outcome == ACCEPTED:
-        clock.accepted += 1
-    elif outcome != WAITING:
-        write(clock, log, outcome, cause, i, time, value, index)
-    if may_be_due(clock):
+def _act(memory: Codes, action: int) -> None:
+    clocks, tags, nodes, log = split(memory)
+    clock = clocks[0]
+    if action == _START:
+        count_reporting(clock, tags)
+        survey(clock, tags, nodes)
+    elif action == _CLOSE:
         close_due(clock, tags, nodes, log)
+    else:
+        drain(clock, tags, nodes, log, action == _FLUSH)
 
 
 @kernel

@@ -73,7 +73,7 @@ def drain(clock: Records, tags: Records, nodes: Records, log: Records, final: bo
         until = FAR - 1
         for i, tag in enumerate(tags):
             doubted, cause = (0, AHEAD) if tag.out else (clock.patience, TOO_EARLY)
-            drop_after(clock, nodes, log, tag, i, clock.now + doubted, cause, True)
+            drop_after(clock, nodes, log, tag, i, clock.now + doubted, cause, HELD)
     survey(clock, tags, nodes)
     while True:
         time = (

@@ -7,16 +7,17 @@ told from a late one. No result depends on those, except that a lab result is us
 import math
 
 from rdr_stream.arrays import Records
-from rdr_stream.engine.assembly.state import HELD, LAB, NONE, OPEN, SIGNAL
+from rdr_stream.engine.assembly.state import HELD, LAB, NONE, OPEN, SIGNAL, numbered
 from rdr_stream.engine.reading import OUTCOMES
 from rdr_stream.engine.troubles import CAUSES
 from rdr_stream.jit import kernel
 
-ACCEPTED, DUPLICATE, LATE, FUTURE, BAD_QUALITY, INVALID, UNKNOWN_TAG = range(len(OUTCOMES))
+ACCEPTED, DUPLICATE, LATE, FUTURE, BAD_QUALITY, INVALID, UNKNOWN_TAG = numbered(0, len(OUTCOMES))
 CONFLICT = INVALID
 """Another value under the time of an earlier one is no duplicate: its time is unusable."""
-NO_CAUSE = -1
-TOO_LATE, TOO_EARLY, AHEAD, BEHIND, STUCK, NO_NUMBER, OUT_OF_RANGE, SENTINEL = range(len(CAUSES))
+NO_CAUSE, TOO_LATE, TOO_EARLY, AHEAD, BEHIND, STUCK, NO_NUMBER, OUT_OF_RANGE, SENTINEL = numbered(
+    -1, len(CAUSES)
+)
 
 _REMEMBERED_SCANS = 16
 _REMEMBERED_ASSAYS = 64
@@ -138,13 +139,13 @@ def settle_until(clock: Records, nodes: Records, tag: Records, time: int) -> Non
 @kernel
 def drop_after(
     clock: Records, nodes: Records, log: Records, tag: Records, i: int, time: int, cause: int,
-    held_only: bool,
+    state: int,
 ) -> None:  # fmt: skip
-    """Refuse as `future` the readings of tag `i` that wait past this time."""
+    """Refuse as `future` the readings of tag `i` past this time: the HELD, or also the OPEN."""
     at = tag.tail
     while at != NONE and nodes[at].state < 0 and nodes[at].time > time:
         node, before = nodes[at], nodes[at].before
-        if node.state == HELD or not held_only:
+        if node.state <= state:
             tag.held -= node.state == HELD
             if math.isfinite(node.value):
                 write(clock, log, FUTURE, cause, i, node.time, node.value, NONE)

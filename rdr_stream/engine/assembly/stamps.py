@@ -91,7 +91,7 @@ def take(
         at_start = clock.last_scan < 0 and time < clock.now - clock.patience
         if time < clock.closed or time == tag.stamp or at_start:
             return _hold(clock, nodes, log, tag, i, time, value), NO_CAUSE
-    if time == tag.stamp == tag.latest and math.isfinite(value - tag.said) and value != tag.said:
+    if time == tag.stamp == tag.latest and _differ(value, tag.said):
         # One may be a correction. More, after a new stamp was due, and the stamp has stuck.
         tag.said = value
         tag.conflicts += 1
@@ -106,9 +106,14 @@ def take(
     if clock.now < 0 or time > reach(clock, tag):
         _take_leap(clock, tags, nodes, log, i, time, value)
         return WAITING, NO_CAUSE
-    drop_after(clock, nodes, log, tag, i, max(time, reach(clock, tag)), TOO_EARLY, True)
+    drop_after(clock, nodes, log, tag, i, max(time, reach(clock, tag)), TOO_EARLY, HELD)
     take_ordinary(clock, nodes, tag, time, value)
     return ACCEPTED, NO_CAUSE
+
+
+@kernel
+def _differ(one: float, other: float) -> bool:
+    return math.isfinite(one) and math.isfinite(other) and one != other
 
 
 @kernel
@@ -133,11 +138,11 @@ def _take_leap(
     opposed, before = contradicted(clock, tag), clock.now
     if before >= 0 and is_off(clock, tag, time, pace) and opposed:
         # Its samples are not of the times that they name, so they would look like a bias.
-        drop_after(clock, nodes, log, tag, i, clock.now, AHEAD, True)
+        drop_after(clock, nodes, log, tag, i, clock.now, AHEAD, HELD)
         _take_out(clock, nodes, tag)
     elif opposed:
         cause = AHEAD if tag.out else TOO_EARLY
-        drop_after(clock, nodes, log, tag, i, clock.now + clock.patience, cause, True)
+        drop_after(clock, nodes, log, tag, i, clock.now + clock.patience, cause, HELD)
     note_leap(clock, tag, time)
     put(clock, nodes, tag, time, value, HELD)
     jumped = tag.kind != SIGNAL and vote(clock, tags, tag, time)
@@ -188,8 +193,7 @@ def _take_late(
     at = find(nodes, tag, time)
     if off or at == NONE:
         return LATE, BEHIND if off else TOO_LATE
-    differs = math.isfinite(value - nodes[at].value) and value != nodes[at].value
-    return CONFLICT if differs else DUPLICATE, NO_CAUSE
+    return CONFLICT if _differ(value, nodes[at].value) else DUPLICATE, NO_CAUSE
 
 
 @kernel
@@ -252,7 +256,7 @@ def _start_again(clock: Records, tags: Records, nodes: Records, log: Records, ti
         if tag.kind == LAB:
             continue
         keep = NEVER if went_too_far else time + clock.wait
-        drop_after(clock, nodes, log, tag, i, keep, TOO_EARLY, False)
+        drop_after(clock, nodes, log, tag, i, keep, TOO_EARLY, OPEN)
         while went_too_far and tag.kept:
             remove(clock, nodes, tag, tag.oldest)
             tag.kept -= 1
