@@ -16,7 +16,7 @@ from rdr_stream.formats.files.layout.names import Tags
 from rdr_stream.formats.files.options import DecimalMark, FileOptions, QualityCodes, TimeFormat
 from rdr_stream.formats.files.reader import DataFile, read_file, read_sheet
 from rdr_stream.formats.files.run import Run
-from rdr_stream.formats.files.sheets.arrow import arrow_sheet
+from rdr_stream.formats.files.sheets.typed import arrow_sheet
 from rdr_stream.formats.files.tally import UNKNOWN_TAG, Tally, listed, quoted
 from rdr_stream.formats.files.times.clock import given_zone
 from rdr_stream.frames import kinds

@@ -151,7 +151,7 @@ def _readings(source: Source, task: _Task) -> Iterator[FileReadings]:
         tally.row_word = "row"
         sheets = workbook_sheets(source, options.sheet, tally)
     elif source.head.startswith(b"PAR1\x15"):
-        from rdr_stream.formats.files.sheets.arrow import parquet_sheet
+        from rdr_stream.formats.files.sheets.typed import parquet_sheet
 
         tally.row_word = "row"
         sheets = [parquet_sheet(source, tally)]
