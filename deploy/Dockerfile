@@ -14,7 +14,7 @@ COPY rdr_stream rdr_stream
 COPY simulators simulators
 COPY deploy/image/precompile /usr/local/bin/
 RUN python -m venv /opt/rdr-stream \
- && pip install --no-cache-dir . \
+ && pip install --no-cache-dir '.[avro,opcua]' \
  && NUMBA_CACHE_DIR=/opt/rdr-stream/compiled sh /usr/local/bin/precompile
 COPY deploy/image/entrypoint /opt/rdr-stream/entrypoint
 

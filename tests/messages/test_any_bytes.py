@@ -26,6 +26,8 @@ ODD_VALUES = [
     *([], [[]], [None], {}, {"Code": []}, {"Value": {"Body": {}}}, {"Messages": {"Payload": 1}}),
 ]
 
+JSON_FORMATS = [n for n, (write, _) in GATEWAYS.items() if write(SCAN, True)[0][1][:1] in b"{1"]
+
 quick = settings(max_examples=60)
 
 
@@ -80,7 +82,7 @@ def with_one_part_replaced(document):
                 yield [*document[:place], other, *document[place + 1 :]]
 
 
-@pytest.mark.parametrize("name", sorted(set(GATEWAYS) - {"sparkplug", "avro", "influx"}))
+@pytest.mark.parametrize("name", JSON_FORMATS)
 def test_real_messages_with_each_part_replaced_by_each_odd_value(name):
     topic, payload = GATEWAYS[name][0](SCAN, True)[0]
     decoder = new_decoder(name)

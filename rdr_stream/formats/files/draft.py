@@ -41,10 +41,10 @@ def draft_plant(name: str, data: DataFile) -> str:
         data.tally.note(f"units not known, so left out: {listed(unknown)}")
     name = re.sub(r"\W+", "-", name).strip("-")[:60]
     tags = sorted(series, key=_natural_order)
-    examples = [*map(_string, tags[:3]), '"unmeasured"']
+    examples = [*map(toml_string, tags[:3]), '"unmeasured"']
     lines = [
         "# A draft by rdr-stream init. Add the balances at the end, then run rdr-stream check.",
-        f"name = {_string(name or 'plant')}",
+        f"name = {toml_string(name or 'plant')}",
         *_scan_lines(series, instants),
         "",
         "# REPLACE THESE SIGMAS FROM THE DATA SHEETS. A sigma is a meter's whole error. Most of",
@@ -103,14 +103,18 @@ def _sensor_line(tag: str, series: Series, unit: str | None) -> str:
     noise = noise_sigma(series.steps) if series.readings >= _FEW else 0.0
     high = float(np.quantile(np.append(series.sizes, abs(series.last)), 0.95, method="higher"))
     remark = f"{counted(series.readings, 'reading')}, the last {series.last:.4g}"
+    remark += "" if high or noise or _degrees_a_kelvin(unit) else ". A GUESS: they show no size"
+    return f"{toml_string(tag)} = {{ {typical_keys(high, noise, unit)} }}  # {remark}"
+
+
+def typical_keys(span: float, noise: float, unit: str | None) -> str:
+    """Return the sigma and unit of an ordinary meter, as the plant file spells them."""
     if degrees := _degrees_a_kelvin(unit):
         keys = f"sigma = {max(KELVINS * degrees, noise):.2g}"
     else:
-        floor = max(FLOOR * high, noise)
-        remark += "" if floor else ". A GUESS: they show no size"
+        floor = max(FLOOR * span, noise)
         keys = f'sigma = "{SHARE:.0%}", min_sigma = {float(f"{floor or 1:.2g}"):g}'
-    keys += f", unit = {_string(unit)}" if unit else ""
-    return f"{_string(tag)} = {{ {keys} }}  # {remark}"
+    return keys + (f", unit = {toml_string(unit)}" if unit else "")
 
 
 def _signal_lines(tags: list[str]) -> list[str]:
@@ -119,7 +123,7 @@ def _signal_lines(tags: list[str]) -> list[str]:
         name = re.sub(r"\W+", "_", tag.lower(), flags=re.ASCII).strip("_")[:50]
         usable = name.isidentifier() and name not in (*names, "not", "and", "or")
         names[name if usable else f"signal_{len(names) + 1}"] = tag
-    lines = [f"{name} = {{ tag = {_string(tag)} }}" for name, tag in names.items()]
+    lines = [f"{name} = {{ tag = {toml_string(tag)} }}" for name, tag in names.items()]
     hint = '# These are on or off. Use them on a variable, as in zero_when = "not {}".'
     return ["", hint.format(next(iter(names))), "[signals]", *lines] if names else []
 
@@ -135,7 +139,7 @@ def _natural_order(tag: str) -> list[str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", tag)]
 
 
-def _string(text: str) -> str:
+def toml_string(text: str) -> str:
     """Quote for TOML, with whatever cannot be seen escaped."""
     escaped = json.dumps(text, ensure_ascii=False)
     return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped)

@@ -27,14 +27,13 @@ class Found(NamedTuple):
     is_property: bool
 
 
-async def node_id(client: Client, text: str) -> ua.NodeId | None:
+def _node_id(text: str, namespaces: list[str]) -> ua.NodeId | None:
     """Return None if the server lacks the namespace, or `text` is no NodeId."""
     parts = NODE_ID.fullmatch(text)
     if parts is None:
         return None
     index = int(parts["index"] or 0)
     if parts["uri"]:
-        namespaces = await client.get_namespace_array()
         if parts["uri"] not in namespaces:
             return None
         index = namespaces.index(parts["uri"])
@@ -46,7 +45,7 @@ async def node_id(client: Client, text: str) -> ua.NodeId | None:
 
 async def find_folder(client: Client, text: str) -> ua.NodeId:
     """`text` is a NodeId, or browse names below Objects with slashes between."""
-    if node := await node_id(client, text):
+    if node := _node_id(text, await client.get_namespace_array()):
         return node
     node, names = client.nodes.objects.nodeid, [name for name in re.split(r"[/\\]", text) if name]
     for name in names[names[:1] == ["Objects"] :]:
@@ -65,9 +64,9 @@ async def find_tags(
     client: Client, folder: str, tags: Collection[str], given: Mapping[str, str]
 ) -> dict[str, ua.NodeId]:
     """Return the node of each tag that the server has. `given` holds NodeIds by tag."""
-    nodes, by_path = {}, set()
+    nodes, by_path, namespaces = {}, set(), await client.get_namespace_array()
     for tag in tags:
-        if node := await node_id(client, given.get(tag, tag)):
+        if node := _node_id(given.get(tag, tag), namespaces):
             nodes[tag] = node
         elif tag not in given:
             by_path.add(tag)
