@@ -8,7 +8,7 @@ from rdr_stream.plant.schema import PlantFile
 
 def slips(file: PlantFile) -> Iterator[tuple[tuple[str, ...], str]]:
     """Yield the place of each, and its cause and remedy."""
-    shares = set()
+    shares: set[str] = set()
     for node, table in file.nodes.items():
         for component in table.components:
             shares.update(f"{stream}.{component}" for stream in (*table.inflows, *table.out))

@@ -33,7 +33,7 @@ def _mark(plant: Plant) -> bytes:
     """Excel needs the byte-order mark to see UTF-8; other programs are better off without it."""
     names = [*column_names(plant), *(node.name for node in (*plant.nodes, *plant.tanks))]
     if plant.periods:
-        names += (each.unit or "" for each in (*plant.variables, *plant.kpis))
+        names += [v.unit or "" for v in plant.variables] + [kpi.unit or "" for kpi in plant.kpis]
     return b"" if all(map(str.isascii, names)) else codecs.BOM_UTF8
 
 
