@@ -78,7 +78,7 @@ def test_tahu_dataset_is_read_by_its_columns_and_ends_with_its_node(peer):
     send = node(peer, dataset=names, tag="{$topic.3}/{$name}")
     a, b, c = send("NBIRTH", table, other)
     assert (a, b.quality, c.quality) == (Reading("edge/A", T + 0.25, -12), "bad", "bad")
-    assert {"edge/A", "edge/B"} <= {r.tag for r in send("NDEATH") if r.quality == "stale"}
+    assert {"edge/A", "edge/B", "edge/C"} == {r.tag for r in send("NDEATH") if r.quality == "stale"}
     with pytest.raises(DecodeError, match="no column 'Value', only 'Q, Tag, At, PV'"):
         node(peer, dataset=names | {"value": "Value"})("NBIRTH", table)
 

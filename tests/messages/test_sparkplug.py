@@ -10,7 +10,7 @@ import pytest
 from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.messages.decoders import DecodeError, make_decoder
 from rdr_stream.formats.messages.settings import FormatSettings
-from rdr_stream.formats.messages.sparkplug import decoder as sparkplug
+from rdr_stream.formats.messages.sparkplug import census
 from rdr_stream.formats.messages.sparkplug.encoder import SparkplugEncoder
 from tests.support.gateways import ARRIVAL, field, metric
 
@@ -164,7 +164,7 @@ def test_commands_and_host_states_are_no_readings_and_kafka_has_the_topic_in_the
 
 
 def test_state_stays_bounded_however_many_nodes_come_and_go(monkeypatch):
-    monkeypatch.setattr(sparkplug, "MAX_DEVICES", 3)
+    monkeypatch.setattr(census, "MAX_DEVICES", 3)
     host = Host(tag="{$topic.3}/{$name}")
     for number in range(50):
         host(f"NBIRTH/gone{number}", FLOW)

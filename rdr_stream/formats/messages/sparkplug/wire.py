@@ -117,6 +117,10 @@ class Address(NamedTuple):
         return cls(*levels) if namespace == NAMESPACE and len(levels) in (3, 4) else None
 
     @property
+    def node_id(self) -> str:
+        return f"{self.group}/{self.node}"
+
+    @property
     def topic(self) -> str:
         return "/".join((NAMESPACE, *self)).removesuffix("/")
 
