@@ -33,6 +33,8 @@ class Publisher:
         self._causes += plant.dynamics.names if plant.dynamics else ()
         self.seq = 0
         self._faults: list[Fault] = []
+        self._rows: list[bytes] = []
+        """The rows that made `_faults`, by which a block knows them for its predecessor's."""
 
     def publish(self, time: Ints, scans: Scans, newest: Floats, found: Estimates) -> Results:
         """`newest` is BAD or LOST for a sensor that is out. It and `found` become the results."""
@@ -73,7 +75,13 @@ class Publisher:
             results.fault_start,
         )  # fmt: skip
         results.fault_lists = [self._faults]
+        telling = found.fault_id, found.fault_kind, found.fault_cause, found.fault_since
         for s in changed.tolist():
+            before_rows = self._rows
+            self._rows = [column[rows[s] : rows[s + 1]].tobytes() for column in telling]
+            if self._rows == before_rows:
+                results.fault_lists.append(results.fault_lists[-1])
+                continue
             groups = groupby(range(rows[s], rows[s + 1]), found.fault_id.item)
             faults = [self._fault(found, list(group)) for _, group in groups]
             results.fault_lists.append(faults)

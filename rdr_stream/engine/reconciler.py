@@ -55,6 +55,7 @@ class Reconciler:
         self._troubles = Troubles(self._names)
         self._assembler = Assembler(plant)
         self._pipeline = Pipeline(plant)
+        self._no_results: Results | None = None
 
     def push(self, reading: Reading | Mapping[str, Any]) -> list[Result]:
         """Take one reading, and return the results of the scans that it closes.
@@ -95,7 +96,8 @@ class Reconciler:
     def push_block(self, readings: Readings) -> Results:
         """Take many readings, as if they were pushed one by one. It gives no warning."""
         columns = [
-            np.require(c, t, ["C", "W"]) for c, t in zip(readings, _COLUMN_TYPES, strict=True)
+            column if column.dtype == kind and column.flags.carray else column.astype(kind)
+            for column, kind in zip(readings, _COLUMN_TYPES, strict=True)
         ]
         if len({len(column) for column in columns}) > 1:
             raise ValueError("the columns of a block of readings differ in length")
@@ -135,7 +137,12 @@ class Reconciler:
 
     def _block(self, assembled: Assembled, source: Source | None = None) -> Results:
         self._count(assembled, source)
-        return self._pipeline.run(assembled.closed)
+        if len(assembled.closed.time):
+            return self._pipeline.run(assembled.closed)
+        # Most of a live plant's blocks close no scan.
+        if self._no_results is None:
+            self._no_results = self._pipeline.run(assembled.closed)
+        return self._no_results
 
     def _results(self, assembled: Assembled, source: Source | None = None) -> list[Result]:
         self._count(assembled, source)

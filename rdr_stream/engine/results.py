@@ -119,7 +119,7 @@ class Results:
     outlier_values: Floats
     outlier_residuals: Floats
     fault_lists: list[list[Fault]]
-    """Each list of faults that is in force at some scan, without their sizes."""
+    """Each list of faults that is in force at some scan. Their sizes mean nothing."""
     fault_list: Ints
     """[S]. An index into `fault_lists`."""
     fault_start: Ints

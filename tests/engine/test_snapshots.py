@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.simulation import simulate
 from rdr_stream import InputError, Reading, Reconciler
-from tests.support.streams import TRUE, push, push_all, scan, scans, splitter, values
+from tests.support.streams import TRUE, push, push_all, scan, scans, seconds, splitter, values
 
 STEP = {"kind": "step", "share": 0.1, "start": 45}
 STORIES = {
@@ -84,12 +84,12 @@ def test_a_snapshot_before_a_scan_without_good_samples_changes_no_sigma():
     assert push_all(restored, after) == push_all(unbroken, after)
 
 
-def noisy(seconds, bias=0.0):
-    chance = random.Random(seconds[0])
+def noisy(times, bias=0.0):
+    chance = random.Random(times[0])
     levels = TRUE | {"B": TRUE["B"] + bias}
     return [
         reading
-        for second in seconds
+        for second in times
         for reading in scan(second, **{t: v + chance.gauss(0, 1) for t, v in levels.items()})
     ]
 
@@ -119,6 +119,15 @@ def test_an_edited_plant_keeps_its_horizons_and_its_fault(edit):
     assert first.faults[0].suspects[0] == "B"
     assert first.variables["A"].sigma < 0.6
     assert values(first)["B"] == pytest.approx(60, abs=2)
+
+
+def test_a_longer_period_does_not_take_the_results_back_in_time():
+    reconciler = Reconciler(splitter(scan={"period": "1m"}))
+    before = Reconciler(splitter(scan={"period": "1s", "grace": "0s"}))
+    assert seconds(push(before, scans(range(71))))[-1] == 69
+    reconciler.restore(before.snapshot())
+    results = push_all(reconciler, scans(range(71, 190)))
+    assert (seconds(results), results[0].status) == ([70, 120, 180], "ok")
 
 
 def test_turning_diagnosis_off_ends_its_faults_and_on_again_needs_no_warm_up():

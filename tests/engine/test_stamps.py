@@ -38,15 +38,17 @@ def states(results, tag="A"):
 
 
 @TIMINGS
-def test_a_sensor_whose_stamp_sticks_goes_out_until_it_moves_again(timing):
+@pytest.mark.parametrize("stuck", [50, -T0, 10**6])
+def test_a_sensor_whose_stamp_sticks_goes_out_until_it_moves_again(timing, stuck):
     extra = {
-        k: [Reading("A", T0 + (50 if 50 < k < 150 else k), 100 + k / 1000)] for k in range(200)
+        k: [Reading("A", T0 + (stuck if 50 <= k < 150 else k), 100 + k / 1000)] for k in range(200)
     }
     reconciler = Reconciler(splitter(scan=timing))
     results = push_all(reconciler, with_extra(200, extra, A=None))
     assert set(states(results[56:147])) == {"stale"}
-    assert set(states(results[:50] + results[152:])) == {"ok"}
-    assert (refused(reconciler), causes(reconciler)) == ({"invalid": 99}, {"A": "stuck_stamp"})
+    assert set(states(results[:47] + results[152:])) == {"ok"}
+    assert (reconciler.counts["invalid"], reconciler.counts["duplicate"]) == (99, 0)
+    assert ("A", "stuck_stamp") in [trouble[:2] for trouble in reconciler.troubles()]
 
 
 def test_values_under_too_coarse_a_stamp_are_named_but_leave_the_sensor_in():

@@ -133,7 +133,7 @@ def add_quickly(memory: Codes, i: int, seconds: float, value: float) -> int:
     tag, time = tags[i], round(seconds * SECOND)
     if void_cause(tag, value) != NO_CAUSE or not is_ordinary(clock, tag, time):
         return NOT_TAKEN
-    tag.level = value
+    tag.level = tag.uttered = value
     take_ordinary(clock, nodes, tag, time, value)
     if not may_be_due(clock):
         return TAKEN
@@ -164,6 +164,8 @@ def _add_block(memory: Codes, who: Ints, times: Floats, values: Floats, qualitie
             outcome, cause = ACCEPTED, NO_CAUSE
         else:
             outcome, cause = take(clock, tags, nodes, log, i, time, said)
+        if time == tag.previous:
+            tag.uttered = said
         if void != NO_CAUSE:
             outcome, cause = INVALID if void == NO_NUMBER else BAD_QUALITY, void
         elif quality and outcome in (ACCEPTED, WAITING):

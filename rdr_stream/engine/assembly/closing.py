@@ -91,12 +91,14 @@ def _next_assay(clock: Records, tags: Records, nodes: Records) -> int:
     for tag in tags:
         if tag.lab and tag.head != NONE:
             time = min(time, nodes[tag.head].time)
-    return time if time >= clock.closed else clock.last_scan + (clock.period or JUST_AFTER)
+    return time if time >= clock.closed else clock.closed + (0 if clock.period else JUST_AFTER - 1)
 
 
 @kernel
 def _scan_of(clock: Records, time: int) -> int:
-    return time - time % clock.period if clock.period else time
+    """Only after the plant's period was edited can a scan's start be closed already."""
+    start = time - time % clock.period if clock.period else time
+    return start if start > clock.last_scan else clock.closed
 
 
 @kernel
@@ -107,7 +109,8 @@ def _complete(clock: Records) -> bool:
 @kernel
 def _close(clock: Records, tags: Records, nodes: Records, log: Records, time: int) -> None:
     complete = _complete(clock)
-    clock.closed, clock.last_scan = time + (clock.period or 1), time
+    length = clock.period or 1
+    clock.closed, clock.last_scan = time - time % length + length, time
     if clock.start < 0:
         clock.start = time
     for i in range(len(tags)):

@@ -91,11 +91,10 @@ def take(
         at_start = clock.last_scan < 0 and time < clock.now - clock.patience
         if time < clock.closed or time == tag.stamp or at_start:
             return _hold(clock, nodes, log, tag, i, time, value), NO_CAUSE
-    if time == tag.stamp == tag.latest and _differ(value, tag.said):
+    if time == tag.previous and _differ(value, tag.uttered):
         # One may be a correction. More, after a new stamp was due, and the stamp has stuck.
-        tag.said = value
         tag.conflicts += 1
-        if tag.conflicts > 1 and clock.now - time > tag.pace + clock.grace:
+        if tag.conflicts > 1 and clock.now - tag.latest > tag.pace + clock.grace:
             _take_out(clock, nodes, tag)
         return CONFLICT, STUCK if tag.conflicts > 1 else NO_CAUSE
     if time < clock.closed:

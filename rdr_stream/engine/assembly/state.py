@@ -40,8 +40,8 @@ SAMPLED, BY_EXCEPTION, SIGNAL, LAB = range(4)
 TAG = record(
     # Its range, its sigma, and its last good value or else its guess, in its own unit.
     "low high sigma level"
-    # The value or mark at `latest`.
-    + " said",
+    # The value or mark at `latest`, and at `previous`.
+    + " said uttered",
     WATCH_FIELDS
     # A lab's tag is of the kind LAB, unless the plant has no other sensors to make its scans.
     + " kind lab stale_after intervals"
@@ -49,7 +49,7 @@ TAG = record(
     + " oldest head tail held kept"
     # The newest time of a good reading that is not in doubt, and of a value that was none.
     + " stamp voided"
-    # Other values that came under `stamp`, and whether it was taken out for its stamps.
+    # Values that came under a used stamp since then, and whether it was taken out for its stamps.
     + " conflicts out"
     # Its newest time in a closed scan, and its usual time between those.
     + " heard interval"
@@ -68,7 +68,8 @@ ENTRY = record("value", "time tag what cause index")
 scan's last, or the outcome of a refused reading, whose place in the block is `index`."""
 
 _CLOCK_BYTES, _TAG_BYTES, _NODE_BYTES = CLOCK.itemsize, TAG.itemsize, NODE.itemsize
-_LOG_BYTES_A_NODE = 3 * ENTRY.itemsize
+_LOG_BYTES_A_NODE = 2 * ENTRY.itemsize
+"""A node leaves once, and makes at most one scan. A reading's two cover its refusal too."""
 
 
 @kernel
@@ -112,7 +113,7 @@ class Memory:
             tags["kind"][[s.lab for s in sensors]] = LAB
         tags["stale_after"] = [stale_after(s) for s in sensors]
         tags["intervals"] = [STALE_INTERVALS * s.stale_adapts for s in sensors]
-        tags["said"] = math.nan
+        tags["said"] = tags["uttered"] = math.nan
         for name in ("oldest", "head", "tail"):
             tags[name] = NONE
         for name in ("latest", "stamp", "heard", "previous", "ahead", "back", "offset_since"):
@@ -142,6 +143,7 @@ class Memory:
         used = self.clock["used"].item()
         if (needed := used + 2 * readings + 2) > len(self.nodes):
             filled = self.buffer[: _CLOCK_BYTES + self.tags.nbytes + used * _NODE_BYTES]
-            self._allocate(len(self.tags), needed + used)
+            capacity = needed + used // 4
+            self._allocate(len(self.tags), capacity)
             self.buffer[: len(filled)] = filled
-            self.clock["capacity"] = needed + used
+            self.clock["capacity"] = capacity

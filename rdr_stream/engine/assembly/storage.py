@@ -12,9 +12,9 @@ from rdr_stream.jit import kernel
 
 _CLOCK = "now origin step quiet ordinary run left landed closed checked start last_scan"
 _TAGS = (
-    "level said latest stamp voided conflicts out heard interval silent excused previous pace "
-    "ahead first seen run run_first suspect leaping voted lagging returned back offset "
-    "offset_since steady"
+    "uttered level said latest stamp voided conflicts out heard interval silent excused "
+    "previous pace ahead first seen run run_first suspect leaping voted lagging "
+    "returned back offset offset_since steady"
 )
 
 
