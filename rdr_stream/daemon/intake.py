@@ -4,10 +4,10 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby, repeat
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 from rdr_stream.daemon.checkpoint import Mark, offsets_of
 from rdr_stream.daemon.decoding import source_decoder
@@ -16,6 +16,7 @@ from rdr_stream.daemon.merge import Room
 from rdr_stream.daemon.progress import Progress
 from rdr_stream.daemon.refusals import Refusals
 from rdr_stream.daemon.routes import Routes
+from rdr_stream.daemon.scopes import Scope, Scopes
 from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.messages.decoders import DecodeError, Decoder
@@ -29,16 +30,6 @@ MOST_WAITING = 200_000
 _ROUND = 0.2
 """The seconds that all plants together get before the next read."""
 _LEAST_SHARE = 0.01
-
-
-class _Scope(NamedTuple):
-    """Where the readings of a source go, or with `keyed_by_plant`, those of a key."""
-
-    takers: dict[str | None, Sequence[Job]]
-    """By the plant that a reading names, as far as that settles it."""
-    default: str | None
-    allowed: Collection[str]
-    keeper: int
 
 
 class Intake:
@@ -56,9 +47,8 @@ class Intake:
         self.overworked: list[Job] = []
         """The plants that the last round left with readings that they could have taken."""
         self._settings, self._routes, self._refusals = settings, routes, refusals
-        self._by_tag: dict[str, list[Job]] = {}
         self._sensors: set[str] = set()
-        self._scopes: dict[tuple[str, int, str | None], _Scope | None] = {}
+        self._known_scopes: Scopes | None = None
         self._holding: dict[Job, None] = {}
         self._waiting: Counter[str] = Counter()
         self._decoders: dict[str, dict[int, Decoder]] = {}
@@ -71,17 +61,20 @@ class Intake:
         self.jobs[job.name] = job
         self._holding[job] = None
         self._sensors.update(sensor.tag for sensor in job.plant.sensors)
-        for tag in job.tags:
-            self._by_tag.setdefault(tag, []).append(job)
-        self._scopes.clear()
+        self._known_scopes = None
 
     def remove(self, job: Job) -> None:
         del self.jobs[job.name]
         self._holding.pop(job, None)
-        for tag in job.tags:
-            self._by_tag[tag].remove(job)
         self.overworked = [each for each in self.overworked if each is not job]
-        self._scopes.clear()
+        self._known_scopes = None
+
+    @property
+    def _scopes(self) -> Scopes:
+        if self._known_scopes is None:
+            shards = self._refusals.done if self._refusals else {}
+            self._known_scopes = Scopes(self._settings.sources, self._routes, self.jobs, shards)
+        return self._known_scopes
 
     def learn_ends(self, ends: Mapping[str, int], asked_at: float) -> None:
         if ends.keys() - self.progress.positions.keys() - self._passed:
@@ -158,57 +151,22 @@ class Intake:
         self.progress.readings[name] += count
         self.progress.advance(name, batch.next)
 
-    def _own(self, batch: Batch) -> Iterator[tuple[Message, Any, _Scope]]:
+    def _own(self, batch: Batch) -> Iterator[tuple[Message, Any, Scope]]:
         """Yield the messages that are no other worker's, each with its decoder and scope."""
-        name, is_keyed = batch.log, self._routes.is_keyed(batch.log)
+        name, is_keyed, scopes = batch.log, self._routes.is_keyed(batch.log), self._scopes
         for source, messages in groupby(batch.messages, attrgetter("source")):
             decoder = self._decoders_of(name).get(source) or self._new_decoder(name, source)
-            if not is_keyed:
-                yield from zip(messages, repeat(decoder.decode), repeat(self._scope(name, source)))
-                continue
-            for message in messages:
-                place = name, source, self._routes.plant_of_key(message.key)
-                if place not in self._scopes:
-                    self._scopes[place] = self._scope_of_key(*place)
-                if scope := self._scopes[place]:
-                    yield message, decoder.decode, scope
+            if is_keyed:
+                scoped = ((each, scopes.of_key(name, source, each.key)) for each in messages)
+                yield from ((each, decoder.decode, scope) for each, scope in scoped if scope)
+            else:
+                scope = scopes.of_source(name, source)
+                yield from zip(messages, repeat(decoder.decode), repeat(scope))
 
-    def _scope(self, name: str, number: int) -> _Scope:
-        if not (scope := self._scopes.get((name, number, None))):
-            source = self._settings.sources[number]
-            allowed = frozenset(source.plants) if source.plants else self._routes.plants
-            default = source.plant or (next(iter(allowed)) if len(allowed) == 1 else None)
-            scope = self._new_scope(default, allowed, self._routes.keeper(name))
-            self._scopes[name, number, None] = scope
-        return scope
-
-    def _scope_of_key(self, name: str, source: int, plant: str | None) -> _Scope | None:
-        listed = self._settings.sources[source].plants
-        if plant is None or (listed and plant not in listed):
-            scope = self._new_scope(None, (), self._routes.keeper(name))
-        else:
-            scope = self._new_scope(plant, (plant,), self._routes.shard(plant))
-        is_kept = self._refusals is not None and scope.keeper in self._refusals.done
-        return scope if is_kept or plant in self.jobs else None
-
-    def _new_scope(self, default: str | None, allowed: Collection[str], keeper: int) -> _Scope:
-        known = [name for name in allowed if name in self._routes.plants]
-        takers: dict[str | None, Sequence[Job]] = {
-            name: (self.jobs[name],) if name in self.jobs else () for name in known
-        }
-        if default in takers:
-            takers[None] = takers[default]
-        return _Scope(takers, default, allowed, keeper)
-
-    def _takers(
-        self, name: str, message: Message, reading: Reading, scope: _Scope
-    ) -> Sequence[Job]:
-        plant = reading.plant or scope.default
-        if plant in scope.takers:
-            return scope.takers[plant]
-        by_tag = () if plant else self._by_tag.get(reading.tag, ())
-        takers = [job for job in by_tag if job.name in scope.allowed]
+    def _takers(self, name: str, message: Message, reading: Reading, scope: Scope) -> Sequence[Job]:
+        takers = self._scopes.takers(reading, scope)
         if not takers and self._refusals and self._refusals.is_due(name, message, scope.keeper):
+            plant = reading.plant or scope.default
             self._refusals.unrouted(message, reading.tag, plant, scope.allowed)
         return takers
 

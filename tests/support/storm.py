@@ -24,6 +24,7 @@ from rdr_stream.daemon import session, trail
 from rdr_stream.transports.base import BusError, Output
 from rdr_stream.transports.kafka.errors import bus_errors, check
 from rdr_stream.transports.kafka.link import GROUP, TRANSACTION, Link, Partition
+from rdr_stream.transports.kafka.offsets import all_offsets
 from rdr_stream.transports.kafka.settings import KafkaSettings
 from rdr_stream.transports.kafka.sink import KafkaSink
 from rdr_stream.transports.kafka.source import KafkaSource
@@ -218,5 +219,5 @@ class Storm:
                 "state": Partition(f"{site.group}.state", shard),
                 "results": Partition(site.results, 0),
             }[fault.rpartition(" ")[2]]
-            link.all_offsets({partition: -1})
+            all_offsets(link, {partition: -1})
             return link.leader(partition)

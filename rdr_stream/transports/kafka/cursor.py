@@ -4,14 +4,15 @@ import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from kafka import errors
 from kafka.protocol.consumer import FetchRequest
 
 from rdr_stream.transports.base import Batch
 from rdr_stream.transports.kafka.errors import check
-from rdr_stream.transports.kafka.link import OLDEST, Link, Partition, by_topic
+from rdr_stream.transports.kafka.link import Link, Partition, by_topic
+from rdr_stream.transports.kafka.offsets import OLDEST, find_offsets
 from rdr_stream.transports.kafka.records import Fetched
 from rdr_stream.transports.kafka.settings import KafkaSettings
 
@@ -20,6 +21,14 @@ _FETCH_BYTES = 2**20
 _HELD_BYTES = 64 * 2**20
 _MESSAGES_A_READ, _LEAST_A_LOG = 6000, 500
 _LOOK_UP_EVERY = 0.1
+
+
+class _Session(NamedTuple):
+    """What a broker remembers of the last fetch. The next need name only what has changed."""
+
+    id: int = 0
+    epoch: int = 0
+    offsets: Mapping[str, int] = {}
 
 
 class Cursor:
@@ -34,6 +43,7 @@ class Cursor:
         """A broker fills an answer in the order asked, so a log that has been served goes last."""
         self._asked: dict[int, tuple[Any, dict[str, int]]] = {}
         """By broker: the future of its answer, and the offsets asked for."""
+        self._sessions: dict[int, _Session] = {}
         self._out_of_range: dict[str, int] = {}
         self._looked_up_at = -math.inf
 
@@ -80,7 +90,7 @@ class Cursor:
             self._look_up({self._turns[name].topic for name in leaderless})
         for node, offsets in wanted.items():
             # A broker gets one fetch at a time, and the logs that are left out must not wait long.
-            request = self._request(offsets, 10 if node in partly else 500)
+            request = self._request(node, offsets, 10 if node in partly else 500)
             self._asked[node] = self.link.send(node, request), offsets
         if wanted:
             self.link.wait((), 0.0)
@@ -91,10 +101,13 @@ class Cursor:
                 self.link.run(self.link.look_up(topics))
             self._looked_up_at = time.monotonic()
 
-    def _request(self, offsets: Mapping[str, int], wait_ms: int) -> Any:
+    def _request(self, node: int, offsets: Mapping[str, int], wait_ms: int) -> Any:
         entry = FetchRequest.FetchTopic.FetchPartition
         most = min(_HELD_BYTES // len(self._turns), _FETCH_BYTES // min(len(offsets), 8))
-        partitions = ((self._turns[name], at) for name, at in offsets.items())
+        session = self._sessions.get(node, _Session())
+        known = session.offsets
+        partitions = ((self._turns[n], at) for n, at in offsets.items() if known.get(n) != at)
+        dropped = (self._turns[name] for name in known.keys() - offsets.keys())
         topics = by_topic(
             (each, entry(partition=each.number, fetch_offset=at, partition_max_bytes=most))
             for each, at in partitions
@@ -104,7 +117,10 @@ class Cursor:
             min_bytes=1,
             max_bytes=_FETCH_BYTES,
             isolation_level=1,
+            session_id=session.id,
+            session_epoch=session.epoch,
             topics=topics,
+            forgotten_topics_data=by_topic((each, each.number) for each in dropped),
             min_version=4,
             max_version=11,
         )
@@ -115,7 +131,11 @@ class Cursor:
             if not future.is_done:
                 continue
             del self._asked[node]
+            session = self._sessions.pop(node, _Session())
             if future.succeeded():
+                if future.value.session_id and not future.value.error_code:
+                    epoch = session.epoch % (2**31 - 1) + 1
+                    self._sessions[node] = _Session(future.value.session_id, epoch, offsets)
                 for topic in future.value.responses:
                     for part in topic.partitions:
                         if part.error_code or part.records:
@@ -152,7 +172,7 @@ class Cursor:
             return []
         batches = []
         with suppress(errors.RetriableError):
-            for partition, start in self.link.run(self.link.offsets(wanted)).items():
+            for partition, start in self.link.run(find_offsets(self.link, wanted)).items():
                 at = asked.pop(partition.log)
                 batches.append(Batch(partition.log, [], start, max(start - at, 0) * (at >= 0)))
         if not batches and not self._held:

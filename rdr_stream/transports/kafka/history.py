@@ -10,7 +10,8 @@ from rdr_stream.transports.base import Batch
 from rdr_stream.transports.kafka import link as links
 from rdr_stream.transports.kafka.cursor import Cursor
 from rdr_stream.transports.kafka.errors import Trouble, bus_errors
-from rdr_stream.transports.kafka.link import NEWEST, Partition
+from rdr_stream.transports.kafka.link import Partition
+from rdr_stream.transports.kafka.offsets import NEWEST, all_offsets
 from rdr_stream.transports.kafka.settings import KafkaSettings
 
 
@@ -34,7 +35,7 @@ def read_since(settings: KafkaSettings, topic: str, source: int, since: float) -
         if not (count := link.run(link.retrying(lambda: link.look_up([topic])))[topic]):
             raise Trouble("it does not exist. Check the source's topic.")
         partitions = [Partition(topic, number) for number in range(count)]
-        ends = link.all_offsets(dict.fromkeys(partitions, NEWEST))
-        firsts = link.all_offsets(dict.fromkeys(partitions, max(round(since * 1000), 0)))
+        ends = all_offsets(link, dict.fromkeys(partitions, NEWEST))
+        firsts = all_offsets(link, dict.fromkeys(partitions, max(round(since * 1000), 0)))
         start = {each.log: at for each, at in firsts.items() if at >= 0}
         yield from read_up_to(cursor, start, {each.log: at for each, at in ends.items()})

@@ -8,14 +8,13 @@ group for good if a poll ends in the middle of a join.
 """
 
 import time
-from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
-from kafka import KafkaAdminClient, errors
+from kafka import errors
 from kafka.future import Future
-from kafka.net import KafkaConnectionManager, KafkaNetClient, NetworkSelector
-from kafka.protocol.consumer import ListOffsetsRequest
+from kafka.net import KafkaConnectionManager, NetworkSelector
 from kafka.protocol.metadata import FindCoordinatorRequest, MetadataRequest
 
 from rdr_stream.transports.kafka.errors import bus_errors, check, refused
@@ -24,7 +23,6 @@ from rdr_stream.transports.kafka.settings import KafkaSettings
 PATIENCE = 10.0
 """The longest wait for one answer, and for a passing trouble such as an election, in seconds."""
 
-OLDEST, NEWEST = -2, -1
 GROUP, TRANSACTION = 0, 1
 
 T = TypeVar("T")
@@ -52,7 +50,7 @@ def by_topic(entries: Iterable[tuple[Partition, T]]) -> list[tuple[str, list[T]]
     return list(topics.items())
 
 
-def _options(settings: KafkaSettings) -> dict[str, Any]:
+def client_options(settings: KafkaSettings) -> dict[str, Any]:
     protocol = "SSL" if settings.tls else "PLAINTEXT"
     return {
         "bootstrap_servers": settings.brokers,
@@ -65,25 +63,6 @@ def _options(settings: KafkaSettings) -> dict[str, Any]:
         "request_timeout_ms": round(PATIENCE * 1000),
         "reconnect_backoff_max_ms": 500,
     }
-
-
-def open_admin(settings: KafkaSettings) -> Any:
-    networks = []
-
-    def network(**config: Any) -> Any:
-        networks.append(KafkaNetClient(**config))
-        return networks[-1]
-
-    try:
-        patience = round(PATIENCE * 500)
-        return KafkaAdminClient(
-            **_options(settings), bootstrap_timeout_ms=patience, kafka_client=network
-        )
-    except Exception:
-        # A client that fails to connect leaves its thread and its sockets behind.
-        for each in networks:
-            each.close()
-        raise
 
 
 class Link:
@@ -103,7 +82,7 @@ class Link:
             with bus_errors(f"connect to {', '.join(settings.brokers)}"):
                 self._manager = KafkaConnectionManager(
                     self._net,
-                    **_options(settings),
+                    **client_options(settings),
                     receive_message_max_bytes=2**30,
                     max_in_flight_requests_per_connection=2**20,
                 )
@@ -246,52 +225,3 @@ class Link:
             if isinstance(error, errors.StaleMetadata):
                 self._manager.cluster.request_update()
             raise
-
-    async def offsets(
-        self, times: Mapping[Partition, int], committed: bool = True
-    ) -> dict[Partition, int]:
-        """Return the first offset at or after each time in ms, OLDEST or NEWEST; -1 if none is.
-
-        Partitions whose leader is missing or has just changed are left out.
-        """
-        if unknown := {each.topic for each in times if self.leader(each) < 0}:
-            await self.look_up(unknown)
-        entry = ListOffsetsRequest.ListOffsetsTopic.ListOffsetsPartition
-        shares: dict[int, list[tuple[Partition, Any]]] = {}
-        for each, at in times.items():
-            own = shares.setdefault(self.leader(each), [])
-            own.append((each, entry(partition_index=each.number, timestamp=at)))
-        shares.pop(-1, None)
-        options = {"replica_id": -1, "isolation_level": int(committed), "max_version": 5}
-        asked = [
-            self.send(node, ListOffsetsRequest(topics=by_topic(own), **options))
-            for node, own in shares.items()
-        ]
-        found = {}
-        for future in asked:
-            try:
-                answer = await future
-            except errors.RetriableError:
-                continue
-            for topic in answer.topics:
-                for each in topic.partitions:
-                    if not each.error_code:
-                        found[Partition(topic.name, each.partition_index)] = each.offset
-                    elif not errors.for_code(each.error_code).retriable:
-                        check(each.error_code, self.right_on(topic.name))
-        for each in times.keys() - found.keys():
-            self.doubt(each)
-        return found
-
-    def all_offsets(
-        self, times: Mapping[Partition, int], committed: bool = True
-    ) -> dict[Partition, int]:
-        """As `offsets`, but wait for every leader."""
-
-        async def attempt() -> dict[Partition, int]:
-            found = await self.offsets(times, committed)
-            if missing := times.keys() - found.keys():
-                raise errors.LeaderNotAvailableError(min(missing).log)
-            return found
-
-        return self.run(self.retrying(attempt))

@@ -12,7 +12,8 @@ from kafka.protocol.consumer import OffsetCommitRequest
 from rdr_stream.transports.base import UNKNOWN, Batch, BusError
 from rdr_stream.transports.kafka.cursor import Cursor
 from rdr_stream.transports.kafka.errors import bus_errors
-from rdr_stream.transports.kafka.link import NEWEST, Link, Partition, by_topic
+from rdr_stream.transports.kafka.link import Link, Partition, by_topic
+from rdr_stream.transports.kafka.offsets import NEWEST, find_offsets
 from rdr_stream.transports.kafka.producer import commit_offsets
 from rdr_stream.transports.kafka.settings import KafkaSettings
 from rdr_stream.transports.kafka.topics import ensure_topics
@@ -69,7 +70,7 @@ class KafkaSource:
         }
 
     async def _some_ends(self, link: Link) -> dict[Partition, int]:
-        ends = await link.offsets(dict.fromkeys(self._partitions, NEWEST))
+        ends = await find_offsets(link, dict.fromkeys(self._partitions, NEWEST))
         if missing := [each for each in self._partitions if each not in ends]:
             self._missed_at.update(dict.fromkeys(missing, time.monotonic()))
             if not ends:

@@ -17,7 +17,8 @@ from rdr_stream.transports.kafka.cursor import Cursor
 from rdr_stream.transports.kafka.errors import Fenced, bus_errors
 from rdr_stream.transports.kafka.group import Membership
 from rdr_stream.transports.kafka.history import read_up_to
-from rdr_stream.transports.kafka.link import NEWEST, Link, Partition
+from rdr_stream.transports.kafka.link import Link, Partition
+from rdr_stream.transports.kafka.offsets import NEWEST, all_offsets
 from rdr_stream.transports.kafka.producer import Oversized, Producer, Record, spread
 from rdr_stream.transports.kafka.records import STATE
 from rdr_stream.transports.kafka.settings import KafkaSettings
@@ -176,7 +177,9 @@ def _read_to_the_end(settings: KafkaSettings, shards: Sequence[int]) -> dict[int
     cursor = Cursor(settings, {settings.state_topic: STATE})
     with closing(cursor.link):
         # The end of what is written, not of what is decided, or an older state could pass for it.
-        ends = {p.log: at for p, at in cursor.link.all_offsets(partitions, committed=False).items()}
+        ends = {
+            p.log: at for p, at in all_offsets(cursor.link, partitions, committed=False).items()
+        }
         for batch in read_up_to(cursor, dict.fromkeys(ends, -1), ends):
             pairs = (((m.key or b"").decode(errors="replace"), m.payload) for m in batch.messages)
             stored[Partition.of(batch.log).number].update(pairs)

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from kafka import errors
+from kafka import KafkaAdminClient, errors
 from kafka.admin import ConfigResource
+from kafka.net import KafkaNetClient
 
+from rdr_stream.transports.kafka import link as links
 from rdr_stream.transports.kafka.errors import bus_errors, denied
-from rdr_stream.transports.kafka.link import Link, open_admin
+from rdr_stream.transports.kafka.link import Link, client_options
 from rdr_stream.transports.kafka.settings import KafkaSettings
 
 log = logging.getLogger(__name__)
@@ -52,11 +54,30 @@ def ensure_topics(
         counts = link.run(link.retrying(lambda: link.look_up(topics)))
         if not (missing := [name for name in topics if not counts[name]]):
             return counts
-        with open_admin(settings) as admin:
+        with _open_admin(settings) as admin:
             for name in missing:
                 with bus_errors(f'create the missing topic "{name}"'):
                     _create(admin, name, partitions, topics[name])
         return link.run(link.retrying(count_all))
+
+
+def _open_admin(settings: KafkaSettings) -> Any:
+    networks = []
+
+    def network(**config: Any) -> Any:
+        networks.append(KafkaNetClient(**config))
+        return networks[-1]
+
+    try:
+        patience = round(links.PATIENCE * 500)
+        return KafkaAdminClient(
+            **client_options(settings), bootstrap_timeout_ms=patience, kafka_client=network
+        )
+    except Exception:
+        # A client that fails to connect leaves its thread and its sockets behind.
+        for each in networks:
+            each.close()
+        raise
 
 
 def _create(admin: Any, name: str, partitions: int, configs: Mapping[str, str]) -> None:
@@ -78,7 +99,7 @@ def _create(admin: Any, name: str, partitions: int, configs: Mapping[str, str]) 
 def review_state_topic(settings: KafkaSettings) -> None:
     """Warn of a topic that loses state, and mend a slow one. The rights are optional."""
     topic = settings.state_topic
-    with suppress(errors.KafkaError, KeyError), open_admin(settings) as admin:
+    with suppress(errors.KafkaError, KeyError), _open_admin(settings) as admin:
         found = admin.describe_configs([ConfigResource("TOPIC", topic)], config_filter="all")
         configs = found["topic"][topic]
         if (policy := configs["cleanup.policy"]["value"]) != "compact":
