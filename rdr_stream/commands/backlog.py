@@ -54,7 +54,7 @@ class Backlog:
     def read(
         self, plant: "Plant", options: FileOptions, advance: Callable[[int], None]
     ) -> AbstractContextManager["DataFile"]:
-        from rdr_stream.daemon.backlog import readings_between
+        from rdr_stream.daemon.reading.backlog import readings_between
         from rdr_stream.formats.files.reader import read_readings
 
         assert self.settings is not None

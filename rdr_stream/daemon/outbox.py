@@ -3,8 +3,8 @@
 import time
 from collections.abc import Callable, Collection, Iterator
 
-from rdr_stream.daemon.job import Job
-from rdr_stream.daemon.metrics import Metrics
+from rdr_stream.daemon.jobs.job import Job
+from rdr_stream.daemon.monitoring.metrics import Metrics
 from rdr_stream.daemon.settings import OutputSettings
 from rdr_stream.engine.results import Results
 from rdr_stream.formats.messages.encoders import encode_event, result_messages

@@ -10,9 +10,9 @@ from contextlib import AbstractContextManager, closing, nullcontext
 from importlib.metadata import version
 from pathlib import Path
 
-from rdr_stream.daemon.logs import start_logging
+from rdr_stream.daemon.jobs.resume import Orders
+from rdr_stream.daemon.monitoring.logs import start_logging
 from rdr_stream.daemon.plant_files import PlantFiles
-from rdr_stream.daemon.resume import Orders
 from rdr_stream.daemon.settings import Settings
 from rdr_stream.daemon.settings_file import doubts, load_settings, stray_variables
 from rdr_stream.daemon.signals import Signals

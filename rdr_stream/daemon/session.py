@@ -13,12 +13,12 @@ import time
 from collections.abc import Collection, Iterator, Mapping
 from itertools import chain
 
-from rdr_stream.daemon.checkpoint import SHARD_RECORD, ShardRecord, offsets_of, pack
-from rdr_stream.daemon.feed import Feed
-from rdr_stream.daemon.job import Job
-from rdr_stream.daemon.metrics import Metrics
+from rdr_stream.daemon.jobs.checkpoint import SHARD_RECORD, ShardRecord, offsets_of, pack
+from rdr_stream.daemon.jobs.job import Job
+from rdr_stream.daemon.jobs.resume import Resumed
+from rdr_stream.daemon.monitoring.metrics import Metrics
 from rdr_stream.daemon.outbox import Outbox
-from rdr_stream.daemon.resume import Resumed
+from rdr_stream.daemon.reading.feed import Feed
 from rdr_stream.daemon.routes import Routes
 from rdr_stream.transports.base import BusError, Commit, NotYet, Store
 

@@ -12,17 +12,17 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-from rdr_stream.daemon.feed import RECONNECT_ALLOWANCE, Feed
 from rdr_stream.daemon.http import HttpServer
-from rdr_stream.daemon.job import BlockFailure, PlantFailure
-from rdr_stream.daemon.metrics import Metrics
+from rdr_stream.daemon.jobs.job import BlockFailure, PlantFailure
+from rdr_stream.daemon.jobs.resume import Orders, resume
+from rdr_stream.daemon.jobs.troubles import Watches
+from rdr_stream.daemon.monitoring.metrics import Metrics
 from rdr_stream.daemon.outbox import Outbox
-from rdr_stream.daemon.refusals import Refusals
-from rdr_stream.daemon.resume import Orders, resume
+from rdr_stream.daemon.reading.feed import RECONNECT_ALLOWANCE, Feed
+from rdr_stream.daemon.reading.refusals import Refusals
 from rdr_stream.daemon.routes import Routes
 from rdr_stream.daemon.session import Session, refused_offsets
 from rdr_stream.daemon.settings import LoopSettings
-from rdr_stream.daemon.troubles import Watches
 from rdr_stream.engine.result import Result
 from rdr_stream.engine.results import Results
 from rdr_stream.errors import InputError

@@ -9,9 +9,11 @@ import pytest
 from msgspec.structs import replace
 
 from rdr_stream import Reconciler
-from rdr_stream.daemon import intake, merge, resume, session, trail, worker
-from rdr_stream.daemon.checkpoint import plant_record_name
-from rdr_stream.daemon.resume import Orders
+from rdr_stream.daemon import session, worker
+from rdr_stream.daemon.jobs import merge, resume, trail
+from rdr_stream.daemon.jobs.checkpoint import plant_record_name
+from rdr_stream.daemon.jobs.resume import Orders
+from rdr_stream.daemon.reading import intake
 from rdr_stream.errors import InputError
 from rdr_stream.transports.base import BusError, TooLarge, shard_of
 from tests.support import gateways

@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from rdr_stream import Reading
-from rdr_stream.daemon import intake
+from rdr_stream.daemon.reading import intake
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
 from rdr_stream.formats.messages.encoders import encode_reading, encode_readings
 from tests.support.loop import UnevenBus, running

@@ -3,7 +3,7 @@ import logging
 
 import pytest
 
-from rdr_stream.daemon.logs import start_logging
+from rdr_stream.daemon.monitoring.logs import start_logging
 from rdr_stream.daemon.settings import LogSettings
 
 log = logging.getLogger("rdr_stream.test")

@@ -14,7 +14,7 @@ from contextlib import closing
 from pathlib import Path
 
 from rdr_stream import Reconciler
-from rdr_stream.daemon.checkpoint import (
+from rdr_stream.daemon.jobs.checkpoint import (
     SHARD_RECORD,
     Mark,
     PlantRecord,

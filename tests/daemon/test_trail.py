@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from rdr_sim.benchmarks import find_plant
 from rdr_stream.daemon import session
-from rdr_stream.daemon.checkpoint import plant_record_name, trail_record_name
+from rdr_stream.daemon.jobs.checkpoint import plant_record_name, trail_record_name
 from rdr_stream.errors import InputError
 from rdr_stream.transports.base import shard_of
 from tests.support.loop import UnevenBus, running

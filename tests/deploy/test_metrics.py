@@ -10,7 +10,7 @@ import pytest
 from prometheus_client import generate_latest
 
 from rdr_stream import Reconciler
-from rdr_stream.daemon.metrics import Metrics
+from rdr_stream.daemon.monitoring.metrics import Metrics
 from rdr_stream.engine.reading import Reading, Readings
 from rdr_stream.plant.load import compile_plant
 from tests.support.programs import need

@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from rdr_stream.daemon import troubles
+from rdr_stream.daemon.jobs import troubles
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import format_time, parse_time
 from rdr_stream.transports.base import Message

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from rdr_stream.daemon import intake, session
+from rdr_stream.daemon import session
+from rdr_stream.daemon.reading import intake
 from rdr_stream.transports.kafka.store import KafkaStore
 from tests.support.forked import ForkedDaemon
 from tests.support.kafka import Kafka

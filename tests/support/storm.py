@@ -1,8 +1,8 @@
 """Three brokers and three workers under one fault after another, while readings keep coming.
 
 Faults of the workers and of the brokers come from two threads, so they also strike together. Most
-come just after a scan, as soon as some plant has published again: often in the middle of a commit or
-a takeover. Every tenth, and each of the brokers', waits until all plants have.
+come just after a scan, as soon as some plant has published again: often in a commit or a takeover.
+Every tenth, and each of the brokers', waits until all plants have.
 """
 
 import json
@@ -20,7 +20,8 @@ from pathlib import Path
 
 from kafka.protocol.metadata import FindCoordinatorRequest
 
-from rdr_stream.daemon import session, trail
+from rdr_stream.daemon import session
+from rdr_stream.daemon.jobs import trail
 from rdr_stream.transports.base import BusError, Output
 from rdr_stream.transports.kafka.errors import bus_errors, check
 from rdr_stream.transports.kafka.link import GROUP, TRANSACTION, Link, Partition

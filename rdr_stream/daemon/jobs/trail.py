@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 
 from rdr_stream.arrays import Ints
-from rdr_stream.daemon.checkpoint import (
+from rdr_stream.daemon.jobs.checkpoint import (
     Place,
     PlantRecord,
     TrailRecord,

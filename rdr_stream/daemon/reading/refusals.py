@@ -5,8 +5,8 @@ import math
 import time
 from collections.abc import Collection, Mapping
 
-from rdr_stream.daemon.logs import REPORT_EVERY
-from rdr_stream.daemon.metrics import Metrics
+from rdr_stream.daemon.monitoring.logs import REPORT_EVERY
+from rdr_stream.daemon.monitoring.metrics import Metrics
 from rdr_stream.formats.messages.encoders import dead_letter
 from rdr_stream.plant.model import Plant
 from rdr_stream.transports.base import Message, Output

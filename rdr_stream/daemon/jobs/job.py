@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from rdr_stream.daemon.checkpoint import Place, plant_record_name
-from rdr_stream.daemon.logs import REPORT_EVERY
-from rdr_stream.daemon.merge import Entry, Merge, Room
-from rdr_stream.daemon.metrics import Metrics
-from rdr_stream.daemon.progress import Progress
-from rdr_stream.daemon.trail import Trail
+from rdr_stream.daemon.jobs.checkpoint import Place, plant_record_name
+from rdr_stream.daemon.jobs.merge import Entry, Merge, Room
+from rdr_stream.daemon.jobs.progress import Progress
+from rdr_stream.daemon.jobs.trail import Trail
+from rdr_stream.daemon.monitoring.logs import REPORT_EVERY
+from rdr_stream.daemon.monitoring.metrics import Metrics
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.reading import QUALITIES, Outcome, Reading, Readings
 from rdr_stream.engine.reconciler import Reconciler

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from operator import attrgetter
 
-from rdr_stream.daemon.checkpoint import (
+from rdr_stream.daemon.jobs.checkpoint import (
     SHARD_RECORD,
     Mark,
     Marks,
@@ -18,8 +18,8 @@ from rdr_stream.daemon.checkpoint import (
     plants_in,
     unpack,
 )
-from rdr_stream.daemon.job import Job, PlantFailure
-from rdr_stream.daemon.metrics import Metrics
+from rdr_stream.daemon.jobs.job import Job, PlantFailure
+from rdr_stream.daemon.monitoring.metrics import Metrics
 from rdr_stream.daemon.routes import Routes
 from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.errors import InputError

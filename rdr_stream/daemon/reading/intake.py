@@ -9,14 +9,14 @@ from itertools import groupby, repeat
 from operator import attrgetter
 from typing import Any
 
-from rdr_stream.daemon.checkpoint import Mark, offsets_of
-from rdr_stream.daemon.decoding import source_decoder
-from rdr_stream.daemon.job import Job
-from rdr_stream.daemon.merge import Room
-from rdr_stream.daemon.progress import Progress
-from rdr_stream.daemon.refusals import Refusals
+from rdr_stream.daemon.jobs.checkpoint import Mark, offsets_of
+from rdr_stream.daemon.jobs.job import Job
+from rdr_stream.daemon.jobs.merge import Room
+from rdr_stream.daemon.jobs.progress import Progress
+from rdr_stream.daemon.reading.decoding import source_decoder
+from rdr_stream.daemon.reading.refusals import Refusals
+from rdr_stream.daemon.reading.scopes import Scope, Scopes
 from rdr_stream.daemon.routes import Routes
-from rdr_stream.daemon.scopes import Scope, Scopes
 from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.engine.reading import Reading
 from rdr_stream.formats.messages.decoders import DecodeError, Decoder

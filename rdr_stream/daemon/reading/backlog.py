@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from rdr_stream.daemon.decoding import source_decoder
+from rdr_stream.daemon.reading.decoding import source_decoder
 from rdr_stream.daemon.settings import Settings
 from rdr_stream.daemon.settings_file import load_settings
 from rdr_stream.engine.reading import Reading

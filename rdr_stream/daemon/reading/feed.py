@@ -10,12 +10,12 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from rdr_stream.daemon.checkpoint import offsets_of
-from rdr_stream.daemon.intake import Intake
-from rdr_stream.daemon.job import Job
-from rdr_stream.daemon.metrics import Metrics
-from rdr_stream.daemon.refusals import Refusals
-from rdr_stream.daemon.resume import Resumed
+from rdr_stream.daemon.jobs.checkpoint import offsets_of
+from rdr_stream.daemon.jobs.job import Job
+from rdr_stream.daemon.jobs.resume import Resumed
+from rdr_stream.daemon.monitoring.metrics import Metrics
+from rdr_stream.daemon.reading.intake import Intake
+from rdr_stream.daemon.reading.refusals import Refusals
 from rdr_stream.daemon.routes import Routes
 from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.transports.base import UNKNOWN, Batch, Source

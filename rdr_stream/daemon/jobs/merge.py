@@ -18,7 +18,7 @@ from heapq import heapify, heappop, heapreplace
 from itertools import islice
 from statistics import median_low
 
-from rdr_stream.daemon.progress import Progress
+from rdr_stream.daemon.jobs.progress import Progress
 from rdr_stream.engine.reading import Reading
 from rdr_stream.plant.model import Plant
 

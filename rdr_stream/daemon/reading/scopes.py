@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from rdr_stream.daemon.job import Job
+from rdr_stream.daemon.jobs.job import Job
 from rdr_stream.daemon.routes import Routes
 from rdr_stream.daemon.settings import SourceSettings
 from rdr_stream.engine.reading import Reading

@@ -10,8 +10,8 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
-from rdr_stream.daemon.job import Job
-from rdr_stream.daemon.logs import REPORT_EVERY
+from rdr_stream.daemon.jobs.job import Job
+from rdr_stream.daemon.monitoring.logs import REPORT_EVERY
 from rdr_stream.engine.troubles import Cause, Trouble
 from rdr_stream.plant.model import Plant
 from rdr_stream.times import format_time

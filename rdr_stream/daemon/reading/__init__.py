@@ -1,0 +1,1 @@
+"""From the logs to the plants: read, decode, and route."""
