@@ -10,7 +10,7 @@ import numpy as np
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.audit.outcome import LeftOut, Meter, Outcome, Verdict
 from rdr_stream.audit.patterns import Patterns, Spikes
-from rdr_stream.audit.rounds import MOST_ROUNDS
+from rdr_stream.audit.rounds import rounds
 from rdr_stream.audit.trial import Misses, StatedSigmas, Stretch, Trial
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.reading import Readings
@@ -31,11 +31,11 @@ _EXACT = 1e-9
 """An error below this share of the sigma is rounding, of which a ratio says nothing."""
 
 
-def usual_scans(plant: Plant, chosen: int | None = None) -> int:
+def usual_scans(plant: Plant, chosen: Sequence[int]) -> int:
     """Return the length of a trial that takes a bounded time, whatever the log's."""
     sensors = len(plant.sensors)
     cells = _CELLS["dynamic" if plant.dynamics else "linear" if plant.linear else "nonlinear"]
-    scans = cells // (sensors * min(chosen or sensors, MOST_ROUNDS))
+    scans = cells // (sensors * len(rounds(plant, chosen or range(sensors))))
     return min(max(scans, _FEWEST_HORIZONS * plant.horizon), _MOST_SCANS)
 
 
@@ -53,7 +53,7 @@ class Audit:
     def __init__(self, plant: Plant, scans: int | None = None, chosen: Sequence[int] = ()) -> None:
         """The trial takes the first `scans`, and leaves out the `chosen` sensors, or else all."""
         self._plant, self._chosen, sensors = plant, chosen, len(plant.sensors)
-        self._room = usual_scans(plant, len(chosen)) if scans is None else scans
+        self._room = usual_scans(plant, chosen) if scans is None else scans
         self._patterns, self._spikes = Patterns(sensors), Spikes(sensors)
         self._variables = np.array([sensor.variable for sensor in plant.sensors])
         self._index = {sensor.tag: index for index, sensor in enumerate(plant.sensors)}
@@ -143,8 +143,9 @@ class Audit:
         for i, sensor in enumerate(self._plant.sensors):
             variable, count = self._plant.variables[sensor.variable], series.readings.item(i)
             widening = _known(widenings[i])
-            # A counter's steps are no rates.
+            # A counter's steps are no rates, and it rises in a line by itself.
             step = math.nan if sensor.totaliser else series.smallest_step[i] * abs(sensor.scale)
+            straight = None if sensor.totaliser else _share(series.on_a_line.item(i), count - 2)
             learned = {
                 name: _known(getattr(habits, name)[i]) if habits and count else None
                 for name in ("noise", "lag", "offset", "offset_sigma")
@@ -162,7 +163,7 @@ class Audit:
                 in_fault=self._suspected.item(i) / max(self._scans, 1),
                 repeats=_share(series.repeats.item(i), count - 1),
                 longest_repeat=series.longest_run.item(i),
-                on_a_line=_share(series.on_a_line.item(i), count - 2),
+                on_a_line=straight,
                 smallest_step=_known(step),
                 spikes=spikes.count.item(i),
                 spikes_upward=spikes.upward.item(i),

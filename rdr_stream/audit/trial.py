@@ -65,6 +65,7 @@ class Trial:
         self, plant: Plant, stretch: Stretch, checked: Sequence[int], chosen: Sequence[int]
     ) -> None:
         """The `chosen` sensors are some or all of those that are `checked`."""
+        plant = replace(plant, kpis=(), traced=(), periods=())  # They cost, and change no value.
         self._plants, self._stretch = (plant, classical(plant)), stretch
         self._variables = np.array([sensor.variable for sensor in plant.sensors])
         self._rounds = rounds(plant, chosen)
