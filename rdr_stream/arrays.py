@@ -32,7 +32,7 @@ def words(records: Records) -> Ints:
 
 def store_columns(records: Records, names: Iterable[str] | None = None) -> dict[str, Any]:
     """Return fields of an array of records as named arrays, which a snapshot can hold."""
-    return {name: records[name] for name in names or records.dtype.names}
+    return {name: np.asarray(records[name]) for name in names or records.dtype.names}
 
 
 def load_columns(stored: dict[str, Any], records: Records, moved: dict[int, int]) -> None:
@@ -40,3 +40,14 @@ def load_columns(stored: dict[str, Any], records: Records, moved: dict[int, int]
     old, new = np.fromiter(moved, np.int64), np.fromiter(moved.values(), np.int64)
     for name, column in stored.items():
         records[name][new] = column[old]
+
+
+def records(count: int, **fields: Any) -> Records:
+    """Return a record for each of `count` things. A field takes its type and shape from the value
+    that it starts with."""
+    starts = {name: np.asarray(value) for name, value in fields.items()}
+    kinds = [(name, value.dtype, value.shape) for name, value in starts.items()]
+    table = np.zeros(count, np.dtype(kinds, align=True))
+    for name, value in starts.items():
+        table[name] = value
+    return table.view(np.recarray)

@@ -63,6 +63,8 @@ def entry(function: Function, *arguments: Any) -> Function:
 
     Finding a bundle's type takes numba as long as a small plant takes to solve.
     """
+    if numba.config.DISABLE_JIT:
+        return function
     return cast(Any, function).compile(tuple(map(numba.typeof, arguments)))
 
 
@@ -204,9 +206,11 @@ class _Part(_Whole):
 def _imported_digest(module: str) -> str:
     """Fingerprint the other modules whose kernels and bundles get compiled into this one's."""
     imported = {
-        value.__module__
+        value.__name__ if inspect.ismodule(value) else value.__module__
         for value in vars(sys.modules[module]).values()
-        if numba.extending.is_jitted(value) or (inspect.isclass(value) and _is_bundle(value))
+        if numba.extending.is_jitted(value)
+        or (inspect.isclass(value) and _is_bundle(value))
+        or (inspect.ismodule(value) and value.__name__.startswith("rdr_stream."))
     } - {module}
     sources = [_source(name) + _imported_digest(name) for name in sorted(imported)]
     return "_" + hashlib.sha256("".join(sources).encode()).hexdigest()[:8] if sources else ""

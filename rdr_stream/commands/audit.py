@@ -100,7 +100,7 @@ def audit(
 
 def finish(follower: "Audit", run: "Run", data: "DataFile", shown: bool = True) -> "Audited":
     """Run the trial of an audit that has followed the run."""
-    habits, count = getattr(run.reconciler, "habits", lambda: None)(), data.readings.count
+    habits, count = run.reconciler.habits(), data.readings.count
     with data_file.progress("Leaving meters out", count, shown=shown) as advance:
         return follower.finish(data.readings.blocks(), habits, lambda s: advance(int(s * count)))
 

@@ -13,7 +13,7 @@ from rdr_stream.plant.model import Node, Plant
 
 
 def find_envelopes(plant: Plant) -> Bools:
-    streams = [_signed_streams(node) for node in plant.nodes]
+    streams = [_signed_streams(node) if node.leaks else {} for node in plant.nodes]
     sharing: dict[tuple[int, int], list[int]] = defaultdict(list)
     for node in sorted(range(len(streams)), key=lambda node: len(streams[node])):
         for side in streams[node].items():
@@ -31,7 +31,7 @@ def find_envelopes(plant: Plant) -> Bools:
             for stream in streams[inner]:
                 if not rest[stream]:
                     del rest[stream]
-        envelopes[node] = not rest
+        envelopes[node] = bool(streams[node]) and not rest
     return envelopes
 
 

@@ -1,114 +1,62 @@
-"""Sensors that repeat one value.
-
-Repeats alone are no fault: a closed valve reads zero, a coarse reading rests on one step, and some
-tags report only changes. What gives a frozen sensor away is that it used to jitter, in steps far
-finer than its noise, and then stopped.
-"""
+"""A frozen meter repeats one reading as its own habits never would."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Floats, Ints, Records, copy_rows, record, words
+from rdr_stream.arrays import Records, records
+from rdr_stream.diagnosis.limits import LIFETIME, RECENT
 from rdr_stream.jit import kernel
-from rdr_stream.plant.model import Plant
 
-_STUCK = 8
-"""Repeats after which a sensor that the balances accuse is called frozen."""
-_FROZEN = 12
-"""Repeats after which a sensor that used to jitter is frozen on its own evidence."""
-_MEMORY = 20
-
-_PULSE = record("last change finest typical reversals longest since", "changes repeats since_stuck")
-"""Of a sensor's changes: the last, the finest, their typical size and how often they turn round.
-Of its repeats: the longest earlier run, the present run, and when that began."""
+_REPEATS = 12
+"""The fewest repeats that are called frozen."""
+_UNUSUAL = 4
+"""How many times the longest healthy run they must be, and the usual step the finest."""
 
 
-class FrozenWatch:
-    def __init__(self, plant: Plant) -> None:
-        self._pulses = np.zeros(len(plant.sensors), _PULSE)
-        self._pulses["last"], self._pulses["finest"] = math.nan, math.inf
-        variables = [plant.variables[sensor.variable] for sensor in plant.sensors]
-        self._rests = np.array(
-            [(s.offset, v.lower, v.upper) for s, v in zip(plant.sensors, variables, strict=True)]
-        )
-        """Where a healthy sensor may rest: at its zero, and at its variable's bounds."""
-        self._watched = np.array([not sensor.by_exception for sensor in plant.sensors])
-        self._found = np.zeros(len(plant.sensors), np.int64)
-
-    def take(self, sensors: Ints, times: Floats, values: Floats, sigma: Floats) -> list[int]:
-        """Take a scan's samples, and return the sensors that are frozen on their own evidence."""
-        found = _take(sensors, times, values, sigma, self._pulses, self._rests, self._found)
-        return [i for i in self._found[:found].tolist() if self._watched[i]] if found else []
-
-    def stuck(self, sensor: int) -> bool:
-        return bool(self._watched[sensor] and self._pulses[sensor]["repeats"] >= _STUCK)
-
-    def jittered(self, sensor: int) -> bool:
-        return bool(_jittered(self._pulses[sensor]))
-
-    def thawed(self, sensor: int) -> bool:
-        """Whether it has changed twice: one change may only be to another dead value."""
-        return bool(self._pulses[sensor]["since_stuck"] >= 2)
-
-    def since(self, sensor: int) -> float:
-        return float(self._pulses[sensor]["since"])
-
-    def state(self) -> Ints:
-        return words(self._pulses)
-
-    def restore(self, state: Any, moved: dict[int, int]) -> None:
-        copy_rows(state, words(self._pulses), moved)
+def new_repeats(count: int) -> Records:
+    return records(
+        count,
+        reading=np.nan,
+        since=0.0,
+        run=0,
+        longest=0.0,  # Of the runs that ended by themselves.
+        changes=0,
+        finest=np.inf,  # The least change, which is no less than a resolution or a deadband.
+        usual=0.0,  # The mean change lately.
+        frozen=False,
+        thawed=0,  # Changes since it froze.
+    )
 
 
 @kernel
-def _jittered(pulse: Records) -> bool:
-    return pulse.changes >= 8 and pulse.typical >= 3 * pulse.finest and pulse.reversals > 0.25
+def at_rest(spec: Records, reading: float, sigma: float) -> bool:
+    """A closed valve or an empty pipe holds any meter still."""
+    return min(abs(reading - spec.zero), reading - spec.low, spec.high - reading) < 3 * sigma
 
 
 @kernel
-def _take(
-    sensors: Ints,
-    times: Floats,
-    values: Floats,
-    sigma: Floats,
-    pulses: Records,
-    rests: Floats,
-    found: Ints,
-) -> int:
-    count = 0
-    for k in range(len(sensors)):
-        i, value = sensors[k], values[k]
-        pulse = pulses[i]
-        if value != pulse.last:
-            _change(pulse, value, times[k])
-            continue
-        pulse.repeats += 1
-        if pulse.repeats >= _STUCK:
-            pulse.since_stuck = 0
-        resting = False
-        for rest in rests[i]:
-            resting |= abs(value - rest) <= 3 * sigma[i]
-        too_long = pulse.repeats == max(_FROZEN, int(4 * pulse.longest))
-        if too_long and not resting and _jittered(pulse) and pulse.finest < sigma[i] / 2:
-            found[min(count, len(found) - 1)] = i
-            count += 1
-    return min(count, len(found))
+def watch_repeats(r: Records, reading: float, time: float, noise: float, excused: bool) -> None:
+    """Take a reading, and set `frozen`. `noise` is a standard deviation.
 
-
-@kernel
-def _change(pulse: Records, value: float, time: float) -> None:
-    change = value - pulse.last
-    if not math.isnan(change):
-        pulse.changes += 1
-        share = 1 / min(pulse.changes, _MEMORY)
-        pulse.finest = min(pulse.finest, abs(change))
-        # Clipped, so that one spike or step does not pass for jitter.
-        size = abs(change) if pulse.changes == 1 else min(abs(change), 5 * pulse.typical)
-        pulse.typical += share * (size - pulse.typical)
-        pulse.reversals += share * ((change * pulse.change < 0) - pulse.reversals)
-        pulse.longest = max(pulse.longest * (1 - 1 / _MEMORY), pulse.repeats)
-        pulse.change = change
-    pulse.last, pulse.repeats, pulse.since = value, 0, time
-    pulse.since_stuck += 1
+    A coarse or deadbanded meter may repeat for ever, so the meter must have shown changes that are
+    fine beside its usual ones: finer than its noise, or as fine as only unrounded readings give.
+    """
+    step = abs(reading - r.reading)
+    if step == 0:
+        r.run += 1
+        fine = _UNUSUAL * r.finest < r.usual and r.finest < max(noise / 2, 8 * r.usual / r.changes)
+        r.frozen |= fine and not excused and r.run >= max(_REPEATS, _UNUSUAL * r.longest)
+        r.thawed = 0
+        return
+    if r.frozen:
+        r.thawed += 1
+        r.frozen = r.thawed < 2  # One change may be a gateway's restart.
+    elif not math.isnan(step):
+        r.changes += 1
+        r.finest = min(r.finest, step)
+        r.usual += (step / (r.run + 1) - r.usual) / min(r.changes, RECENT)
+        r.longest = max(r.longest * (1 - 1 / LIFETIME), 0 if excused else r.run)
+    r.reading, r.run = reading, 0
+    if not r.frozen:
+        r.since = time

@@ -1,36 +1,50 @@
-"""How large a fault must be to be named."""
+"""The model's constants, and the smallest faults that follow from them."""
 
 import numpy as np
 from scipy.special import ndtri
 
-from rdr_stream.arrays import Floats, Ints
-from rdr_stream.diagnosis.envelopes import find_envelopes
-from rdr_stream.diagnosis.history import ROUNDS, WINDOWS
-from rdr_stream.estimation.interface import Solver
-from rdr_stream.plant.model import Plant
+from rdr_stream.arrays import Floats
+from rdr_stream.jit import kernel
 
-SMALLEST_BIAS = 1.5
-"""In sigmas. However long it lasts, an offset within the sensor's stated error is no fault."""
-SMALLEST_LEAK = 0.75
-"""The same for a leak, in standard deviations of one scan's estimate of it."""
+GATE = 4.2
+"""Standard deviations past which a sample is not noise. One in 40,000 good samples is."""
+LASTING = 7
+"""Whatever lasts fewer samples is a spike, and no fault."""
+RECENT = 32
+"""The samples in which a change is looked for, and over which a tag's motion is judged."""
+MEMORY = 256
+"""The samples over which a meter's offset is averaged."""
+LIFETIME = 1000
+"""The samples over which its habits are: its noise, its wander, and how often it spikes."""
+DECISIVE = 3.0
+"""Log odds of 20 to 1. A 95% interval covers every explanation that is not outweighed by this."""
 
-_FALSE_FAULTS = 1e-5
+FALSE_CHANGES = 1e-5
+"""The chance that noise alone names a fault, for a plant and a scan."""
+FALSE_OFFSETS = 0.01
+"""The chance that a plant whose meters keep to their sigmas is told otherwise."""
 POWER = 0.95
 
 
-def threshold(causes: int) -> float:
-    """Return the test limit at which noise alone names a fault once in 100,000 scans, or less."""
-    return max(5.0, float(-ndtri(_FALSE_FAULTS / (2 * len(WINDOWS) * causes))))
+def change_limit(causes: int) -> float:
+    """Return the standard deviations by which a change must stand out, to be named."""
+    return max(5.0, float(-ndtri(FALSE_CHANGES / (2 * causes))))
 
 
-def detection_limits(plant: Plant, solver: Solver, sigma: Floats) -> tuple[Floats, Ints]:
-    """Return the smallest bias on each sensor that is found 95% of the time, and causes' groups.
+def offset_limit(tests: int) -> float:
+    """The same for an offset that has always been there, among so many."""
+    return float(-ndtri(FALSE_OFFSETS / (2 * max(tests, 1))))
 
-    The bias is infinite where the balances cannot see it. `solver` has solved once.
-    """
-    projector = solver.projector()
-    projector.weigh(sigma**2, find_envelopes(plant))
-    needed = threshold(len(projector.information)) + ndtri(POWER)
+
+@kernel
+def smallest_fault(sigma: float, noise: float) -> float:
+    """However long it lasts, a smaller change does not matter beside the stated error."""
+    return sigma / 2 + noise
+
+
+def smallest_biases(sigma: Floats, information: Floats, causes: int) -> Floats:
+    """Return the least new bias on each sensor that is found 95% of the time, if all its error is
+    noise. It is infinite where the balances cannot see it."""
     with np.errstate(divide="ignore"):
-        found = needed / np.sqrt(ROUNDS * projector.information[: len(sigma)])
-    return np.maximum(found, SMALLEST_BIAS * sigma), projector.groups()
+        found = (change_limit(causes) + ndtri(POWER)) / np.sqrt(RECENT * information)
+    return np.maximum(found, 1.5 * sigma)

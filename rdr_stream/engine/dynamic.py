@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, copy_rows
+from rdr_stream.diagnosis.dynamic.limits import GATE
 from rdr_stream.diagnosis.dynamic.memory import LAG
 from rdr_stream.diagnosis.dynamic.watch import Watch
-from rdr_stream.diagnosis.trends import GATE
 from rdr_stream.engine.estimator import Estimation, Scan
 from rdr_stream.estimation.cutoff import derive_cutoff
 from rdr_stream.estimation.dynamic.appraisal import Appraisal, appraise, classify

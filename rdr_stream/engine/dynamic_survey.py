@@ -6,10 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from rdr_stream.arrays import Floats, Ints
+from rdr_stream.diagnosis.dynamic.limits import POWER, ROUNDS, SMALLEST_BIAS
 from rdr_stream.diagnosis.dynamic.suspects import fault_threshold
 from rdr_stream.diagnosis.dynamic.watch import Watch
-from rdr_stream.diagnosis.history import ROUNDS
-from rdr_stream.diagnosis.limits import POWER, SMALLEST_BIAS
 from rdr_stream.engine.survey import Survey
 from rdr_stream.estimation.dynamic.appraisal import appraise, classify
 from rdr_stream.estimation.dynamic.collocation import Collocation

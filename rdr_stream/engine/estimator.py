@@ -11,6 +11,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Codes, Floats, Ints
 from rdr_stream.diagnosis.finding import Finding
+from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine.result import FAULT_KINDS
 from rdr_stream.estimation.interface import Solution
 
@@ -88,6 +89,10 @@ class Estimates(NamedTuple):
 class Estimator(Protocol):
     def estimate(self, scans: Scans) -> Estimates: ...
 
+    def habits(self) -> Habits | None:
+        """Return what has been learned of the meters, or None without diagnosis."""
+        ...
+
     def state(self) -> dict[str, Any]:
         """Return all that later results depend on: plain data and NumPy arrays."""
         ...
@@ -158,6 +163,9 @@ class ScanByScan:
         self._inner, self._variables = inner, len(plant.variables)
         self._traced = list(plant.traced)
         self.state, self.restore = inner.state, inner.restore
+
+    def habits(self) -> None:
+        return None
 
     def estimate(self, scans: Scans) -> Estimates:
         out = blank_estimates(scans, self._variables, len(self._traced))

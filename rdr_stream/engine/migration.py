@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rdr_stream.arrays import store_columns
+from rdr_stream.diagnosis import faults, frozen
+from rdr_stream.diagnosis.limits import RECENT
 from rdr_stream.engine.assembly.state import HELD, OPEN
 from rdr_stream.engine.clock import NEVER
 
@@ -14,7 +17,40 @@ State = dict[str, Any]
 def migrate(state: State, number: int) -> State:
     if number < 2:
         state = state | {"assembler": _assembler(state), "roster": _roster(state)}
+        if not state["dynamic"]:
+            state["estimator"] = _steady(state["estimator"])
     return state
+
+
+def _steady(old: State) -> State:
+    """The horizons, the faults in force and the runs of repeats go on. Format 1 had learned
+    nothing of the meters' errors, so that begins from here."""
+    kept = {name: old[name] for name in ("solver", "horizons", "seen", "warm")}
+    if "faults" not in old:
+        return kept | {"diagnosis": {}}
+    watch = old["faults"]
+    sensors, words = watch["sensors"], watch["frozen"]
+    repeats, book = frozen.new_repeats(sensors), faults.new_faults(sensors + len(watch["nodes"]))
+    for name, column in {"reading": 0, "finest": 2, "usual": 3, "longest": 5, "since": 6}.items():
+        repeats[name] = words.view(float)[:, column]
+    repeats["changes"], repeats["run"] = words[:, 7], words[:, 8]
+    for case in watch["cases"]:
+        causes, first, size = case["causes"], case["causes"][0], case["size"]
+        if case["kind"] == "frozen":
+            repeats["frozen"][first], repeats["since"][first] = True, case["since"]
+            continue
+        book["first"][causes], book["following"][causes] = first, [*causes[1:], -1]
+        kind = faults.DRIFT if case["kind"] == "drift" else faults.BIAS
+        fields = {
+            "kind": kind if first < sensors else faults.LEAK, "certain": case["singled_out"],
+            "since": case["since"], "amount": size, "initial": size, "estimates": size,
+            "variance": case["variance"], "smallest": math.sqrt(case["variance"]),
+            "age": RECENT, "usable": min(max(len(case["series"]), 1), RECENT),
+        }  # fmt: skip
+        for name, value in fields.items():
+            book[name][first] = value
+    tables = {"repeats": store_columns(repeats), "faults": store_columns(book)}
+    return kept | {"diagnosis": tables | {"nodes": watch["nodes"]}}
 
 
 def _roster(state: State) -> State:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Ints
+from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.engineering.stages import Prepared, Stages
 from rdr_stream.engine.estimator import Estimates, Estimator, ScanByScan, Scans, blank_estimates
@@ -67,6 +68,9 @@ class Pipeline:
         rows = {name: getattr(scans, name)[kept] for name in _SCAN_ROWS}
         return _spread(self._estimator.estimate(scans._replace(start=start, **rows)), kept, alive)
 
+    def habits(self) -> Habits | None:
+        return self._estimator.habits()
+
     def state(self) -> dict[str, Any]:
         return {
             "told_stale": self.told_stale,
@@ -111,7 +115,7 @@ def _spread(found: Estimates, kept: Ints, alive: Any) -> Estimates:
 def _estimator(plant: Plant) -> Estimator:
     plant = plant.for_solvers()
     if plant.dynamics is None:
-        return ScanByScan(SteadyEstimator(plant), plant)
+        return SteadyEstimator(plant)
     from rdr_stream.engine.dynamic import DynamicEstimator
 
     return ScanByScan(DynamicEstimator(plant), plant)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine import snapshot as snapshots
 from rdr_stream.engine.assembly.assembler import TAKEN, Assembled, Assembler, add_quickly
 from rdr_stream.engine.clock import SECOND
@@ -130,6 +131,10 @@ class Reconciler:
     @next_seq.setter
     def next_seq(self, seq: int) -> None:
         self._pipeline.publisher.seq = seq
+
+    def habits(self) -> Habits | None:
+        """Return what has been learned of the meters, or None without diagnosis. Internal."""
+        return self._pipeline.habits()
 
     def troubles(self) -> list[Trouble]:
         """Return, by tag and cause, the readings that have been refused of late."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine.estimator import Estimates, Estimator, Scans
 
 _BY_SCAN = "time", "live", "resumed", "suspended"
@@ -27,6 +28,9 @@ class Restarting:
             self._estimator = self._make()
         self._time = time.item(-1)
         return self._estimator.estimate(scans)
+
+    def habits(self) -> Habits | None:
+        return self._estimator.habits()
 
     def state(self) -> dict[str, Any]:
         return self._estimator.state() | {"last_scan": self._time}

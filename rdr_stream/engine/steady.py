@@ -1,125 +1,220 @@
-"""The estimator of a steady-state plant: horizons, Step 1, the solver and diagnosis."""
+"""The estimator of a steady-state plant: diagnosis and Step 1, the solver, and the estimates.
 
+One compiled loop takes a whole block. It hands back to Python only what it cannot do itself:
+curved balances, and more room.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints, copy_rows
-from rdr_stream.diagnosis.faults import FaultWatch
-from rdr_stream.diagnosis.finding import Finding
-from rdr_stream.diagnosis.moves import MoveFollower
-from rdr_stream.engine.estimator import Estimation, Scan
+from rdr_stream.arrays import Bools, Floats, Ints, Records, copy_rows, records
+from rdr_stream.diagnosis import rounds
+from rdr_stream.diagnosis.calibration import Calibration
+from rdr_stream.diagnosis.envelopes import find_envelopes
+from rdr_stream.diagnosis.meters import Habits, habits_of
+from rdr_stream.diagnosis.monitor import Monitor, diagnose
+from rdr_stream.diagnosis.verdicts import give_verdicts, new_verdicts
+from rdr_stream.diagnosis.watch import Watch
+from rdr_stream.engine import steady_columns as columns
+from rdr_stream.engine.estimator import Estimates, Scans, blank_estimates
+from rdr_stream.engine.steady_columns import Columns
 from rdr_stream.estimation.cutoff import derive_cutoff
-from rdr_stream.estimation.horizons import Horizons
-from rdr_stream.estimation.interface import UNOBSERVABLE, Solution
-from rdr_stream.estimation.lookahead import looking_ahead
-from rdr_stream.estimation.steady import SteadySolver
-from rdr_stream.jit import kernel
+from rdr_stream.estimation.factor import run
+from rdr_stream.estimation.horizons import Horizons, take_plainly
+from rdr_stream.estimation.lookahead import Lookahead
+from rdr_stream.estimation.steady import SOLVED, Problem, SteadySolver, solve_linear
+from rdr_stream.jit import entry, kernel
 from rdr_stream.plant.model import Plant
+
+# Where the loop is within a scan. It returns the stage at which it needs help, or _DONE.
+_BEGIN, _ADMIT, _DIAGNOSE, _SOLVE, _WRITE, _DONE = range(6)
 
 
 class SteadyEstimator:
     def __init__(self, plant: Plant) -> None:
-        self._solver = SteadySolver(plant)
-        self._horizons = Horizons(plant)
-        self._cutoff = plant.cutoff or derive_cutoff(plant)
-        self._variables = np.array([sensor.variable for sensor in plant.sensors], np.int64)
+        self._plant, self._solver = plant, SteadySolver(plant)
+        self._horizons, problem = Horizons(plant), self._solver.problem
         self._seen = np.zeros(len(plant.sensors), np.int64)
-        self._warm = False
-        self._diagnosis: tuple[MoveFollower, FaultWatch] | None = None
-        if plant.diagnosis:
-            projector = looking_ahead(plant, self._solver.projector())
-            follower = MoveFollower(plant, self._horizons, projector)
-            self._diagnosis = follower, FaultWatch(plant, self._solver, follower)
-
-    def estimate(self, scan: Scan) -> Estimation:
-        self._warm_up(scan)
-        samples = scan.sensors, scan.times, scan.values, scan.live
-        if self._diagnosis is None:
-            window = self._horizons.take(scan.sensors, scan.values, scan.live)
-            return self._judge(
-                scan, window.location, window.sigma, self._solver.solve(window), None, []
-            )
-        follower, faults = self._diagnosis
-        spared = follower.take(*samples, faults.out)
-        solution = self._solver.solve(follower.frame(scan.live, faults.doubt))
-        if faults.take(scan.time, *samples, solution):
-            solution = self._solver.solve(follower.frame(scan.live, faults.doubt))
-        if follower.pending is not None and not solution.failure:
-            solution.sigmas = np.hypot(solution.sigmas, self._solver.response(follower.pending))
-        findings = faults.findings()
-        estimation = self._judge(
-            scan, follower.window.location, follower.sigma, solution, follower.steady, findings
-        )
-        estimation.outliers &= ~spared
-        return estimation
-
-    def _warm_up(self, scan: Scan) -> None:
-        """The plant is warm from when every live sensor has had a horizon's worth of samples, until
-        a gap in the data empties all the horizons."""
-        horizons = self._horizons
-        if len(scan.resumed):
-            horizons.count[scan.resumed] = 0
-            if not horizons.count[scan.live].any():
-                self._warm, self._seen[:] = False, 0
-        if not self._warm:
-            self._seen += np.bincount(scan.sensors, minlength=len(self._seen))
-            self._warm = bool((self._seen >= horizons.capacity)[scan.live].all())
-
-    def _judge(
-        self,
-        scan: Scan,
-        location: Floats,
-        sigma: Floats,
-        solution: Solution,
-        steady: bool | None,
-        findings: list[Finding],
-    ) -> Estimation:
-        residuals, outliers = np.empty(len(scan.values)), np.empty(len(scan.values), bool)
-        _verdicts(
-            scan.sensors, scan.values, self._variables, solution.values, solution.classes,
-            solution.failure is None, location, sigma,
-            self._diagnosis[1].out if findings and self._diagnosis else _NONE_OUT,
-            self._cutoff, residuals, outliers,
+        self._loop = records(
+            1, scan=0, sample=0, taken=0, stage=_BEGIN, rows=0, warm=False, outcome=SOLVED,
+            curved=not plant.balances.linear, totals=bool(plant.periods),
+            cutoff=plant.cutoff or derive_cutoff(plant), efficiency=problem.efficiency[0],
         )  # fmt: skip
-        return Estimation(solution, location, residuals, outliers, self._warm, steady, findings)
+        self._traced = np.array(plant.traced, np.int64)
+        self._factors = list(self._solver.factors)
+        self._kernel: Callable[..., int] | None = None
+        self._monitor: Monitor | None = None
+        self._lookahead: Lookahead | None = None
+        self._own: tuple[Any, ...] = self._horizons.plain
+        if plant.diagnosis:
+            if not plant.balances.linear:
+                self._lookahead = Lookahead(plant, self._solver.testable)
+            line = self._lookahead.line if self._lookahead else self._solver.testable
+            self._monitor = monitor = Monitor(plant, line, self._horizons)
+            self._factors += [monitor.watch.tests.factor, monitor.watch.spare.factor]
+            self._verdicts = new_verdicts(len(plant.sensors))
+            problem.efficiency[0] = 1.0  # The verdicts allow for it.
+            self._own = monitor.watch, monitor.calibration, self._verdicts, find_envelopes(plant)
+
+    def estimate(self, scans: Scans) -> Estimates:
+        found = blank_estimates(scans, len(self._plant.variables), len(self._traced))
+        out, loop = columns.columns_of(found, self._traced), self._loop[0]
+        scans = columns.checked(scans)
+        loop["scan"] = loop["rows"] = 0
+        while (stage := self._go_on(scans, out)) != _DONE:
+            if stage == _DIAGNOSE:
+                self._choose_line()
+            elif stage == _WRITE:
+                out = out._replace(faults=np.resize(out.faults, 2 * len(out.faults) + 64))
+            else:
+                curved, solver = loop["curved"], self._solver
+                failure = solver.solve_curved() if curved else solver.reason(loop["outcome"])
+                if failure:
+                    found.failures[int(loop["scan"])] = failure
+                loop["stage"], loop["outcome"] = _WRITE, 0 if failure else SOLVED
+        return columns.with_faults(found, out.faults[: loop["rows"]])
+
+    def _go_on(self, scans: Scans, out: Columns) -> int:
+        arguments = self._loop, self._solver.problem, scans, out, self._seen, self._own
+        self._kernel = self._kernel or entry(_diagnosed if self._monitor else _plain, *arguments)
+        return run(self._factors, self._kernel, *arguments)
+
+    def _choose_line(self) -> None:
+        assert self._monitor and self._lookahead
+        w = self._monitor.watch
+        whole = np.maximum(w.samples["sigma"] ** 2, w.weights)
+        self._lookahead.choose(w.values, whole, w.open_nodes)
+
+    def habits(self) -> Habits | None:
+        if not self._monitor:
+            return None
+        w = self._monitor.watch
+        give_verdicts(w, self._verdicts, 1.0)
+        return habits_of(w.specs, w.meters, w.samples["noise"], self._verdicts)
 
     def state(self) -> dict[str, Any]:
-        state = {
+        return {
             "solver": self._solver.state(),
             "horizons": self._horizons.state(),
             "seen": self._seen,
-            "warm": self._warm,
+            "warm": self._loop["warm"].item(),
+            "diagnosis": self._monitor.state() if self._monitor else {},
         }
-        if self._diagnosis:
-            follower, faults = self._diagnosis
-            state |= {"moves": follower.state(), "faults": faults.state()}
-        return state
 
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
         self._solver.restore(state["solver"])
         self._horizons.restore(state["horizons"], moved)
         copy_rows(state["seen"], self._seen, moved)
-        self._warm = state["warm"]
-        if self._diagnosis:
-            follower, faults = self._diagnosis
-            follower.restore(state.get("moves"), moved)
-            if "faults" in state:
-                faults.restore(state["faults"], moved)
-
-
-_NONE_OUT = np.zeros(0, bool)
+        self._loop["warm"] = state["warm"]
+        if self._monitor:
+            self._monitor.restore(state["diagnosis"], moved)
 
 
 @kernel
-def _verdicts(
-    sensors: Ints, values: Floats, variables: Ints, estimates: Floats, classes: Ints, solved: bool,
-    location: Floats, sigma: Floats, out: Bools, cutoff: float, residuals: Floats, outliers: Bools,
-) -> None:  # fmt: skip
-    """A sample is judged by the final estimate. Where there is none, and where a fault that has
-    been named already explains the distance from it, the sensor's own location serves."""
-    for k in range(len(sensors)):
-        i, v = sensors[k], variables[sensors[k]]
-        own = not solved or classes[v] == UNOBSERVABLE or (len(out) > 0 and out[i])
-        residuals[k] = (values[k] - (location[i] if own else estimates[v])) / sigma[i]
-        outliers[k] = abs(residuals[k]) > cutoff
+def _diagnosed(
+    loops: Records, problem: Problem, scans: Scans, out: Columns, seen: Ints,
+    own: tuple[Watch, Calibration, Records, Bools],
+) -> int:  # fmt: skip
+    (w, calibration, verdicts, envelopes), loop = own, loops[0]
+    while loop.scan < len(scans.time):
+        s, end = loop.scan, scans.start[loop.scan + 1]
+        if loop.stage == _BEGIN:
+            _begin(loop, scans, w.counts, w.capacity, seen)
+            rounds.resume(w, scans.resumed[s])
+            for node in range(len(envelopes)):
+                w.suspended[node] = envelopes[node] or scans.suspended[s, node]
+        while loop.stage < _SOLVE:
+            at = loop.sample
+            if loop.stage == _ADMIT:
+                sensors, times, values = (
+                    scans.sensors[at:end],
+                    scans.times[at:end],
+                    scans.values[at:end],
+                )
+                loop.taken = rounds.admit(
+                    w, sensors, times, values, scans.blur[at:end], scans.live[s]
+                )
+                loop.stage = _DIAGNOSE
+                if loop.curved:
+                    return _DIAGNOSE
+            diagnose(w, calibration, loop.curved)
+            columns.write_deviations(w, scans.sensors[at : at + loop.taken], out.residuals[at:])
+            loop.sample = at + loop.taken
+            loop.stage = _ADMIT if loop.sample < end else _SOLVE
+        if loop.stage == _SOLVE:
+            give_verdicts(w, verdicts, loop.efficiency)
+            columns.pose(w, verdicts, problem)
+            if not _solve(loop, problem):
+                return _SOLVE
+        if not columns.write_faults(w, loop, out.faults):
+            return _WRITE
+        columns.write_solution(problem, loop, out)
+        columns.write_verdicts(w, verdicts, problem, loop, scans, out)
+        loop.scan, loop.stage = s + 1, _BEGIN
+    return _DONE
+
+
+@kernel
+def _plain(
+    loops: Records, problem: Problem, scans: Scans, out: Columns, seen: Ints,
+    own: tuple[Floats, Ints, Ints, Floats],
+) -> int:  # fmt: skip
+    """The published estimators, and nothing else."""
+    counts, capacity, loop = own[1], own[2], loops[0]
+    while loop.scan < len(scans.time):
+        s, first, end = loop.scan, scans.start[loop.scan], scans.start[loop.scan + 1]
+        if loop.stage == _BEGIN:
+            _begin(loop, scans, counts, capacity, seen)
+            take_plainly(
+                own,
+                scans.sensors[first:end],
+                scans.values[first:end],
+                scans.live[s],
+                problem.horizons,
+            )
+            for node in range(scans.suspended.shape[1]):
+                problem.horizons.open_nodes[node] = scans.suspended[s, node]
+            loop.stage = _SOLVE
+        if loop.stage == _SOLVE and not _solve(loop, problem):
+            return _SOLVE
+        columns.write_solution(problem, loop, out)
+        columns.write_plainly(problem, loop, scans, out)
+        loop.scan, loop.stage = s + 1, _BEGIN
+    return _DONE
+
+
+@kernel
+def _solve(loop: Records, problem: Problem) -> bool:
+    """Return False if Python must solve it, or say why it failed."""
+    if loop.curved:
+        return False
+    loop.outcome = solve_linear(problem)
+    if loop.outcome == SOLVED:
+        loop.stage = _WRITE
+    return loop.outcome == SOLVED
+
+
+@kernel
+def _begin(loop: Records, scans: Scans, counts: Ints, capacity: Ints, seen: Ints) -> None:
+    """The plant is warm from when every live sensor has had a horizon's worth of samples, until
+    a gap in the data empties all the horizons."""
+    s, resumed, kept = loop.scan, False, False
+    loop.sample, loop.stage = scans.start[s], _ADMIT
+    for i in range(len(counts)):
+        resumed |= scans.resumed[s, i]
+        kept |= scans.live[s, i] and counts[i] > 0 and not scans.resumed[s, i]
+        # A lone sample is replaced by the next, and until then it is all that there is.
+        if scans.resumed[s, i] and capacity[i] > 1:
+            counts[i] = 0
+    if resumed and not kept:
+        loop.warm = False
+        for i in range(len(seen)):
+            seen[i] = 0
+    if not loop.warm:
+        for k in range(scans.start[s], scans.start[s + 1]):
+            seen[scans.sensors[k]] += 1
+        loop.warm = True
+        for i in range(len(seen)):
+            loop.warm &= seen[i] >= capacity[i] or not scans.live[s, i]

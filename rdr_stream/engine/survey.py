@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
-from rdr_stream.diagnosis.limits import detection_limits
+from rdr_stream.diagnosis.envelopes import find_envelopes
+from rdr_stream.diagnosis.limits import smallest_biases
 from rdr_stream.estimation.interface import Window
 from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.estimation.starts import starting_point
@@ -23,7 +24,7 @@ class Survey:
     """The share of each sensor's error variance that the other sensors remove."""
     smallest_bias: Floats
     groups: Ints
-    """For sensors, nodes and then differential equations, as `Projector.groups` gives them."""
+    """For sensors, nodes and then differential equations, as `LeastSquares.groups` gives them."""
     failure: str | None
 
 
@@ -41,5 +42,7 @@ def survey(plant: Plant) -> Survey:
     projector = solver.projector()
     projector.weigh(sigma**2, closed)
     redundancy = np.clip(sigma**2 * projector.information[: len(sigma)], 0, 1)
-    limits = detection_limits(plant, solver, sigma)
+    projector.weigh(sigma**2, find_envelopes(plant))
+    information = projector.information
+    limits = smallest_biases(sigma, information[: len(sigma)], len(information)), projector.groups()
     return Survey(solution.classes.copy(), sigma, redundancy, *limits, solution.failure)

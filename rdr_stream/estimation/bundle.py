@@ -10,7 +10,7 @@ A kernel may write into a bundle's arrays, but must not return them: it does not
 from typing import Any, ClassVar, NoReturn, get_type_hints
 
 import numpy as np
-from numba import types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
@@ -28,15 +28,17 @@ _DTYPES: dict[Any, str] = {Floats: "float64", Ints: "int64", Bools: "bool"}
 
 
 class Bundle:
-    """Subclasses annotate their fields as `Floats`, `Ints`, `Bools` (all flat) or as bundles."""
+    """Subclasses annotate their fields as `Floats`, `Ints`, `Bools`, as bundles, or as
+    `Annotated[Records, some records of that type]`. All arrays are flat."""
 
     _numba_type_: ClassVar["_BundleType"]
     _slots: ClassVar[dict[str, tuple[int, Any]]]
 
     def __init_subclass__(cls) -> None:
-        hints = {name: hint for name, hint in get_type_hints(cls).items() if name[0] != "_"}
-        cls._slots = {name: (2 * i, hint) for i, (name, hint) in enumerate(hints.items())}
-        fields = tuple((name, _numba_type(hint)) for name, hint in hints.items())
+        hints = get_type_hints(cls, include_extras=True)
+        kinds = {name: _kind(hint) for name, hint in hints.items() if name[0] != "_"}
+        cls._slots = {name: (2 * i, kind) for i, (name, kind) in enumerate(kinds.items())}
+        fields = tuple((name, _numba_type(kind)) for name, kind in kinds.items())
         cls._numba_type_ = _BundleType(cls.__name__, fields)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -47,9 +49,9 @@ class Bundle:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._slots:
-            slot, hint = self._slots[name]
-            if hint in _DTYPES:
-                value = np.require(value, _DTYPES[hint], ["C", "W"])
+            slot, kind = self._slots[name]
+            if isinstance(kind, np.dtype):
+                value = np.require(value, kind, ["C", "W"])
                 entry = value.ctypes.data, value.size
             else:
                 entry = value._address, 0
@@ -59,17 +61,23 @@ class Bundle:
     def allocate(self, length: int, names: str) -> None:
         """Give each of the fields, named with spaces between, an array of zeros."""
         for name in names.split():
-            setattr(self, name, np.zeros(length, _DTYPES[self._slots[name][1]]))
+            setattr(self, name, np.zeros(length, self._slots[name][1]))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a copy would keep the original's addresses: use state() and restore()")
 
 
-def _numba_type(hint: Any) -> Any:
-    if hint not in _DTYPES:
-        return hint._numba_type_
-    scalar = types.boolean if hint == Bools else getattr(types, _DTYPES[hint])
-    return types.Array(scalar, 1, "C")
+def _kind(hint: Any) -> Any:
+    """Return a field's dtype, or its class of bundle."""
+    if hasattr(hint, "__metadata__"):
+        return hint.__metadata__[0].dtype
+    return np.dtype(_DTYPES[hint]) if hint in _DTYPES else hint
+
+
+def _numba_type(kind: Any) -> Any:
+    if isinstance(kind, np.dtype):
+        return types.Array(from_dtype(kind), 1, "C")
+    return kind._numba_type_
 
 
 class _BundleType(types.Type):

@@ -12,13 +12,13 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bounds import Box, confine
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.factor import Factor, copy, set_balances, set_open
+from rdr_stream.estimation.factor import Factor, copy, run, set_balances, set_open
 from rdr_stream.estimation.layout import Layout, Linearisation, average, pool
 from rdr_stream.estimation.losses import LS, loss_at
 from rdr_stream.jit import kernel
 
 _MAX_STEPS = 300
-_BUDGET = 4000  # Projections, after which a minimisation is given up.
+BUDGET = 4000  # Projections, after which a minimisation is given up.
 _CONVERGED = 1e-7  # A step, in sigmas.
 _NEWTON_CONVERGED = 3e-4  # The same for an undamped step, which errs by its square.
 _SAFE = 0.6
@@ -74,15 +74,15 @@ class Descent(Bundle):
         self.allocate(len(layout.column), "nominal variance aim slope share")
 
     def renew_budget(self) -> None:
-        self.box.budget[0] = _BUDGET
+        self.box.budget[0] = BUDGET
 
     def run(self, line: Linearisation, start: Floats, stage: Stage, refining: bool = False) -> bool:
         """Set `x`, from a start that need not close the balances. Return False if out of budget."""
-        return self.box.factor.run(_descend, self, line, start, stage, refining)
+        return run([self.box.factor], descend, self, line, start, stage, refining)
 
 
 @kernel
-def _descend(d: Descent, line: Linearisation, start: Floats, stage: Stage, refining: bool) -> bool:
+def descend(d: Descent, line: Linearisation, start: Floats, stage: Stage, refining: bool) -> bool:
     b, convex, budget = d.box, stage[1], d.box.budget[0]
     set_balances(b.factor, line.jacobian, line.rhs, refining)
     set_open(b.factor, d.horizons.open_nodes)

@@ -15,6 +15,7 @@ from rdr_stream.estimation.factor import (
     DROPPED,
     ENTRIES,
     FACTORISED,
+    FULL,
     PROGRESS,
     RANK,
     SCALED,
@@ -83,6 +84,7 @@ def _try(f: Factor, unknown: int) -> bool:
             f.stack[top] = f.stack[depth - 1 - back]
     end = begin + len(f.stack) - top
     if end > len(f.entry):
+        f.tally[FULL] = True
         raise OutOfRoom
     for e in range(begin, end):
         u = f.stack[top + e - begin]

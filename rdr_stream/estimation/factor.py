@@ -14,7 +14,7 @@ are the same bit for bit, so no result depends on what was solved before. The on
 `refining`, never reaches from one scan into the next.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,14 +27,14 @@ from rdr_stream.jit import kernel
 Returned = TypeVar("Returned")
 
 # Places in `Factor.tally`.
-PROGRESS, UNKNOWNS, ENTRIES, RANK, DROPPED, OUTLASTED = range(6)
+PROGRESS, UNKNOWNS, ENTRIES, RANK, DROPPED, OUTLASTED, FULL = range(7)
 # How far the work has come for the present inputs.
 NOTHING, SCALED, ANALYSED, FACTORISED, INVERTED = range(5)
 _GROWING = "owner partner entry below inverse"
 
 
 class OutOfRoom(Exception):
-    """L has outgrown its arrays. Kernels cannot enlarge them; `Factor.run` does."""
+    """L has outgrown its arrays. Kernels cannot enlarge them; `run` does."""
 
 
 class Factor(Bundle):
@@ -93,7 +93,7 @@ class Factor(Bundle):
     def __init__(self, pattern: Pattern) -> None:
         rows, columns, entries = pattern.rows, pattern.columns, len(pattern.row)
         self.pattern = pattern
-        self.allocate(6, "tally")
+        self.allocate(7, "tally")
         self.allocate(entries, "jacobian logs")
         self.allocate(rows, "rhs open row_norm row_spread cluster multipliers terms")
         self.allocate(columns, "variance neutral spread x pull")
@@ -103,13 +103,16 @@ class Factor(Bundle):
         self.allocate(max(widest, rows), "touched")
         self.allocate(len(pattern.product_own) + entries + 1, _GROWING)
 
-    def run(self, function: Callable[..., Returned], *arguments: Any) -> Returned:
-        """Call a kernel that may analyse this factor, and that can start again if it must."""
-        while True:
-            try:
-                return function(*arguments)
-            except OutOfRoom:
-                self.allocate(2 * len(self.entry), _GROWING)
+
+def run(factors: Iterable[Factor], function: Callable[..., Returned], *arguments: Any) -> Returned:
+    """Call a kernel that may analyse these factors, and that can be called again if it must."""
+    while True:
+        try:
+            return function(*arguments)
+        except OutOfRoom:
+            full = next(factor for factor in factors if factor.tally[FULL])
+            full.tally[FULL] = False
+            full.allocate(2 * len(full.entry), _GROWING)
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
-from rdr_stream.estimation.interface import Window
+from rdr_stream.estimation.descent import Horizons as Posed
 from rdr_stream.estimation.location import biweight_location, median
 from rdr_stream.estimation.sigma import SigmaModel, sigma_at
 from rdr_stream.jit import kernel
@@ -20,25 +20,14 @@ class Horizons:
         self.samples = np.zeros((n, plant.horizon))
         self.count = np.zeros(n, np.int64)
         # A report by exception says that the value has changed, so the earlier ones are history.
-        self.capacity = np.array([1 if s.by_exception else plant.horizon for s in plant.sensors])
-        self.sigma_model = SigmaModel(plant)
-        self.window = Window(
-            samples=self.samples,
-            count=self.count,
-            sigma=self.sigma_model.floor.copy(),
-            location=np.zeros(n),
-            weight=np.zeros(n),
-            open_nodes=np.zeros(len(plant.nodes), bool),
+        # So does an assay, which stands for its own moment alone.
+        self.capacity = np.array(
+            [1 if s.by_exception or s.lab else plant.horizon for s in plant.sensors]
         )
-
-    def take(self, sensors: Ints, values: Floats, live: Bools) -> Window:
-        """Enter a scan's samples, and run Step 1."""
-        model, window = self.sigma_model, self.window
-        _take(
-            sensors, values, live, self.samples, self.count, self.capacity,
-            model.floor, model.share, model.offset, window.sigma, window.location, window.weight,
-        )  # fmt: skip
-        return window
+        model = SigmaModel(plant)
+        sigmas = np.array([model.floor, model.share, model.offset])
+        self.plain = self.samples, self.count, self.capacity, sigmas
+        """What `take_plainly` needs."""
 
     def state(self) -> dict[str, Any]:
         return {"samples": self.samples, "count": self.count}
@@ -69,27 +58,20 @@ def append(row: Floats, count: int, capacity: int, value: float) -> int:
 
 
 @kernel
-def _take(
-    sensors: Ints,
-    values: Floats,
-    live: Bools,
-    samples: Floats,
-    count: Ints,
-    capacity: Ints,
-    floor: Floats,
-    share: Floats,
-    offset: Floats,
-    sigma: Floats,
-    location: Floats,
-    weight: Floats,
+def take_plainly(
+    own: tuple[Floats, Ints, Ints, Floats], sensors: Ints, values: Floats, live: Bools, h: Posed
 ) -> None:
+    """Enter a scan's samples, run Step 1 as published, and pose the result to the solver."""
+    samples, count, capacity, sigmas = own
     for k in range(len(sensors)):
         i = sensors[k]
         count[i] = append(samples[i], count[i], capacity[i], values[k])
     for i in range(len(count)):
-        weight[i] = count[i] if live[i] else 0
+        h.count[i], h.weight[i] = count[i], count[i] if live[i] else 0
         if count[i] > 0:
             # Start from the median: the biweight has local minima.
             start = median(samples[i], count[i])
-            sigma[i] = sigma_at(floor[i], share[i], offset[i], start)
-            location[i] = biweight_location(samples[i], count[i], sigma[i], start)
+            h.sigma[i] = sigma_at(sigmas[0, i], sigmas[1, i], sigmas[2, i], start)
+            h.location[i] = biweight_location(samples[i], count[i], h.sigma[i], start)
+        for j in range(count[i] if len(h.samples) else 0):
+            h.samples[i * samples.shape[1] + j] = samples[i, j]

@@ -1,7 +1,6 @@
 """What the steady-state solver takes and gives. Failure to solve is data, not an exception."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import msgspec
 import numpy as np
@@ -48,49 +47,3 @@ class Solution(msgspec.Struct, gc=False):
     """The global test of the locations: chi-squared with `dof` degrees of freedom."""
     dof: int
     failure: str | None = None
-
-
-class Projector(Protocol):
-    """Classical least-squares tests of one value a sensor, against the linearised balances.
-
-    Causes are numbered: first an offset on each sensor, then a leak at each node. The size of a
-    cause is estimated by score / information, and score / sqrt(information) is standard normal
-    while nothing is wrong. A sensor that reads high, or a node that loses material, scores above
-    zero. A cause that the balances cannot see has a score and an information of exactly zero.
-    """
-
-    information: Floats
-    dof: int
-    statistic: float
-    """The chi-squared of the latest `score`."""
-
-    def weigh(self, variance: Floats, open_nodes: Bools) -> None:
-        """Set each value's variance (infinity leaves it out), at the solver's latest solution."""
-        ...
-
-    def score(self, values: Floats) -> Floats:
-        """Return each cause's score. It is affine in `values`, and zero where they balance."""
-        ...
-
-    def groups(self) -> Ints:
-        """Label the causes: those that the balances cannot tell apart share a label.
-
-        The label is -1 where the balances cannot see the cause.
-        """
-        ...
-
-
-class Solver(Protocol):
-    def solve(self, window: Window) -> Solution: ...
-
-    def projector(self) -> Projector:
-        """Return a new projector, with a factorisation of its own."""
-        ...
-
-    def state(self) -> dict[str, Any]:
-        """Return what later solutions depend on (the warm start), as plain data keyed by name."""
-        ...
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Take back what `state` gave, keeping whatever still applies to an edited plant."""
-        ...

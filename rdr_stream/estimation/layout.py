@@ -13,6 +13,7 @@ import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
+from rdr_stream.estimation.factor import copy
 from rdr_stream.estimation.pattern import Pattern
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
@@ -153,6 +154,13 @@ class Linearisation(Bundle):
         self.jacobian = layout.constant.copy()
         self.allocate(layout.pattern.columns, "point")
         self.allocate(layout.pattern.rows, "rhs")
+
+
+@kernel
+def copy_line(source: Linearisation, destination: Linearisation) -> None:
+    copy(source.point, destination.point)
+    copy(source.jacobian, destination.jacobian)
+    copy(source.rhs, destination.rhs)
 
 
 @kernel

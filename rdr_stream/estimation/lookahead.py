@@ -10,10 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.descent import Descent, Horizons
-from rdr_stream.estimation.interface import Projector
-from rdr_stream.estimation.layout import Linearisation, linearise
+from rdr_stream.estimation.layout import Linearisation, copy_line, linearise
 from rdr_stream.estimation.losses import HUBER
 from rdr_stream.estimation.nonlinear import NonlinearSolver
 from rdr_stream.estimation.projector import LeastSquares
@@ -23,40 +22,26 @@ _FAR = 6.0  # Sigmas from the last solution.
 _CHANCE = 10.0  # What noise may add to a chi-squared, beyond twice its degrees of freedom.
 
 
-def looking_ahead(plant: Plant, tangent: LeastSquares) -> Projector:
-    return tangent if plant.balances.linear else Lookahead(plant, tangent)
-
-
 class Lookahead:
-    """A `Projector` that takes the chord if the scan fits it, or fits it far better.
+    """Keeps `line` as the tangent, or as the chord if the scan fits that, or fits it far better.
 
-    The first `score` after each `weigh` decides that. Nothing is kept from scan to scan.
+    Nothing is kept from scan to scan.
     """
 
-    def __init__(self, plant: Plant, tangent: LeastSquares) -> None:
-        self._plant = plant
-        self._tangent = self._chosen = tangent
-        self._undecided: tuple[Floats, Bools] | None = None
-        self.information, self.dof, self.statistic = tangent.information, 0, 0.0
+    def __init__(self, plant: Plant, tangent: Linearisation) -> None:
+        self._plant, self._tangent = plant, LeastSquares(tangent)
+        self.line = Linearisation(tangent.layout)
 
-    def weigh(self, variance: Floats, open_nodes: Bools) -> None:
-        self._tangent.weigh(variance, open_nodes)
-        self._chosen, self._undecided = self._tangent, (variance, open_nodes)
-        self.information, self.dof = self._tangent.information, self._tangent.dof
-
-    def score(self, values: Floats) -> Floats:
-        self._chosen.score(values)
-        chord = self._chord(values, *self._undecided) if self._undecided else None
-        if chord and chord.statistic < max(self._tangent.statistic / 2, 2 * chord.dof + _CHANCE):
-            self._chosen, self.information, self.dof = chord, chord.information, chord.dof
-        self._undecided, self.statistic = None, self._chosen.statistic
-        return self._chosen.scores
-
-    def groups(self) -> Ints:
-        return self._chosen.groups()
+    def choose(self, values: Floats, variance: Floats, open_nodes: Bools) -> None:
+        chosen = tangent = self._tangent
+        if chord := self._chord(values, variance, open_nodes):
+            tangent.weigh(variance, open_nodes)
+            if chord.score(values) < max(tangent.score(values) / 2, 2 * chord.dof + _CHANCE):
+                chosen = chord
+        copy_line(chosen.line, self.line)
 
     def _chord(self, values: Floats, variance: Floats, open_nodes: Bools) -> LeastSquares | None:
-        balances, tangent = self._plant.balances, self._tangent
+        balances, tangent = self._plant.balances, self._tangent.line
         gaps = values - tangent.point[tangent.layout.variable]
         if np.count_nonzero(gaps * gaps > _FAR**2 * variance) < 2:
             return None  # One that leaves alone is contradicted by any linearisation.
@@ -71,7 +56,6 @@ class Lookahead:
         if not linearise(chord.line, after, np.zeros(len(balances.names)), slopes):
             return None
         chord.weigh(variance, open_nodes)
-        chord.score(values)
         return chord
 
     @cached_property

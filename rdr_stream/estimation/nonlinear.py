@@ -18,8 +18,8 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.descent import LEAST_SQUARES, Descent, Stage, distance, observed
-from rdr_stream.estimation.factor import copy, set_balances
-from rdr_stream.estimation.layout import Linearisation, linearise
+from rdr_stream.estimation.factor import set_balances
+from rdr_stream.estimation.layout import Linearisation, copy_line, linearise
 from rdr_stream.estimation.losses import loss_at
 from rdr_stream.estimation.pattern import noise
 from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
@@ -91,7 +91,7 @@ class NonlinearSolver:
             if not (self._converge(stage, refining=True) or self._fall_back(stage, start)):
                 return self._reason()
         self._before, self._last, self._allowed, self._held = self._last, x.copy(), allowed, {}
-        _keep(self._iterate, self._solution)
+        copy_line(self._iterate.line, self._solution)
         return None
 
     def leap(self, before: Floats, stage: Stage) -> Floats | None:
@@ -125,7 +125,7 @@ class NonlinearSolver:
                 continue
             outcome, held = "unknown", self._held | {v: x[v]}
             if len(held) <= _MAX_HELD and self._converge_holding(held, stages):
-                _keep(self._iterate, self._solution)
+                copy_line(self._iterate.line, self._solution)
                 if is_free(v):
                     self._last, self._held = x.copy(), held
                     return "revived"
@@ -301,13 +301,6 @@ def _unclosed_row(it: _Iterate, share: float) -> int:
     factor = it.descent.box.factor
     set_balances(factor, it.line.jacobian, it.line.rhs, True)
     return unclosed_row(factor, it.line.point, share)
-
-
-@kernel
-def _keep(it: _Iterate, solution: Linearisation) -> None:
-    copy(it.line.point, solution.point)
-    copy(it.line.jacobian, solution.jacobian)
-    copy(it.line.rhs, solution.rhs)
 
 
 @kernel

@@ -14,10 +14,26 @@ CONTRADICTED = 1e-6
 
 @kernel
 def project(f: Factor, target: Floats, rhs_share: float) -> None:
-    """Set `x`, `multipliers` and `pull`. A share of zero solves J x = 0 in place of J x = b.
+    """Set `x`, `multipliers` and `pull`. A share of zero solves J x = 0 in place of J x = b."""
+    _project(f, target, rhs_share, len(target))
 
-    Each further pass removes what rounding left of the imbalance.
+
+@kernel
+def covary(f: Factor, column: int, scratch: Floats) -> None:
+    """Leave in `x` the covariance of every column's estimate with this one's.
+
+    That is how the solution answers a unit force on the column. `pull` then holds minus the
+    derivative of this estimate by each other column's target.
     """
+    clear(scratch)
+    if f.variance[column] < math.inf:
+        scratch[column] = f.variance[column]
+    _project(f, scratch, 0.0, column)
+
+
+@kernel
+def _project(f: Factor, target: Floats, rhs_share: float, forced: int) -> None:
+    """Each further pass removes what rounding left of the imbalance."""
     p, rows, vector = f.pattern, len(f.rhs), f.vector
     copy(target, f.x)
     clear(f.multipliers)
@@ -34,7 +50,7 @@ def project(f: Factor, target: Floats, rhs_share: float) -> None:
                 break
             previous = error
         for v in range(len(f.x)):
-            vector[rows + v] = -f.pull[v]
+            vector[rows + v] = (v == forced) - f.pull[v]
         _substitute(f)
         for i in range(rows):
             f.multipliers[i] += vector[i]

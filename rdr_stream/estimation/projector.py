@@ -7,7 +7,9 @@ from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.factor import (
     RANK,
     Factor,
+    clear,
     copy,
+    run,
     set_balances,
     set_open,
     set_variance,
@@ -22,7 +24,13 @@ _ALIKE = 1e-7  # Radians between the signatures of causes that cannot be told ap
 
 
 class LeastSquares(Bundle):
-    """Implements `interface.Projector`."""
+    """Tests one value a sensor against the linearised balances.
+
+    Causes are numbered: first an offset on each sensor, then a leak at each node. The size of a
+    cause is estimated by score / information, and score / sqrt(information) is standard normal
+    while nothing is wrong. A sensor that reads high, or a node that loses material, scores above
+    zero. A cause that the balances cannot see has a score and an information of exactly zero.
+    """
 
     layout: Layout
     line: Linearisation
@@ -39,6 +47,9 @@ class LeastSquares(Bundle):
     pooled: Floats
     point: Floats
     target: Floats
+    rhs: Floats
+    """Keeps the factor's own while `respond` borrows its place."""
+    degrees: Ints
 
     def __init__(self, line: Linearisation) -> None:
         self.line, self.layout = line, line.layout
@@ -48,17 +59,26 @@ class LeastSquares(Bundle):
         self.allocate(sensors, "variance share")
         self.allocate(sensors + self.layout.nodes, "information scores")
         self.allocate(self.layout.pattern.columns, "sensors_on pooled point target")
-        self.dof, self.statistic = 0, 0.0
+        self.allocate(self.layout.pattern.rows, "rhs")
+        self.allocate(1, "degrees")
+
+    @property
+    def dof(self) -> int:
+        return int(self.degrees[0])
 
     def weigh(self, variance: Floats, open_nodes: Bools) -> None:
-        vars(self)["dof"] = self.factor.run(weigh, self, variance, open_nodes)
+        """Set each value's variance. Infinity leaves it out."""
+        run([self.factor], weigh, self, variance, open_nodes)
 
-    def score(self, values: Floats) -> Floats:
-        """The next call overwrites the array."""
-        vars(self)["statistic"] = score(self, values)
-        return self.scores
+    def score(self, values: Floats) -> float:
+        """Set `scores`, and return the chi-squared."""
+        return score(self, values)
 
     def groups(self) -> Ints:
+        """Label the causes: those that the balances cannot tell apart share a label.
+
+        The label is -1 where the balances cannot see the cause.
+        """
         return _label_parallel(self._signatures(), self.information > 0)
 
     def _signatures(self) -> Floats:
@@ -90,8 +110,7 @@ def _label_parallel(signatures: Floats, seen: Bools) -> Ints:
 
 
 @kernel
-def weigh(ls: LeastSquares, variance: Floats, open_nodes: Bools) -> int:
-    """Return the degrees of freedom."""
+def weigh(ls: LeastSquares, variance: Floats, open_nodes: Bools) -> None:
     layout, f, u = ls.layout, ls.factor, ls.uncertainty
     copy(variance, ls.variance)
     copy(ls.line.point, ls.point)
@@ -112,16 +131,36 @@ def weigh(ls: LeastSquares, variance: Floats, open_nodes: Bools) -> int:
             ls.information[s] = (1 - share) / variance[s] + share * share * u.information[v]
     for i in range(len(ls.information) - sensors):
         ls.information[sensors + i] = max(u.diagonal[i], 0.0) if u.visible[i] else 0.0
-    return dof
+    ls.degrees[0] = dof
 
 
 @kernel
 def score(ls: LeastSquares, values: Floats) -> float:
     """Leave the estimates in the factor's `x`, and return the chi-squared."""
+    average(ls.layout, ls.share, values, ls.point, ls.target)
+    return _test(ls, values)
+
+
+@kernel
+def respond(ls: LeastSquares, sizes: Floats) -> float:
+    """As `score`, for what causes of these sizes add to readings that balance."""
+    f, sensors = ls.factor, len(ls.share)
+    copy(f.rhs, ls.rhs)
+    clear(f.rhs)
+    for node in range(len(sizes) - sensors):
+        f.rhs[node] = -sizes[sensors + node]
+    clear(ls.target)
+    average(ls.layout, ls.share, sizes, ls.target, ls.target)
+    statistic = _test(ls, sizes)
+    copy(ls.rhs, f.rhs)
+    return statistic
+
+
+@kernel
+def _test(ls: LeastSquares, values: Floats) -> float:
     layout, f, checked = ls.layout, ls.factor, ls.uncertainty.checked
-    average(layout, ls.share, values, ls.point, ls.target)
     project(f, ls.target, 1.0)
-    statistic, sensors = 0.0, len(values)
+    statistic, sensors = 0.0, len(ls.share)
     for v in range(len(checked)):
         if checked[v]:
             statistic += f.variance[v] * f.pull[v] * f.pull[v]
@@ -135,10 +174,3 @@ def score(ls: LeastSquares, values: Floats) -> float:
     for i in range(len(ls.scores) - sensors):
         ls.scores[sensors + i] = f.multipliers[i] if ls.information[sensors + i] > 0 else 0.0
     return max(statistic, 0.0)
-
-
-@kernel
-def respond(ls: LeastSquares, offsets: Floats, zeros: Floats) -> None:
-    """Leave in the factor's `x` what offsets on the values add to the estimates."""
-    average(ls.layout, ls.share, offsets, zeros, ls.target)
-    project(ls.factor, ls.target, 0.0)

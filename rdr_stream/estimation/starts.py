@@ -53,8 +53,9 @@ class Starts:
         self.curved: Bools = np.bincount(balances.indices, here != there, len(balances.names)) > 0
         # Variables are kin if they share a balance, and both or neither are flows.
         straight = np.bincount(self._column, ~self.curved[balances.indices], size) > 0
-        flows = np.bincount(self._column, balances.indices < len(plant.nodes), size) > 0
-        sort = flows if plant.nodes else straight
+        nodes = sum(node.leaks for node in plant.nodes)  # The hidden ones come last.
+        flows = np.bincount(self._column, balances.indices < nodes, size) > 0
+        sort = flows if nodes else straight
         self._family = 2 * balances.indices + sort[self._column]
 
     def readings(self, others: Floats) -> Floats:

@@ -8,8 +8,8 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.descent import LEAST_SQUARES, Descent, Horizons, Stage
-from rdr_stream.estimation.factor import DROPPED, INVERTED, PROGRESS, copy
+from rdr_stream.estimation.descent import BUDGET, LEAST_SQUARES, Descent, Horizons, Stage, descend
+from rdr_stream.estimation.factor import DROPPED, INVERTED, PROGRESS, copy, run
 from rdr_stream.estimation.interface import (
     NONREDUNDANT,
     OBSERVABLE,
@@ -22,7 +22,7 @@ from rdr_stream.estimation.layout import Layout, Linearisation, linearise
 from rdr_stream.estimation.losses import HUBER_C, LOSSES, Loss
 from rdr_stream.estimation.nonlinear import NonlinearSolver
 from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
-from rdr_stream.estimation.projector import LeastSquares, respond, score
+from rdr_stream.estimation.projector import LeastSquares, score, weigh
 from rdr_stream.estimation.standstill import refresh
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.jit import entry, kernel
@@ -31,6 +31,7 @@ from rdr_stream.plant.model import Plant
 # The classical answer is yet to be found; is only a start; solves the first stage.
 _UNWEIGHED, _ROUGH, _FINAL = range(3)
 _NO_STRAIN = 1e-6
+SOLVED, _UNFINISHED = -1, -2
 
 
 def _stage(loss: str, every_sample: bool) -> Stage:
@@ -51,11 +52,19 @@ def sample_loss(method: str) -> Loss:
     return LOSSES["biweight" if method in ("sim", "som") else method]
 
 
-class _Classical(Bundle):
-    """Least squares of the locations. It gives every method its classes, sigmas and global test."""
+class Problem(Bundle):
+    """One scan's problem and its answer. Fill in `horizons`, and solve it with `solve_linear`."""
 
-    squares: LeastSquares
     horizons: Horizons
+    squares: LeastSquares
+    """Of the locations. It gives every method its classes, sigmas and global test."""
+    descent: Descent
+    stages: Ints
+    """The method's minimisations and then plain least squares, as three numbers each."""
+    efficiency: Floats
+    """What a horizon's weight is worth, from its third sample on."""
+    quadratic: Floats
+    """Within this many sigmas of the classical answer, the first stage would only repeat it."""
     centre: Floats
     variance: Floats
     reach: Floats
@@ -67,75 +76,92 @@ class _Classical(Bundle):
     classes: Ints
     collapsed: Bools
 
-    def __init__(self, line: Linearisation) -> None:
-        self.squares, self.horizons = LeastSquares(line), Horizons(line.layout)
-        self.allocate(len(line.layout.column), "centre variance")
-        self.allocate(1, "reach outside")
-        self.allocate(line.layout.pattern.columns, "x")
-        self.allocate(line.layout.variables, "sigmas classes collapsed")
+    statistic: Floats
+    strain: Floats
+    binding: Ints
+    """The global test, and what the bounds add to it and to its degrees of freedom."""
+
+    def __init__(self, plant: Plant, line: Linearisation) -> None:
+        layout, stages = line.layout, _stages(plant.method)
+        self.squares, self.horizons = LeastSquares(line), Horizons(layout)
+        self.descent = Descent(layout, self.horizons)
+        self.stages = np.ravel([*stages, stages[0] if plant.method == "ls" else LEAST_SQUARES])
+        self.efficiency = np.array([sample_loss(plant.method).efficiency])
+        reach = {"ls": math.inf, "sim": HUBER_C, "som": HUBER_C}.get(plant.method, -1.0)
+        self.quadratic = np.array([reach])
+        if stages[-1][2]:
+            self.horizons.allocate(len(layout.column) * plant.horizon, "samples")
+        self.allocate(len(layout.column), "centre variance")
+        self.allocate(1, "reach outside statistic strain binding")
+        self.allocate(layout.pattern.columns, "x")
+        self.allocate(layout.variables, "sigmas classes collapsed")
 
 
 class SteadySolver:
-    """Implements `interface.Solver`."""
-
     def __init__(self, plant: Plant) -> None:
         self._layout = Layout(plant)
         self._line = Linearisation(self._layout)
-        self._classical = _Classical(self._line)
-        self._factor = self._classical.squares.factor
-        self._values = self._classical.x[: len(plant.variables)]
+        self.problem = problem = Problem(plant, self._line)
+        self.factors = [problem.squares.factor, problem.descent.box.factor]
+        self._values = problem.x[: len(plant.variables)]
         self._stages = _stages(plant.method)
-        self._every_sample = self._stages[-1][2]
-        self._least_squares = self._stages[0] if plant.method == "ls" else LEAST_SQUARES
-        self._efficiency = sample_loss(plant.method).efficiency
-        # Within this many sigmas of the classical answer, the first stage would only repeat it.
-        self._quadratic = {"ls": math.inf, "sim": HUBER_C, "som": HUBER_C}.get(plant.method, -1.0)
-        self._take: Callable[..., tuple[float, int]] | None = None
-        self._descent: Descent | None = None
+        self._take: Callable[..., int] | None = None
         self._nonlinear: NonlinearSolver | None = None
         if plant.balances.linear:
             zero = np.zeros(len(plant.balances.lower))
             linearise(self._line, zero, *plant.balances.evaluate(zero))
             self._line.point[: len(zero)] = starting_point(plant)
         else:
-            self._descent = Descent(self._layout, self._classical.horizons)
-            self._nonlinear = NonlinearSolver(plant, self._descent, self._line)
+            self._nonlinear = NonlinearSolver(plant, problem.descent, self._line)
 
     def solve(self, window: Window) -> Solution:
-        classical, failure = self._classical, None
-        if self._every_sample and classical.horizons.samples.size != window.samples.size:
-            classical.horizons.allocate(window.samples.size, "samples")
+        problem, failure = self.problem, None
+        if self._stages[-1][2] and problem.horizons.samples.size != window.samples.size:
+            problem.horizons.allocate(window.samples.size, "samples")
         arguments = (
-            classical, window.samples, window.count, window.sigma, window.location, window.weight,
-            window.open_nodes, self._efficiency, self._quadratic, self._nonlinear is None,
+            problem, window.samples, window.count, window.sigma, window.location, window.weight,
+            window.open_nodes,
         )  # fmt: skip
         self._take = self._take or entry(_take, *arguments)
-        statistic, outcome = self._take(*arguments)
+        progress = self._take(*arguments)
         if self._nonlinear:
-            failure = self._nonlinear.solve(self._stages)
-            statistic = self._assess()[0]
-            if _adopt(classical) and not failure:
-                statistic = self._revive(self._nonlinear)
-            refresh(self._nonlinear.testable)
-        else:
-            if outcome == _UNWEIGHED:
-                statistic, outcome = self._assess()
-            if outcome == _ROUGH or len(self._stages) > 1:
-                failure = self._descend(self._stages[outcome == _FINAL :])
-        dof = classical.squares.dof
-        if classical.outside.item() and not failure:
-            strain, binding = self._test_bounds()
-            statistic, dof = statistic + strain, dof + binding
-        return Solution(self._values, classical.sigmas, classical.classes, statistic, dof, failure)
+            failure = self.solve_curved()
+        elif progress != _FINAL or len(self._stages) > 1:
+            failure = self.reason(run(self.factors, _complete, problem, progress))
+        statistic = problem.statistic.item() + problem.strain.item()
+        dof = problem.squares.degrees.item() + problem.binding.item()
+        return Solution(self._values, problem.sigmas, problem.classes, statistic, dof, failure)
 
-    def response(self, offsets: Floats) -> Floats:
-        """Return how far the latest values would move, to first order, if the locations did."""
-        squares = self._classical.squares
-        respond(squares, offsets, np.zeros(len(squares.point)))
-        return self._factor.x[: len(self._values)]
+    def solve_curved(self) -> str | None:
+        """Solve the problem of a nonlinear plant, and return the reason if that fails."""
+        problem, nonlinear = self.problem, self._nonlinear
+        assert nonlinear
+        _pose(problem)
+        failure = nonlinear.solve(self._stages)
+        self._assess()
+        if _adopt(problem) and not failure:
+            self._revive(nonlinear)
+        refresh(nonlinear.testable)
+        if problem.outside.item() and not failure:
+            run(self.factors, _test_bounds, problem)
+        return failure
+
+    def reason(self, outcome: int) -> str | None:
+        """Put what `solve_linear` returned into words."""
+        if outcome == SOLVED:
+            return None
+        if outcome == _UNFINISHED:
+            return "the solver did not converge"
+        other = "other balances" if outcome % 2 else "bounds"
+        return f'balance "{self._layout.row_name(outcome // 2)}" contradicts the {other}'
+
+    @property
+    def testable(self) -> Linearisation:
+        """The balances that can be tested, at the latest solution."""
+        return self._nonlinear.testable.line if self._nonlinear else self._line
 
     def projector(self) -> LeastSquares:
-        return LeastSquares(self._nonlinear.testable.line if self._nonlinear else self._line)
+        return LeastSquares(self.testable)
 
     def state(self) -> dict[str, Any]:
         return self._nonlinear.state() if self._nonlinear else {}
@@ -145,110 +171,128 @@ class SteadySolver:
             self._nonlinear.restore(state)
             refresh(self._nonlinear.testable)
 
-    def _revive(self, nonlinear: NonlinearSolver) -> float:
+    def _revive(self, nonlinear: NonlinearSolver) -> None:
+        problem = self.problem
+
         def is_free(variable: int) -> bool:
             self._assess()
-            return bool(self._classical.classes[variable] == UNOBSERVABLE)
+            return bool(problem.classes[variable] == UNOBSERVABLE)
 
-        classical = self._classical
         while True:
-            outcome = nonlinear.revive(classical.collapsed, self._stages, is_free)
-            statistic = self._assess()[0]
-            if not _adopt(classical) or outcome == "stopped":
-                return statistic
+            outcome = nonlinear.revive(problem.collapsed, self._stages, is_free)
+            self._assess()
+            if not _adopt(problem) or outcome == "stopped":
+                return
             if outcome == "unknown":
-                classical.classes[classical.collapsed] = UNOBSERVABLE
-                return statistic
+                problem.classes[problem.collapsed] = UNOBSERVABLE
+                return
 
-    def _assess(self) -> tuple[float, int]:
-        classical = self._classical
-        classical.squares.weigh(classical.variance, classical.horizons.open_nodes)
-        return _describe_and_finish(classical)
+    def _assess(self) -> None:
+        run(self.factors, _assess, self.problem)
 
-    def _test_bounds(self) -> tuple[float, int]:
-        """Return what the bounds add to the global test, and to its degrees of freedom.
 
-        Readings that only a negative flow would explain contradict the plant like any others.
-        """
-        classical, descent = self._classical, self._descent
-        if descent is None or abs(_strain(classical, classical.x)) < _NO_STRAIN:
-            return 0.0, 0
-        descent.renew_budget()
-        descent.run(self._line, self._factor.x, self._least_squares)
-        strain, binding = _strain(classical, descent.x), int(np.count_nonzero(descent.box.force))
-        return (strain, binding) if binding and _NO_STRAIN < strain < math.inf else (0.0, 0)
+@kernel
+def solve_linear(c: Problem) -> int:
+    """Return SOLVED, or a number that `SteadySolver.reason` explains. Call it through `run`."""
+    return _complete(c, _finish(c) if _pose(c) else _UNWEIGHED)
 
-    def _descend(self, stages: list[Stage]) -> str | None:
-        x = self._classical.x
-        # Many plants never leave the classical answer, and are spared the second factor.
-        descent = self._descent = self._descent or Descent(self._layout, self._classical.horizons)
-        factor = descent.box.factor
-        for stage in stages:
-            descent.renew_budget()
-            finished = descent.run(self._line, x, stage)
-            x[:] = descent.x
-            if not finished:
-                return "the solver did not converge"
-        row = unclosed_row(factor, x, CONTRADICTED)
-        if row < 0:
-            return None
-        np.nan_to_num(x, copy=False)
-        unbounded = unclosed_row(self._factor, self._factor.x, CONTRADICTED)
-        if unbounded >= 0:
-            return f'balance "{self._layout.row_name(unbounded)}" contradicts the other balances'
-        return f'balance "{self._layout.row_name(row)}" contradicts the bounds'
+
+@kernel
+def _complete(c: Problem, progress: int) -> int:
+    if progress == _UNWEIGHED:
+        progress = _assess(c)
+    d, classical, stages = c.descent, c.squares.factor, len(c.stages) // 3 - 1
+    if progress == _FINAL and stages == 1:
+        return SOLVED
+    copy(classical.x, c.x)
+    for k in range(progress == _FINAL, stages):
+        d.box.budget[0] = BUDGET
+        finished = descend(d, c.squares.line, c.x, _stage_at(c, k), False)
+        copy(d.x, c.x)
+        if not finished:
+            return _UNFINISHED
+    row = unclosed_row(d.box.factor, c.x, CONTRADICTED)
+    if row >= 0:
+        unbounded = unclosed_row(classical, classical.x, CONTRADICTED)
+        return 2 * unbounded + 1 if unbounded >= 0 else 2 * row
+    if c.outside[0]:
+        _test_bounds(c)
+    return SOLVED
+
+
+@kernel
+def _stage_at(c: Problem, k: int) -> Stage:
+    return c.stages[3 * k], c.stages[3 * k + 1] != 0, c.stages[3 * k + 2] != 0
+
+
+@kernel
+def _test_bounds(c: Problem) -> None:
+    """Readings that only a negative flow would explain contradict the plant like any others."""
+    d = c.descent
+    if abs(_strain(c, c.x)) < _NO_STRAIN:
+        return
+    d.box.budget[0] = BUDGET
+    stage = _stage_at(c, len(c.stages) // 3 - 1)
+    descend(d, c.squares.line, c.squares.factor.x, stage, False)
+    strain, binding = _strain(c, d.x), 0
+    for v in range(len(d.x)):
+        binding += d.box.force[v] != 0
+    if binding and _NO_STRAIN < strain < math.inf:
+        c.strain[0], c.binding[0] = strain, binding
 
 
 @kernel
 def _take(
-    c: _Classical,
-    samples: Floats,
-    count: Ints,
-    sigma: Floats,
-    location: Floats,
-    weight: Floats,
+    c: Problem, samples: Floats, count: Ints, sigma: Floats, location: Floats, weight: Floats,
     open_nodes: Bools,
-    efficiency: float,
-    quadratic: float,
-    linear: bool,
-) -> tuple[float, int]:
+) -> int:  # fmt: skip
     """Copy a window in. Where the last factorisation serves for it, go on to `_finish`."""
     h, width = c.horizons, samples.shape[1]
-    weighed = linear and c.squares.factor.tally[PROGRESS] == INVERTED
     for i in range(len(open_nodes)):
         h.open_nodes[i] = open_nodes[i]
-        weighed &= open_nodes[i] == c.squares.factor.open[i]
     kept = h.samples
     for s in range(len(kept) // width):
         for j in range(count[s]):
             kept[s * width + j] = samples[s, j]
-    short = full = False
     for s in range(len(weight)):
         h.count[s], h.sigma[s], h.weight[s] = count[s], sigma[s], weight[s]
-        centre = h.location[s] = location[s]
-        variance = np.inf
-        if weight[s] > 0:
-            # The location of one or two samples is their mean, and loses no efficiency.
-            share = efficiency if weight[s] > 2 else 1.0
-            short, full = short or share == 1, full or share < 1
-            variance = sigma[s] * sigma[s] / (weight[s] * share)
-            if quadratic == np.inf and count[s] > 0:
-                offset = 0.0
-                for j in range(count[s]):
-                    offset += samples[s, j] - samples[s, 0]
-                centre = samples[s, 0] + offset / count[s]
-        c.centre[s], c.variance[s] = centre, variance
-        weighed &= variance == c.squares.variance[s]
-    # Horizons that lose efficiency and those that do not are weighed unlike the first stage.
-    c.reach[0] = -1.0 if short and full else quadratic
-    return _finish(c) if weighed else (0.0, _UNWEIGHED)
+        h.location[s] = location[s]
+    return _finish(c) if _pose(c) else _UNWEIGHED
 
 
 @kernel
-def _finish(c: _Classical) -> tuple[float, int]:
-    """Return the global test, and whether x is final."""
+def _pose(c: Problem) -> bool:
+    """Set up the classical problem, and return whether the last factorisation serves for it."""
+    h, f = c.horizons, c.squares.factor
+    weighed = f.tally[PROGRESS] == INVERTED
+    for i in range(len(h.open_nodes)):
+        weighed &= h.open_nodes[i] == f.open[i]
+    short = full = False
+    for s in range(len(h.weight)):
+        centre, variance = h.location[s], np.inf
+        if h.weight[s] > 0:
+            # The location of one or two samples is their mean, and loses no efficiency.
+            share = c.efficiency[0] if h.weight[s] > 2 else 1.0
+            short, full = short or share == 1, full or share < 1
+            variance = h.sigma[s] * h.sigma[s] / (h.weight[s] * share)
+            if c.quadratic[0] == np.inf and h.count[s] > 0:
+                first, offset = s * (len(h.samples) // len(h.count)), 0.0
+                for j in range(first, first + h.count[s]):
+                    offset += h.samples[j] - h.samples[first]
+                centre = h.samples[first] + offset / h.count[s]
+        c.centre[s], c.variance[s] = centre, variance
+        weighed &= variance == c.squares.variance[s]
+    # Horizons that lose efficiency and those that do not are weighed unlike the first stage.
+    c.reach[0] = -1.0 if short and full else c.quadratic[0]
+    c.strain[0], c.binding[0] = 0.0, 0
+    return weighed
+
+
+@kernel
+def _finish(c: Problem) -> int:
+    """Find the classical answer and the global test, and return whether that answer is final."""
     ls, x, reach, sigma = c.squares, c.x, c.reach[0], c.horizons.sigma
-    statistic = score(ls, c.centre)
+    statistic = c.statistic[0] = score(ls, c.centre)
     copy(ls.factor.x, x)
     # A projection closes the rows that it uses, so only a dropped one can be missed.
     final = math.isfinite(statistic) and (
@@ -261,11 +305,11 @@ def _finish(c: _Classical) -> tuple[float, int]:
     for v in range(len(x)):
         inside &= (lower[v] <= x[v]) & (x[v] <= upper[v])
     c.outside[0] = not inside
-    return statistic, _FINAL if final and inside else _ROUGH
+    return _FINAL if final and inside else _ROUGH
 
 
 @kernel
-def _strain(c: _Classical, x: Floats) -> float:
+def _strain(c: Problem, x: Floats) -> float:
     """Return by how much the chi-squared at x, which closes the balances, exceeds the least."""
     f, total = c.squares.factor, 0.0
     for v in range(len(x)):
@@ -275,7 +319,7 @@ def _strain(c: _Classical, x: Floats) -> float:
 
 
 @kernel
-def _adopt(c: _Classical) -> bool:
+def _adopt(c: Problem) -> bool:
     """Take the nonlinear solution for x. Return whether any variable has collapsed.
 
     Such a one is unmeasured, and the linearised balances hold it at zero whatever the sensors read.
@@ -299,11 +343,12 @@ def _adopt(c: _Classical) -> bool:
 
 
 @kernel
-def _describe_and_finish(c: _Classical) -> tuple[float, int]:
+def _assess(c: Problem) -> int:
     """Set the classes and sigmas, which stand until the weights change.
 
     Bounds play no part: a value on one is as uncertain as ever.
     """
+    weigh(c.squares, c.variance, c.horizons.open_nodes)
     layout, u = c.squares.layout, c.squares.uncertainty
     for v in range(len(c.classes)):
         c.classes[v] = OBSERVABLE if u.determined[v] else UNOBSERVABLE

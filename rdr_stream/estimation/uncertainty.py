@@ -60,7 +60,7 @@ class Uncertainty(Bundle):
 
 @kernel
 def assess(u: Uncertainty) -> None:
-    """Bring the factor and all of the above up to date. Call it through `Factor.run`."""
+    """Bring the factor and all of the above up to date. Call it through `factor.run`."""
     f = u.factor
     if analyse(f):
         _find_determined(u)

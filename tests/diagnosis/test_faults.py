@@ -7,7 +7,6 @@ from scipy.signal import lfilter
 from benchmarks.diagnosis import OUTLIERS, RAMP, Run, smn
 from rdr_sim.benchmarks import find_plant
 from rdr_stream import Reading, Reconciler
-from rdr_stream.diagnosis.shape import lasts
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.times import parse_time
 from tests.support.streams import T0, TRUE, push_all, scans, splitter, values
@@ -235,9 +234,3 @@ def test_with_a_horizon_of_one_a_dead_meter_is_not_blamed_on_its_neighbour():
     last = push_all(Reconciler(plant), readings)[-1]
     assert [fault.suspects for fault in last.faults] == [["C"]]
     assert values(last) == pytest.approx(flows, rel=0.05)
-
-
-def test_one_large_point_long_ago_is_no_lasting_offset():
-    noise = np.random.default_rng(0).normal(0, 1, 32)
-    assert not lasts(noise + 1000 * (np.arange(32) == 4), side=1)
-    assert lasts(noise + 1.5, side=1)

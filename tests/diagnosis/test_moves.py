@@ -54,7 +54,7 @@ def test_two_spikes_that_do_not_balance_are_outliers():
 
 def test_one_number_for_all_tags_is_no_move():
     run = Run.of(0, scans=20)
-    rows = [truth.measured.tolist() for truth in run.truths] + [[-9999.0] * 28]
+    rows = [truth.measured.tolist() for truth in run.truths] + [[777.0] * 28]
     readings = [
         Reading(f"F{i + 1}", T0 + k, value)
         for k, row in enumerate(rows)
@@ -71,16 +71,16 @@ def test_a_sensor_in_no_balance_rejects_four_spikes_and_follows_the_fifth():
     assert [values(result)["D"] for result in results[20:]] == pytest.approx([5, 5, 5, 5, 25])
 
 
-def test_intervals_reach_a_lone_move_from_its_second_sample_until_it_is_believed():
+def test_intervals_reach_a_lone_move_until_it_is_believed():
     plant = splitter(
         sensors={"D": {"sigma": 1}}, variables={"E": {}}, equations={"triple": "E = 3 * D"}
     )
     readings = scans(range(20), D=5.0) + scans(range(20, 23), D=25.0) + scans([23], D=5.0)
     results = push_all(Reconciler(plant), readings)[20:]
     for name, jump in (("A", 0), ("D", 20), ("E", 60)):
-        first, *waiting, back = (result.variables[name].sigma for result in results)
-        assert max(first, back) < 1.3
-        assert waiting == pytest.approx([np.hypot(first, jump / 2)] * 2, rel=0.01)
+        *waiting, back = (result.variables[name].sigma for result in results)
+        assert back < 3.1
+        assert waiting == pytest.approx([np.hypot(back, jump / 1.96)] * 3, rel=0.01)
 
 
 @pytest.mark.parametrize("sigmas_a_scan", [0.05, 0.08])

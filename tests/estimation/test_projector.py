@@ -33,11 +33,10 @@ def test_scores_information_and_groups(seed):
 
     projector = SteadySolver(plant).projector()
     projector.weigh(variance, window.open_nodes)
-    assert projector.score(window.location) == pytest.approx(
-        effects.T @ inverse @ imbalances, abs=1e-8
-    )
+    statistic = projector.score(window.location)
+    assert projector.scores == pytest.approx(effects.T @ inverse @ imbalances, abs=1e-8)
     assert projector.information == pytest.approx(np.diag(effects.T @ inverse @ effects), abs=1e-8)
-    assert projector.statistic == pytest.approx(imbalances @ inverse @ imbalances)
+    assert statistic == pytest.approx(imbalances @ inverse @ imbalances)
     assert projector.dof == len(combinations)
 
     lengths, labels = np.linalg.norm(effects, axis=0), projector.groups()

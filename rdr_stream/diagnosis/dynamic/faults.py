@@ -13,10 +13,10 @@ import numpy as np
 
 from rdr_stream.arrays import Floats
 from rdr_stream.diagnosis.dynamic.bank import Bank
+from rdr_stream.diagnosis.dynamic.limits import SMALLEST_BIAS, SMALLEST_LEAK
 from rdr_stream.diagnosis.dynamic.memory import Change, Memory
+from rdr_stream.diagnosis.dynamic.repeats import FrozenWatch
 from rdr_stream.diagnosis.dynamic.suspects import OVERWHELMING, Evidence, Readings, Suspect
-from rdr_stream.diagnosis.frozen import FrozenWatch
-from rdr_stream.diagnosis.limits import SMALLEST_BIAS, SMALLEST_LEAK
 from rdr_stream.estimation.dynamic.window import MovingWindow
 
 _PATIENCE = 4

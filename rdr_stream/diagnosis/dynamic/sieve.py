@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Floats, Ints, copy_rows
-from rdr_stream.diagnosis.trends import GATE
+from rdr_stream.diagnosis.dynamic.limits import GATE
 from rdr_stream.estimation.dynamic.window import ABSURD
 from rdr_stream.jit import kernel
 

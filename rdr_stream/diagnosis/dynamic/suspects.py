@@ -9,8 +9,7 @@ from scipy.ndimage import median_filter
 
 from rdr_stream.arrays import Floats, Ints, copy_rows
 from rdr_stream.diagnosis.dynamic.bank import STEPS, Bank
-from rdr_stream.diagnosis.limits import threshold
-from rdr_stream.diagnosis.trends import GATE
+from rdr_stream.diagnosis.dynamic.limits import GATE, threshold
 
 OVERWHELMING = 1000.0
 """A chi-squared that is not left to spoil the memory for one scan longer."""

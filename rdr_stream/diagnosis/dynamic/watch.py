@@ -10,9 +10,9 @@ from rdr_stream.diagnosis.dynamic.bank import Bank
 from rdr_stream.diagnosis.dynamic.faults import Case, Cases
 from rdr_stream.diagnosis.dynamic.memory import LAG, SPAN, Memory
 from rdr_stream.diagnosis.dynamic.moves import HELD, InputFollower
+from rdr_stream.diagnosis.dynamic.repeats import FrozenWatch
 from rdr_stream.diagnosis.dynamic.sieve import Sieve
 from rdr_stream.diagnosis.finding import Finding
-from rdr_stream.diagnosis.frozen import FrozenWatch
 from rdr_stream.estimation.dynamic.collocation import Collocation
 from rdr_stream.estimation.dynamic.frame import Frame
 from rdr_stream.estimation.dynamic.problem import Problem, sweep_many

@@ -1,0 +1,155 @@
+"""Has a meter changed? Its recent scores are tested against its own past, over every onset.
+
+The scale is what the scores have been seen to do: their noise, and the wander of their mean, which
+filters, lags and loads all add to. Both are learned from samples that have left the window, so a
+change cannot hide itself. A score is clipped, so that only what lasts can add up.
+"""
+
+import math
+
+import numpy as np
+
+from rdr_stream.arrays import Floats, Records, records
+from rdr_stream.diagnosis.limits import LASTING, LIFETIME, RECENT
+from rdr_stream.estimation.location import biweight_location, median
+from rdr_stream.jit import kernel
+
+_CLIP = 2.5
+"""The most standard deviations of noise that one sample counts for."""
+_BATCH = 8
+"""The wander is that of the mean of so many samples."""
+
+
+def new_histories(count: int) -> Records:
+    ring = np.zeros(RECENT, np.float32)
+    return records(
+        count,
+        length=0,  # How many samples have entered the rings.
+        times=np.zeros(RECENT),
+        scores=ring,
+        deviations=ring,
+        readings=ring,
+        learned=ring,  # What each added to the baseline.
+        level=0.0,  # A quick mean of the scores, which spares most searches.
+        rest=0,  # Samples until the next search.
+        batches=0,
+        power=1.0,  # The variance of a score within a batch,
+        stray=0.0,  # and what the batches' means have beyond that,
+        wander=0.0,  # as far as it is more than chance.
+    )
+
+
+@kernel
+def remember(h: Records, sample: Records, learned: float, most: float) -> None:
+    at = h.length % RECENT
+    if h.length >= RECENT and at % _BATCH == 0:
+        _learn_scale(h, at)
+    widest = min(_CLIP, most) + 5 * math.sqrt(h.wander)
+    score = 0.0 if math.isnan(sample.score) else min(max(sample.score, -widest), widest)
+    h.times[at], h.scores[at], h.learned[at] = sample.time, score, learned
+    h.deviations[at], h.readings[at] = sample.deviation, sample.raw
+    h.level += (score - h.level) / _BATCH
+    h.length, h.rest = h.length + 1, max(h.rest - 1, 0)
+
+
+@kernel
+def _learn_scale(h: Records, first: int) -> None:
+    total = squares = 0.0
+    for at in range(first, first + _BATCH):
+        total += h.scores[at]
+        squares += h.scores[at] ** 2
+    if squares == 0:
+        return  # Nothing checked it then.
+    mean = total / _BATCH
+    within = (squares - total * mean) / (_BATCH - 1)
+    h.batches = min(h.batches + 1, LIFETIME // _BATCH)
+    h.power += (within - h.power) / (h.batches + RECENT // _BATCH)
+    h.stray += (mean * mean - within / _BATCH - h.stray) / h.batches
+    h.wander = max(h.stray - 3 * max(h.power, 1.0) / _BATCH * math.sqrt(2 / h.batches), 0.0)
+    h.wander *= 1 + _BATCH / h.batches  # A few batches show little of what a slow error can do.
+
+
+@kernel
+def find_change(h: Records, limit: float) -> tuple[float, int]:
+    """Return the square of the strongest test above `limit`, and the samples since its onset.
+
+    Both are zero if there is none.
+    """
+    strongest, since, total = 0.0, 0, 0.0
+    if h.rest == 0 and h.level**2 > limit**2 / (2 * RECENT):
+        for count in range(1, min(h.length, RECENT) + 1):
+            total += h.scores[(h.length - count) % RECENT]
+            test = total * total / (count * (max(h.power, 1.0) + count * h.wander))
+            if test > max(strongest, limit**2):
+                strongest, since = test, count
+    return (0.0, 0) if since < LASTING or dies_away(h, since) else (strongest, since)
+
+
+@kernel
+def dies_away(h: Records, count: int) -> bool:
+    """Whether the last two deviations are small beside all since the onset, as a spike's tail."""
+    total = 0.0
+    for k in range(h.length - count, h.length):
+        total += h.deviations[k % RECENT]
+    last, before = h.deviations[(h.length - 1) % RECENT], h.deviations[(h.length - 2) % RECENT]
+    return max(last * total, before * total) < total * total / count / 2
+
+
+@kernel
+def samples_since(h: Records, time: float) -> int:
+    count = 0
+    while count < min(h.length, RECENT) and h.times[(h.length - 1 - count) % RECENT] >= time:
+        count += 1
+    return count
+
+
+@kernel
+def shift(h: Records, count: int, sigma: float, noise: float, scratch: Floats) -> float:
+    """Return the location of the last deviations, from the baseline as it was before them."""
+    learned = 0.0
+    for k in range(count):
+        at = (h.length - count + k) % RECENT
+        scratch[k] = h.deviations[at] + learned * sigma
+        learned += h.learned[at]
+    scale = noise * math.sqrt(1 + h.wander)
+    return biweight_location(scratch, count, scale, median(scratch, count))
+
+
+@kernel
+def unlearn(h: Records, count: int) -> float:
+    """Forget the scores of a fault that is now named. Return what it had added to the baseline."""
+    learned = 0.0
+    for k in range(h.length - count, h.length):
+        at = k % RECENT
+        learned += h.learned[at]
+        h.scores[at] = h.deviations[at] = h.learned[at] = 0.0
+    h.level = 0.0
+    return learned
+
+
+@kernel
+def own_step(
+    h: Records, since: float, size: float, gain: float, slope: float, spread: float
+) -> float:
+    """Return the log likelihood ratio that the tag's own readings stepped by `size` at that time.
+
+    They are forecast with this `gain` and `slope`, to within a variance of `spread`.
+    """
+    after, kept = samples_since(h, since), min(h.length, RECENT)
+    before, ratio, reach = min(kept - after, _BATCH), 0.0, _CLIP * math.sqrt(spread)
+    if before < 3:
+        return 0.0
+    first = h.length - after - before
+    a, b, c = (
+        h.readings[first % RECENT],
+        h.readings[(first + 1) % RECENT],
+        h.readings[(first + 2) % RECENT],
+    )
+    for stepped in range(2):
+        forecast = float(max(min(a, b), min(max(a, b), c))) + 2 * slope
+        for k in range(first + 3, h.length):
+            error = h.readings[k % RECENT] - stepped * size * (k >= h.length - after) - forecast
+            error = min(max(error, -reach), reach)
+            ratio += (0.5 - stepped) * error * error / spread
+            forecast += gain * error + slope
+    return ratio
