@@ -1,5 +1,6 @@
 """Start the project's programs as a user would, and wait for conditions."""
 
+import atexit
 import http.client
 import os
 import re
@@ -9,7 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from random import SystemRandom
 from typing import Any, Self, TypeVar
@@ -20,6 +21,10 @@ Found = TypeVar("Found")
 
 PATIENCE = 180.0
 """Long enough for a first start that compiles the solvers on a busy machine."""
+
+SHARED = ExitStack()
+"""Servers that last until the tests or the program end."""
+atexit.register(SHARED.close)
 
 
 def free_port() -> int:

@@ -1,12 +1,11 @@
 """A broker for a test, with kafka-python's ordinary clients, which share no code with ours."""
 
-import atexit
 import os
 import subprocess
 import tempfile
 import uuid
 from collections.abc import Iterable
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -15,16 +14,14 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import MemberToRemove
 from rdr_stream.transports.base import NotYet, Store
 from tests.support.kafka.cluster import Cluster, tool
-from tests.support.processes import PATIENCE, wait_until
+from tests.support.processes import PATIENCE, SHARED, wait_until
 
 
 @cache
 def _shared_address() -> str:
     """A broker takes seconds to start, so the tests of one process share one."""
-    parts = ExitStack()
-    atexit.register(parts.close)
-    folder = parts.enter_context(tempfile.TemporaryDirectory(prefix="rdr-kafka-"))
-    return parts.enter_context(Cluster(Path(folder))).address
+    folder = SHARED.enter_context(tempfile.TemporaryDirectory(prefix="rdr-kafka-"))
+    return SHARED.enter_context(Cluster(Path(folder))).address
 
 
 class Kafka:
