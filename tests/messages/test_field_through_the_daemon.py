@@ -258,8 +258,8 @@ def test_a_signal_in_words():
 
     more = {"signals": {"pump": {"tag": "P-1.RUN"}}, "variables": {"C": {"zero_when": "not pump"}}}
     with site(header(more=more), stream(50, pump), 40) as daemon:
-        before, after = (daemon.results[second]["variables"]["C"]["value"] for second in (19, 39))
-        assert (before, after) == (pytest.approx(40, abs=1), 0)
+        flows = [daemon.results[second]["variables"]["C"]["value"] for second in range(40)]
+        assert flows[:20] == pytest.approx([40] * 20, abs=2) and flows[20:] == [0] * 20
 
 
 def test_a_plant_that_gets_readings_and_publishes_nothing_is_not_ready(monkeypatch, caplog):

@@ -116,8 +116,8 @@ def test_a_tag_that_reports_by_exception_holds_for_a_quarter_of_an_hour(name):
     results, _ = reconcile(plant, through_gateway(name, scans))
     assert {result.sensors["F3"].measured for result in results[:890]} == {scans[0][2].value}
     assert not any(result.faults for result in results)
-    # One sample of sigma 1 beside two means of ten: the variance is 1 * 0.2 / (1 + 0.2).
-    assert results[889].variables["F3"].sigma == pytest.approx((0.2 / 1.2) ** 0.5, rel=0.1)
+    # A sigma is a meter's whole error, so three of 1 on one balance leave a variance of 2 / 3.
+    assert results[889].variables["F3"].sigma == pytest.approx((2 / 3) ** 0.5, rel=0.1)
     assert results[-1].sensors["F3"].state == "stale"
 
 
