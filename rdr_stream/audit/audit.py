@@ -20,6 +20,8 @@ from rdr_stream.plant.model import Plant
 
 WIDENED = 1.1
 """From this factor on, a sigma is called too small."""
+SUSPECT = 0.05
+"""A meter is suspect if a fault names it in more than this share of the scans."""
 FAR = 3.0
 """A sigma is contradicted if most readings lie more than so many from the reconciled values."""
 
@@ -142,7 +144,7 @@ class Audit:
         sigmas = self._sigmas.at(levels)
         for i, sensor in enumerate(self._plant.sensors):
             variable, count = self._plant.variables[sensor.variable], series.readings.item(i)
-            widening = _known(widenings[i])
+            widening, in_fault = _known(widenings[i]), self._suspected.item(i) / max(self._scans, 1)
             # A counter's steps are no rates, and it rises in a line by itself.
             step = math.nan if sensor.totaliser else series.smallest_step[i] * abs(sensor.scale)
             straight = None if sensor.totaliser else _share(series.on_a_line.item(i), count - 2)
@@ -157,10 +159,10 @@ class Audit:
                 description=sensor.description or variable.description,
                 readings=count,
                 sigma=sigmas.item(i) if count else None,
-                verdict=_verdict(count, widening, far[i], self._checked[i]),
+                verdict=_verdict(count, in_fault, widening, far[i], self._checked[i]),
                 far_off=_known(far[i]),
                 widening=widening,
-                in_fault=self._suspected.item(i) / max(self._scans, 1),
+                in_fault=in_fault,
                 repeats=_share(series.repeats.item(i), count - 1),
                 longest_repeat=series.longest_run.item(i),
                 on_a_line=straight,
@@ -176,9 +178,13 @@ class Audit:
         return meters
 
 
-def _verdict(count: int, widening: float | None, far_off: float, checked: bool) -> Verdict:
+def _verdict(
+    count: int, in_fault: float, widening: float | None, far_off: float, checked: bool
+) -> Verdict:
     if not count:
         return "no readings"
+    if in_fault > SUSPECT:
+        return "suspect"
     if widening is not None and widening >= WIDENED:
         return "too small"
     if far_off > 0.5:

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 import msgspec
 
-Verdict = Literal["credible", "unchecked", "no readings", "contradicted", "too small"]
+Verdict = Literal["credible", "unchecked", "no readings", "contradicted", "too small", "suspect"]
 
 
 class LeftOut(msgspec.Struct, frozen=True):

@@ -10,6 +10,7 @@ from rdr_stream.formats.survey_text import table
 _MOST_ROWS = 60
 _NOTHING = "-"
 _ADVICE = {
+    "suspect": "A fault named {} for part of the log. The report tells when, and its size.",
     "too small": "The data contradict the sigma of {}, so it was widened. Check the meter, or "
     "raise its sigma.",
     "contradicted": "Most readings of {} lie over 3 sigmas from the reconciled value. Look for a "
@@ -56,6 +57,8 @@ def _habits(meter: Meter) -> Sequence[str]:
     verdict: str = meter.verdict
     if verdict == "too small":
         verdict += f" x{meter.widening:.1f}"
+    if verdict == "suspect":
+        verdict += f" {meter.in_fault:.0%}"
     offset = _NOTHING
     if meter.offset is not None and meter.offset_sigma is not None:
         half = Z95 * meter.offset_sigma

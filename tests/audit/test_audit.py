@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 from typer.testing import CliRunner
 
+from rdr_sim.cli import app as simulator
 from rdr_stream.audit.patterns import Patterns, Spikes
 from rdr_stream.audit.rounds import MOST_ROUNDS, rounds, twins
 from rdr_stream.cli import app
@@ -155,3 +156,28 @@ def test_the_two_ends_of_a_pipe_are_twins_but_not_in_a_network():
     equations = {"pipe": "a = -b", "first": "c = d", "second": "d = e"}
     plant = compile_plant({"name": "p", "sensors": sensors, "equations": equations})
     assert twins(plant, range(5)) == [[0, 1]]
+
+
+def test_the_habits_of_simulated_meters_are_found(tmp_path):
+    plant, scenario, log = (tmp_path / name for name in ("p.toml", "story.toml", "log.csv"))
+    plant.write_text(
+        'name = "p"\nscan.period = "10s"\nvariables.a.guess = 100\n'
+        "sensors = { a.sigma = 1, b.sigma = 1, c.sigma = 1, d.sigma = 1 }\n"
+        'equations = { ab = "a = b", bc = "b = c", cd = "c = d" }'
+    )
+    scenario.write_text(
+        'scans = 1500\nmoves = [{ kind = "wander", variables = ["a"], share = 0.03 }]\n'
+        "meters = { noise = 0.2, zero = 0 }\n"
+        'sensors.b.lag = "20s"\nsensors.c.spikes = { rate = 0.01, size = 15 }\n'
+        'faults = [{ kind = "bias", sensor = "a", size = 1 },'
+        ' { kind = "bias", sensor = "d", size = 6, start = 1200 }]'
+    )
+    run = CliRunner().invoke
+    run(simulator, ["replay", str(plant), "--scenario", str(scenario), "--to", str(log)])
+    done = run(app, ["audit", str(plant), str(log), "-o", "-", "--trial-scans", "0"])
+    a, b, c, d = json.loads(done.stdout)["meters"]
+    assert a["noise"] == approx(0.2, rel=0.4)
+    assert a["offset"] - b["offset"] == approx(1, abs=0.25)
+    assert b["lag"] - a["lag"] == approx(20, rel=0.4)
+    assert c["spikes_upward"] == approx(15, abs=7) and c["spikes"] - c["spikes_upward"] <= 1
+    assert (a["verdict"], d["verdict"]) == ("credible", "suspect")

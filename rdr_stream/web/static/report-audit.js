@@ -8,11 +8,12 @@ import { TrendChart } from "./trend.js";
 import { badge, described, factorText, offsetText, tile } from "./words.js";
 
 const PLOT_HEIGHT = 240;
-const VERDICT_TONES = { credible: "good", unchecked: "quiet", "no readings": "out", contradicted: "fault", "too small": "fault" };
+const VERDICT_TONES = { credible: "good", unchecked: "quiet", "no readings": "out", contradicted: "fault", "too small": "fault", suspect: "fault" };
 
-function verdictLook({ verdict, widening }) {
+function verdictLook({ verdict, widening, in_fault }) {
   const word = verdict[0].toUpperCase() + verdict.slice(1);
-  return { tone: VERDICT_TONES[verdict], word: verdict === "too small" ? `${word} ${factorText(widening)}` : word };
+  const more = { "too small": `Sigma too small ${factorText(widening)}`, suspect: `Suspect, ${percent(in_fault)} of scans` };
+  return { tone: VERDICT_TONES[verdict], word: more[verdict] ?? word };
 }
 
 function lagText(seconds) {
@@ -29,7 +30,7 @@ const auditColumn = (title, hint, of, text, optional = true) => numeric(title, h
 
 const METER_COLUMNS = [
   { title: "Meter", sortBy: ({ tag }) => tag, cell: ({ tag, description }) => described(tag, description) },
-  { title: "Its sigma is", sortBy: ({ rank }) => rank, cell: (row) => badge(verdictLook(row)) },
+  { title: "Verdict", sortBy: ({ rank }) => rank, cell: (row) => badge(verdictLook(row)) },
   numeric("Sigma", "As the plant file states it, at the mean level", ({ sigma }) => sigma, ({ sigma, unit }) => withUnit(threeDigits(sigma), known(sigma) && unit), true),
   auditColumn("Noise", "The standard deviation of the part of the error that averages away", ({ noise }) => noise, threeDigits),
   numeric("Offset", "How much it reads high, with the 95% interval. Sorts by its size in sigmas.", ({ offset, sigma }) => (known(offset) ? Math.abs(offset) / sigma : null), offsetText, true),
@@ -52,7 +53,7 @@ function auditTiles({ meters, twins, error_ratio }) {
   const doubted = meters.filter(({ verdict }) => VERDICT_TONES[verdict] === "fault").length;
   const beside = (entries, key) => [percent(pooled(entries, key)), `classical: ${percent(pooled(entries, `classical_${key}`))}`];
   return [
-    tile("Sigmas in doubt", whole(doubted), `of ${counted(meters.length, "meter")}`),
+    tile("Meters in doubt", whole(doubted), `of ${whole(meters.length)}`),
     tile("Error on a meter left out", number(error_ratio, 0.1), "times the classical one"),
     tile("Readings within the interval", ...beside(tried, "within")),
     twins.length > 0 && tile("Twin meters agree", ...beside(twins, "agree")),
