@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdr_stream.arrays import Floats
-from rdr_stream.engine.classical import Classical
+from rdr_stream.engine.classical import Classical, variance_of
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.plant.expression import symbols
 from rdr_stream.plant.formulas import Formulas
@@ -62,8 +62,7 @@ def advise(plant: Plant) -> list[Advice]:
     advice = []
     for expression, value, gradient in zip(expressions, values[0], gradients[0], strict=True):
         missing = sorted({each.index for each in symbols(expression) if np.isnan(x[each.index])})
-        used = gradient != 0
-        variance = gradient[used] @ found.covariance[0][used][:, used] @ gradient[used]
+        used, variance = gradient != 0, variance_of(gradient, found)
         if missing or not (math.isfinite(value) and 0 < variance < math.inf):
             exact = value if not missing and variance == 0 else math.nan
             advice.append(Advice(exact, 0.0, 0 * sigmas, None, missing))

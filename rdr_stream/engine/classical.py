@@ -48,3 +48,9 @@ class Classical:
         lost = (found.classes == UNOBSERVABLE) | bool(found.failures)
         found.values[lost] = found.sigmas[lost] = np.nan
         return found
+
+
+def variance_of(gradient: Floats, found: Estimates) -> float:
+    """Return the variance of what has this gradient by the traced variables."""
+    used = gradient != 0
+    return max(float(gradient[used] @ found.covariance[0][used][:, used] @ gradient[used]), 0.0)

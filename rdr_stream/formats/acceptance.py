@@ -11,7 +11,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from rdr_stream.engine.classical import Classical
+from rdr_stream.engine.classical import Classical, variance_of
+from rdr_stream.engine.estimator import Estimates
 from rdr_stream.engine.result import Result
 from rdr_stream.formats.files.tally import counted, printable
 from rdr_stream.formats.survey_text import table
@@ -50,9 +51,11 @@ def acceptance_lines(plant: Plant, result: Result) -> list[str]:
             f"Global test: {statistic:.3g} against a limit of {limit:.3g}, with"
             f" {counted(dof, 'degree')} of freedom: {verdict}."
         )
+    if plant.kpis:
+        lines += _kpi_lines(plant, result, found)
     if plant.method != "ls":
         lines.append(f'The results are by {plant.method}. For these values, set method = "ls".')
-    return lines + list(_kpi_lines(plant, result))
+    return lines
 
 
 def _rows(plant: Plant, columns: list[list[float]]) -> Iterator[Sequence[str]]:
@@ -74,13 +77,17 @@ def _rows(plant: Plant, columns: list[list[float]]) -> Iterator[Sequence[str]]:
         )
 
 
-def _kpi_lines(plant: Plant, result: Result) -> Iterator[str]:
-    for kpi in plant.kpis:
-        found = result.kpis[kpi.name]
-        if found.value is None or found.sigma is None:
-            yield printable(f"{kpi.name} has no value: {found.reason}.")
+def _kpi_lines(plant: Plant, result: Result, found: Estimates) -> Iterator[str]:
+    from rdr_stream.plant.formulas import Formulas
+
+    formulas = Formulas([kpi.expression for kpi in plant.kpis], len(plant.variables), plant.traced)
+    values, gradients = formulas.evaluate(found.values)
+    for kpi, value, gradient in zip(plant.kpis, values[0], gradients[0], strict=True):
+        if reason := result.kpis[kpi.name].reason:
+            yield printable(f"{kpi.name} has no value: {reason}.")
         else:
-            shown = " ± ".join(_with_interval(found.value, found.sigma, found.sigma))
+            sigma = math.sqrt(variance_of(gradient, found))
+            shown = " ± ".join(_with_interval(value, sigma, sigma))
             yield printable(f"{kpi.name} = {shown} {kpi.unit or ''}".rstrip())
 
 

@@ -26,7 +26,44 @@ def examples(page):
     return [block for block in blocks if block.startswith("name =")]
 
 
-HEADER = examples("plant-file.md")[0]
+HEADER = """\
+name = "header"
+
+[scan]
+period = "1s"
+grace = "2s"
+stale_after = "5m"
+
+[estimator]
+method = "sim"
+horizon = 10
+cutoff = 3.84
+
+[diagnosis]
+enabled = true
+
+[parameters]
+cp = 4.18
+
+[variables]
+F3 = { unit = "t/h", min = 0, guess = 40 }
+T1 = { guess = 90 }
+
+[sensors]
+"FI-101.PV" = { variable = "F1", sigma = 2.5 }
+"FI-101B.PV" = { variable = "F1", sigma = 4.0 }
+F2 = { sigma = "2.5%", min_sigma = 0.05 }
+
+[nodes]
+header = { in = ["F1"], out = ["F2", "F3"] }
+
+[equations]
+duty = "F1 * cp * (T1 - 20) = 30000"
+
+[[correlations]]
+sensors = ["FI-101.PV", "FI-101B.PV"]
+r = 0.2
+"""
 
 
 def plant_with(equation, names="x y", **tables):

@@ -105,14 +105,20 @@ class Switches:
 
 
 def _near(plant: Plant, variable: int) -> list[int]:
-    """Return the variables that share a balance with this one. In a dynamic plant the estimator
-    follows their moves itself, and needs their past to do so."""
+    """Return the variables whose past a start or stop of this one makes worthless.
+
+    Those in its balances must start again at once. Diagnosis follows the others' moves, and without
+    it the whole network starts again. A dynamic plant's estimator needs the past to follow them.
+    """
     if plant.dynamics:
         return []
-    balances = plant.balances
-    rows = balances.indices[balances.indptr[variable] : balances.indptr[variable + 1]]
+    balances, reached = plant.balances, np.array([variable])
     columns = np.repeat(np.arange(len(balances.lower)), np.diff(balances.indptr))
-    return [variable, *columns[np.isin(balances.indices, rows)].tolist()]
+    while True:
+        rows = balances.indices[np.isin(columns, reached)]
+        before, reached = reached, np.union1d(reached, columns[np.isin(balances.indices, rows)])
+        if plant.diagnosis or len(reached) == len(before):
+            return reached.tolist()
 
 
 @kernel
