@@ -45,7 +45,10 @@ def test_the_acceptance_table_of_vdi_2048s_example():
     text += """
     equations.steam = "FDKEL + FDKELL - 0.2 * V = SPL + SPLL - 0.6 * V = HK + HDNK + 0.4 * V"
     equations.drains = "HDNK = A7 + A6 + A5"
-    correlations = [{ sensors = ["FDKEL", "FDKELL"], r = 0.2 }, { sensors = ["SPL", "SPLL"], r = 0.39951 }]
+    correlations = [
+        { sensors = ["FDKEL", "FDKELL"], r = 0.2 },
+        { sensors = ["SPL", "SPLL"], r = 0.39951 },
+    ]
     """
     readings = {tag: row[0] for tag, row in VDI.items()}
     lines = acceptance_lines(plant(text), *run(text, readings))
