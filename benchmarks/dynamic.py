@@ -7,9 +7,13 @@ Ours is timed through the whole engine, from readings to results with their sigm
 and tests. The times are CPU time, the best of five rounds, and the newest estimates of the two
 must agree to a thousandth of a sigma.
 
-The other figures are the cost of a scan on trains of tanks, with the default method and diagnosis.
+The other figures are the cost of a scan on tanks in series, with the default method and diagnosis:
+500 tanks beside 50, and 50 and 2 beside the first release, each in a process of its own.
 """
 
+import json
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,6 +22,7 @@ import casadi
 import numpy as np
 
 from benchmarks.harness import Figure, best_times, show
+from benchmarks.release import release_environment
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.scenario import load_scenario
 from rdr_sim.simulation import simulate
@@ -99,17 +104,44 @@ def _cstr() -> Figure:
     return Figure("CSTR window, speed against do-mpc", other / own, at_least=5, detail=detail)
 
 
-def _train(tanks: int) -> Figure:
-    rig, scans = train(tanks), 40
-    reconciler, readings = Reconciler(rig.plant()), rig.readings(2 * scans)[0]
-    push_all(reconciler, readings[: len(readings) // 2])
-    (spent,) = best_times(lambda: push_all(reconciler, readings[len(readings) // 2 :]), rounds=1)
-    return Figure(f"{tanks} tanks in series, time a scan", spent / scans * 1e3, "ms")
+_TIMER = """
+import json, sys, time
+from rdr_stream import Reading, Reconciler
+from rdr_stream.plant.load import compile_plant
+table, rows, scans = json.load(sys.stdin)
+reconciler, readings = Reconciler(compile_plant(table)), [Reading(*row) for row in rows]
+for half in readings[: len(readings) // 2], readings[len(readings) // 2 :]:
+    start = time.process_time()
+    solved = [result.status for reading in half for result in reconciler.push(reading)]
+assert solved == ["ok"] * scans, solved
+print((time.process_time() - start) / scans)
+"""
+
+
+def _train(tanks: int, scans: int, environment: dict[str, str] | None = None) -> float:
+    """Return the CPU seconds of a scan, once as many have warmed the estimator up."""
+    rig = train(tanks)
+    rows = [(each.tag, each.time, each.value) for each in rig.readings(2 * scans)[0]]
+    job = json.dumps([{"name": "train"} | rig.table, rows, scans])
+    command = [sys.executable, "-P", "-c", _TIMER]
+    return float(subprocess.check_output(command, input=job, text=True, env=environment))
+
+
+def _trains() -> Iterator[Figure]:
+    first = release_environment()
+    ours = {tanks: _train(tanks, scans) for tanks, scans in ((2, 200), (50, 40), (500, 12))}
+    detail = f"{ours[500] * 1e3:.0f} ms a scan against {ours[50] * 1e3:.1f} ms"
+    yield Figure("500 tanks, time beside 50", ours[500] / ours[50], at_most=15, detail=detail)
+    for tanks, scans, least in ((50, 12, 20), (2, 200, 0.9)):
+        theirs = _train(tanks, scans, first)
+        detail = f"{ours[tanks] * 1e3:.1f} ms a scan against {theirs * 1e3:.1f} ms"
+        name = f"{tanks} tanks, speed against the first release"
+        yield Figure(name, theirs / ours[tanks], at_least=least, detail=detail)
 
 
 def run() -> Iterator[Figure]:
     yield _cstr()
-    yield from map(_train, (2, 10, 50))
+    yield from _trains()
 
 
 if __name__ == "__main__":

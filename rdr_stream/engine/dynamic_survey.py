@@ -1,81 +1,112 @@
-"""The survey of a dynamic plant: a rehearsal of the estimator on readings made from the guesses."""
+"""The survey of a dynamic plant: a rehearsal of the filter on readings made from the guesses."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from rdr_stream.arrays import Floats, Ints
-from rdr_stream.diagnosis.dynamic.limits import POWER, ROUNDS, SMALLEST_BIAS
-from rdr_stream.diagnosis.dynamic.suspects import fault_threshold
-from rdr_stream.diagnosis.dynamic.watch import Watch
+from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.diagnosis.limits import POWER, RECENT, change_limit, smallest_fault
+from rdr_stream.engine.dynamic.estimator import WHOLE_FILTER
 from rdr_stream.engine.survey import Survey
-from rdr_stream.estimation.dynamic.appraisal import appraise, classify
-from rdr_stream.estimation.dynamic.collocation import Collocation
-from rdr_stream.estimation.dynamic.solver import WindowSolver, stages
-from rdr_stream.estimation.dynamic.window import MovingWindow
+from rdr_stream.estimation.dynamic.filter.implicit import Unsolvable
+from rdr_stream.estimation.dynamic.filter.kalman import Filter
+from rdr_stream.estimation.dynamic.filter.rows import Step
+from rdr_stream.estimation.dynamic.filter.signatures import Signatures
+from rdr_stream.estimation.dynamic.parts import cut
+from rdr_stream.estimation.dynamic.structure import Classifier, incidence, solved, switches
+from rdr_stream.estimation.interface import REDUNDANT
 from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.plant.model import Plant
 
-_SCANS = 5
 _STIR = 30.0
 """In sigmas: how far the inputs are set off their guesses, so that constants show."""
+_WALK = 4.0
+"""In scales a scan, as the filter lets a measured input."""
 _ALIKE, _UNSEEN = 0.99, 1e-2
 
 
 def survey_dynamic(plant: Plant) -> Survey:
-    plant = replace(plant, diagnosis=True, horizon=_SCANS)
-    model = Collocation(plant, _SCANS)
-    start = model.node(starting_point(plant))
-    window = MovingWindow(plant, model, start)
-    solver, watch = WindowSolver(plant, model, window), Watch(plant, model, window)
-    variables, count = window.variables, len(plant.variables)
-    sigma, everyone = SigmaModel(plant).at(start[variables]), np.ones(len(variables), bool)
-    driving = np.isin(variables, np.r_[model.inputs, model.constants])
-    readings, sensors = start[variables], np.arange(len(variables))
-    if len(model.constants):
-        stir = np.zeros(model.width)
-        stir[model.inputs] = _STIR * np.linspace(1, 0.3, len(model.inputs))
-        readings = readings + stir[variables] * sigma
-    for scan in range(_SCANS):
-        times = np.full(len(sensors), scan * window.pace)
-        window.append(sensors, times, readings, everyone, times[0])
-        watch.enter(sensors, times, readings)
-    # Only the first scan measures what the inputs drive, so the plant runs freely from there.
-    window.keep_samples(driving[window.sensor] | (window.node == 1))
-    fit = solver.solve(watch.frame(everyone), stages("ls"))
-    places = len(variables) + len(plant.nodes) + len(plant.dynamics.names if plant.dynamics else ())
-    if isinstance(fit, str):
-        classes = classify(variables, everyone, ~everyone, ~np.isin(np.arange(count), variables))
-        return Survey(classes, sigma, 0 * sigma, np.inf * sigma, np.full(places, -1), fit)
-
-    window.nodes, window.inner = fit.nodes, fit.inner
-    window.node, window.sensor = (
-        np.repeat(1 + np.arange(_SCANS), len(sensors)),
-        np.tile(sensors, _SCANS),
+    assert plant.dynamics is not None
+    sensors, start = len(plant.sensors), starting_point(plant)
+    sigma = SigmaModel(plant).at(start[[sensor.variable for sensor in plant.sensors]])
+    causes = sensors + len(plant.nodes) + len(plant.dynamics.names)
+    squares, groups, failure = np.zeros(causes), np.full(causes, -1), None
+    vague = ~np.isin(np.arange(len(start)), [sensor.variable for sensor in plant.sensors])
+    parts, shared = cut(plant, WHOLE_FILTER)
+    for part in parts:
+        try:
+            with np.errstate(all="ignore"):
+                marks, unknown = _rehearse(part.plant)
+        except Unsolvable as error:
+            failure = str(error)
+            continue
+        own = (marks**2).sum(axis=0)
+        own[own < _UNSEEN**2] = 0.0
+        labels = _group(marks, own)
+        squares[part.causes[part.blames]] = own[part.blames]
+        groups[part.causes[part.blames]] = np.where(labels < 0, -1, part.causes[labels])[
+            part.blames
+        ]
+        vague[part.variables[part.owns]] = unknown[: len(part.owns)][part.owns]
+    running = np.isin(np.arange(len(plant.nodes)), list(switches(plant)))
+    if shared:
+        rows = np.delete(np.arange(len(plant.balances.names)), running.nonzero()[0])
+        vague &= ~solved(incidence(plant)[rows], ~vague)
+    classes = Classifier(plant).classes(
+        np.ones(sensors, bool), running, vague[: len(plant.variables)]
     )
-    window.value = window.level = fit.nodes[1:, variables].ravel()
-    window.lag, window.excited[:] = np.zeros(len(window.value)), True
-    problem = solver.linearise(watch.frame(everyone))
-    prior, marks = watch.rehearse(problem, ROUNDS)
-    system = problem.system._replace(prior=prior)
-    found = appraise(system, problem.trust, driving, len(model.inputs), np.zeros(0, np.int64))
-    # A state must be known to within its own size. A constant need only be known in the end.
-    limit = 1e3 * solver.reach(system.scale)
-    limit[model.states] /= 1e3
-    vague = (found.sigmas > limit)[:count]
-
-    marks *= np.r_[sigma, system.scale[model.leak_columns]]
-    squares = (marks**2).sum(axis=0)
-    squares[squares < _UNSEEN**2] = 0.0
-    shown, needed = squares[: len(sigma)], fault_threshold(len(squares)) + ndtri(POWER)
+    (unchecked,) = np.nonzero(classes[[sensor.variable for sensor in plant.sensors]] != REDUNDANT)
+    squares[unchecked], groups[unchecked] = 0.0, -1
     with np.errstate(divide="ignore"):
-        smallest = sigma * np.maximum(needed / np.sqrt(shown), SMALLEST_BIAS)
-    groups = np.full(places, -1)
-    groups[np.r_[sensors, len(sensors) + np.array(model.leaks, np.int64)]] = _group(marks, squares)
-    classes = classify(variables, everyone, found.checked, vague)
-    return Survey(classes, sigma, np.minimum(shown / ROUNDS, 1), smallest, groups, None)
+        found = (change_limit(causes) + ndtri(POWER)) / np.sqrt(squares[:sensors])
+    smallest = sigma * np.maximum(found, smallest_fault(1.0, 1.0))
+    return Survey(
+        classes, sigma, np.minimum(squares[:sensors] / RECENT, 1), smallest, groups, failure
+    )
+
+
+def _rehearse(plant: Plant) -> tuple[Floats, Bools]:
+    """Return the innovations that each cause leaves for a change of its size, once the standing
+    errors have been learnt, and which entries stay vague."""
+    assert plant.dynamics is not None
+    filter_, pace, count = Filter(plant), plant.period or 1.0, len(plant.sensors)
+    equations, gauge, variables = filter_.equations, filter_.gauge, filter_.rows.variables
+    sigma, zeros, inputs = (
+        SigmaModel(plant).at(gauge.point[variables]),
+        np.zeros(count),
+        equations.inputs,
+    )
+    gauge.rescale(variables, sigma, pace)
+    filter_.know(np.arange(equations.size), gauge.point, gauge.ignorance())
+    filter_.know(filter_.rows.standing, zeros, zeros)
+    bank, driving, stir = Signatures(filter_), np.isin(variables, inputs), np.zeros(equations.size)
+    stir[inputs] = _STIR * np.linspace(1, 0.3, len(inputs)) * bool(len(equations.constants))
+    readings, walk = gauge.point[variables] + stir[variables] * sigma, _WALK * gauge.scale[inputs]
+    first = Step(
+        span=0.0, sensors=np.arange(count), values=readings, noise=sigma, back=zeros, sigma=sigma,
+        wander=zeros, gathered=zeros, walk=walk, blur=0 * walk, movable=walk < 0,
+        stopped=inputs[:0],
+    )  # fmt: skip
+    filter_.advance(first)
+    marks = []
+    for scan in range(1, 2 * RECENT):
+        # What the inputs drive runs freely from the first scan, and reads what it comes to.
+        before = filter_.state()
+        filter_.advance(replace(first, span=pace, noise=np.where(driving, sigma, 1e6 * sigma)))
+        step = replace(first, span=pace, values=np.where(driving, readings, gauge.point[variables]))
+        filter_.restore(before)
+        outcome = filter_.advance(step)
+        if scan >= RECENT:
+            bank.clear(slice(2, None))
+            marks.append(bank.take(step, outcome, scan * pace)[:, 1, : bank.causes])
+    sizes = np.r_[sigma, np.nan_to_num(equations.leak_sigmas(gauge.point, gauge.scale), posinf=0)]
+    table = np.zeros((sum(map(len, marks)), count + len(plant.nodes) + len(plant.dynamics.names)))
+    table[:, [*range(count), *(count + place for place in equations.leaks)]] = (
+        np.vstack(marks) * sizes
+    )
+    return table, gauge.vague(gauge.point, filter_.belief.sigmas()[: equations.size])
 
 
 def _group(marks: Floats, squares: Floats) -> Ints:

@@ -4,16 +4,12 @@ A block has S scans and K samples, of a plant with n sensors and V variables. Al
 order. An estimator's answers must not depend on where one block ends and the next begins.
 """
 
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rdr_stream.arrays import Bools, Codes, Floats, Ints
-from rdr_stream.diagnosis.finding import Finding
 from rdr_stream.diagnosis.meters import Habits
-from rdr_stream.engine.result import FAULT_KINDS
-from rdr_stream.estimation.interface import Solution
 
 
 class Scans(NamedTuple):
@@ -121,80 +117,3 @@ def blank_estimates(scans: Scans, variables: int, traced: int = 0) -> Estimates:
         np.full((count, variables), np.nan), np.zeros((count, traced, traced)),
         np.zeros((count, traced, sensors)),
     )  # fmt: skip
-
-
-@dataclass(slots=True)
-class Scan:
-    """The good samples of one scan, sorted by time and then sensor, in the variables' units."""
-
-    time: float
-    sensors: Ints
-    times: Floats
-    values: Floats
-    live: Bools
-    """For each of the plant's sensors: false while it is bad, stale or yet to report. Such a
-    sensor counts as unmeasured, and it has no sample in the scan."""
-    resumed: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    """The sensors that are back from being stale or long bad. Their earlier samples are too old."""
-    out: int = 0
-    """How many sensors are not live."""
-
-
-@dataclass(slots=True)
-class Estimation:
-    solution: Solution
-    locations: Floats
-    """Each live sensor's Step 1 estimate."""
-    residuals: Floats
-    """For each sample of the scan, its distance in sigmas from the estimate."""
-    outliers: Bools
-    """For each sample of the scan, the verdict."""
-    warm: bool
-    """Whether the horizons have filled."""
-    steady: bool | None
-    """None without diagnosis."""
-    findings: list[Finding]
-
-
-class ScanByScan:
-    """Gives blocks to an estimator that takes one `Scan` and returns an `Estimation`."""
-
-    def __init__(self, inner: Any, plant: Any) -> None:
-        self._inner, self._variables = inner, len(plant.variables)
-        self._traced = list(plant.traced)
-        self.state, self.restore = inner.state, inner.restore
-
-    def habits(self) -> None:
-        return None
-
-    def estimate(self, scans: Scans) -> Estimates:
-        out = blank_estimates(scans, self._variables, len(self._traced))
-        faults: list[tuple[Any, ...]] = []
-        for s, time in enumerate(scans.time.tolist()):
-            part, live = slice(scans.start[s], scans.start[s + 1]), scans.live[s]
-            samples = scans.sensors[part], scans.times[part], scans.values[part]
-            absent = len(live) - int(np.count_nonzero(live))
-            one = self._inner.estimate(
-                Scan(time, *samples, live, scans.resumed[s].nonzero()[0], absent)
-            )
-            solution = one.solution
-            out.values[s], out.sigmas[s] = solution.values, solution.sigmas
-            out.classes[s], out.locations[s] = solution.classes, one.locations
-            out.statistic[s], out.dof[s] = solution.statistic, solution.dof
-            out.residuals[part], out.outliers[part] = one.residuals, one.outliers
-            out.warm[s], out.steady[s] = one.warm, -1 if one.steady is None else one.steady
-            if self._traced:
-                out.covariance[s] = np.diag(solution.sigmas[self._traced] ** 2)
-            if solution.failure:
-                out.failures[s] = solution.failure
-            faults += [
-                (s, number, FAULT_KINDS.index(f.kind), cause, f.size, f.since)
-                for number, f in enumerate(one.findings)
-                for cause in f.causes
-            ]
-        names = [name for name in out._fields if name.startswith("fault_")]
-        table: dict[str, Any] = {
-            name: np.array(column, getattr(out, name).dtype)
-            for name, column in zip(names, zip(*faults, strict=True), strict=False)
-        }
-        return out._replace(**table) if table else out

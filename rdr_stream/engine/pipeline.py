@@ -8,7 +8,7 @@ from rdr_stream.arrays import Ints
 from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.engineering.stages import Prepared, Stages
-from rdr_stream.engine.estimator import Estimates, Estimator, ScanByScan, Scans, blank_estimates
+from rdr_stream.engine.estimator import Estimates, Estimator, Scans, blank_estimates
 from rdr_stream.engine.publisher import Publisher
 from rdr_stream.engine.restarts import Restarting
 from rdr_stream.engine.results import Results
@@ -116,6 +116,6 @@ def _estimator(plant: Plant) -> Estimator:
     plant = plant.for_solvers()
     if plant.dynamics is None:
         return SteadyEstimator(plant)
-    from rdr_stream.engine.dynamic import DynamicEstimator
+    from rdr_stream.engine.dynamic.estimator import DynamicEstimator
 
-    return ScanByScan(DynamicEstimator(plant), plant)
+    return DynamicEstimator(plant)

@@ -24,8 +24,8 @@ from rdr_stream.tomlfile import place, read_toml, validate
 
 MAX_WINDOW = 200
 """The longest horizon of a dynamic plant."""
-MAX_DYNAMIC = 300
-"""Its most variables and inequalities: the window's matrices are dense in them."""
+WHOLE_WINDOW = 300
+"""The most variables and inequalities that a moving window takes in one piece."""
 
 _UNDECLARED = VariableTable()
 
@@ -182,13 +182,9 @@ def _nodes(file: PlantFile, scope: Scope, rows: Rows) -> list[Node]:
 
 
 def _check_window(file: PlantFile, rows: Rows) -> None:
-    if rows.size > MAX_DYNAMIC:
-        with _at("equations", rows.differential[0].name):
-            raise ValueError(
-                f"a plant with der() may have {MAX_DYNAMIC} variables and inequalities, and this"
-                f" one has {rows.size:,}. Give the part with der() a plant file of its own"
-            )
-    longest = min(MAX_WINDOW, 10 * MAX_DYNAMIC**2 // rows.size**2)
+    # A window's matrices are dense, so a plant too large for one is cut into small parts.
+    whole = not file.diagnosis.enabled and rows.size <= WHOLE_WINDOW
+    longest = min(MAX_WINDOW, 10 * WHOLE_WINDOW**2 // rows.size**2) if whole else MAX_WINDOW
     if not 2 <= file.estimator.horizon <= longest:
         with _at("estimator", "horizon"):
             raise ValueError(f"must be from 2 to {longest} in a plant of this size with der()")

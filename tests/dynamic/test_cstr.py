@@ -28,6 +28,13 @@ def test_diagnosis_follows_the_feed_step_and_keeps_the_states_better():
     assert mean_ter("sim", True, without=[STEP])[2] > 0.5
 
 
+def test_the_feed_steps_first_scan_is_that_of_a_spike_so_only_believing_spikes_follows_it():
+    # Nothing else has moved by then, and so no estimator can tell the two apart in that scan.
+    before, at = (np.array(scan.truth.values) for scan in runs()[0][STEP - 1 : STEP + 1])
+    assert at - before == pytest.approx([0, 0, 20 * SIGMA, 0], abs=1e-3 * SIGMA)
+    assert mean_ter("ls", True)[2] > 0
+
+
 @cache
 def trajectory():
     """The window's five scans from its first, by fine Runge-Kutta steps."""

@@ -133,7 +133,7 @@ def test_a_spike_is_flagged_and_moves_nothing(tag, size):
 
 def test_one_number_on_every_tag_is_no_move():
     run = TANK.run(30, spoil=lambda k, _, y: -9999.0 if 20 <= k < 23 else y)
-    assert np.abs(run.errors("Fin")[10:]).max() < 0.3
+    assert np.nanmax(np.abs(run.errors("Fin")[10:])) < 0.3  # The engine gives no data for them.
     assert not run.faulty()
 
 
@@ -194,9 +194,9 @@ def test_an_unmeasured_outflow_is_read_from_the_level():
 
 
 def test_a_volume_that_nothing_measures_is_null():
-    run = TANK.but(sensors=sensors(Fin=0.2, Fout=0.2), variables={"V": {"guess": 500}}).run(30)
+    run = TANK.but(sensors=sensors(Fin=0.2, Fout=0.2), variables={"V": {"guess": 500}}).run(45)
     assert all(result.variables["V"].value is None for result in run.results)
-    assert run.rms("Fin", 10) < 0.12
+    assert run.rms("Fin", 25) < 0.12  # By then its past has earned some weight.
 
 
 def test_a_silent_level_is_carried_on_by_the_flows_with_a_growing_sigma():
@@ -375,5 +375,8 @@ def test_contradictions_are_named():
     reasons = {result.reason for result in TANK.but(equations=equations).run(3).results}
     assert reasons == {'balance "two" contradicts the other balances'}
     bounds = {"Fin": {"min": 20}, "Fout": {"max": 5}, "V": {"min": 499, "max": 501}}
-    reason = TANK.but(variables=bounds).run(2).results[1].reason
+    reason = TANK.but(variables=bounds, diagnosis=OFF).run(2).results[1].reason
+    assert reason.startswith("the balances contradict the bounds of")
+    equations = {"tank": "der(V) = Fin - Fout", "pipe": "Fin = Fout"}
+    reason = TANK.but(variables=bounds, equations=equations).run(2).results[1].reason
     assert reason.startswith("the balances contradict the bounds of")

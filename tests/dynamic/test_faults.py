@@ -99,7 +99,8 @@ def test_a_bias_that_the_balances_can_place_has_one_suspect(rig, tag, size):
     assert fault.size == pytest.approx(size, rel=0.2)
     assert run.faulty()[0] > 40 and not run.results[-1].faults
     sensor = rig.table["sensors"][tag]["sigma"]
-    assert run.rms(tag, 65, 85) < 1.5 * sensor
+    # Later samples say nothing more of a level's bias, so its first error stays.
+    assert run.rms(tag, 65, 85) < (2 if tag == "V" else 1.5) * sensor
 
 
 def test_a_constant_at_its_bound_does_not_explain_a_bias_away():
@@ -138,7 +139,8 @@ def test_the_repair_of_a_lesser_suspect_ends_the_fault_and_starts_no_other():
 
 def test_intervals_widen_while_a_fault_is_only_suspected():
     run = TANK.but(inputs=still).run(55, spoil=offset("Fout", 1.2, 35))
-    waiting = slice(run.faulty()[0] - 4, run.faulty()[0])
+    waiting = slice(39, run.faulty()[0])  # From its fifth sample.
+    assert waiting.stop - waiting.start >= 3
     assert (np.abs(run.errors("Fout")) < 2.5 * run.sigmas("Fout"))[waiting].all()
 
 
@@ -184,3 +186,18 @@ def test_a_frozen_sensor_is_left_out_until_it_thaws(tag):
 
 def test_a_step_that_a_silent_meter_missed_is_no_fault():
     assert not TANK.run(130, spoil=silent("Fin", 40, 100)).faulty()
+
+
+def test_a_balance_that_repeats_the_others_hides_no_leak():
+    tanks, site = train(2), {"site": "der(V0 + V1) = F0 - F2"}
+
+    def physics(V0, V1, F0, F1, F2, leak):
+        return [F0 - F1 - leak, F1 - F2], {}
+
+    run = tanks.but(
+        equations=tanks.table["equations"] | site,
+        physics=physics,
+        inputs=lambda time: tanks.inputs(time) | {"leak": 1.5 * (time >= 30)},
+    ).run(55)
+    fault = only_fault(run.results[-1])
+    assert (fault.suspects, fault.size) == (["tank0"], pytest.approx(1.5, rel=0.2))

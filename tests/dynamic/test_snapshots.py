@@ -1,6 +1,7 @@
 """A snapshot changes no later result, and an edited plant keeps what still applies."""
 
 from functools import cache
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -68,7 +69,7 @@ def test_restarts_all_through_a_fault_change_nothing():
          "equations": {"tank": "area * der(h) = net", "net": "net = Fin - Fout"}},
     ],
 )  # fmt: skip
-def test_an_edited_plant_keeps_its_window_its_constants_and_its_faults(edit):
+def test_an_edited_plant_keeps_its_values_its_constants_and_its_faults(edit):
     readings, _ = LEVEL.readings(115, spoil=offset("Fout", 1.5, 75))
     before = Reconciler(LEVEL.plant())
     last = [result for reading in readings[:300] for result in before.push(reading)][-1]
@@ -91,3 +92,27 @@ def test_diagnosis_may_be_switched_at_a_restart(enabled):
     for result, truth in zip(push_all(after, readings[100:]), truths[20:], strict=True):
         assert result.status == "ok"
         assert result.variables["V"].value == pytest.approx(truth["V"], abs=1.0)
+
+
+def test_a_window_in_format_1_goes_on_exactly():
+    rig = LEVEL.but(diagnosis={"enabled": False})
+    readings, restored = rig.readings(30)[0], Reconciler(rig.plant())
+    restored.restore((Path(__file__).with_name("stored") / "window.1.snapshot").read_bytes())
+    found, expected = push_all(restored, readings[61:]), push_all(Reconciler(rig.plant()), readings)
+    for ours, theirs in zip(found, expected[-len(found) :], strict=True):
+        assert (ours.seq, ours.status) == (theirs.seq, "ok")
+        for name, estimate in theirs.variables.items():
+            assert ours.variables[name].value == pytest.approx(estimate.value, rel=1e-6)
+
+
+def test_a_constant_and_a_fault_in_format_1_are_kept():
+    readings, restored = (
+        LEVEL.readings(130, spoil=offset("Fout", 1.5, 75))[0],
+        Reconciler(LEVEL.plant()),
+    )
+    restored.restore((Path(__file__).with_name("stored") / "fault.1.snapshot").read_bytes())
+    for result in push_all(restored, readings[301:]):
+        (fault,) = result.faults
+        assert (result.status, result.events, fault.suspects[0]) == ("degraded", [], "Fout")
+        assert fault.size == pytest.approx(1.5, rel=0.2)
+        assert result.variables["area"].value == pytest.approx(35, rel=0.05)

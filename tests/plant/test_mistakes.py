@@ -139,10 +139,6 @@ def test_limits_on_tags():
     assert "at most 200000 items" in message({"parameters": many})
     assert "1 to 500 characters" in message({"sensors": {"x" * 501: {"sigma": 1}}})
     assert "control character" in message({"sensors": {"a\x1b[2J": {"sigma": 1}}})
-    sensors = {f"x{i}": {"sigma": 1} for i in range(300)}
-    assert "may have 300 variables" in message(
-        {"sensors": sensors, "equations": {"e": "der(F1) = F2"}}
-    )
 
 
 @pytest.mark.parametrize(

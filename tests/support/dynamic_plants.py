@@ -287,3 +287,26 @@ HEADER = Rig(
     held=True,
 )
 """A node that feeds a tank."""
+
+
+def farm(tanks: int) -> Rig:
+    """Tanks side by side on one header, whose feed has no meter."""
+
+    def physics(**known: float) -> tuple[list[float], Values]:
+        rates = [known[f"in{i}"] - known[f"out{i}"] for i in range(tanks)]
+        return rates, {"feed": sum(known[name] for name in flows[:tanks])}
+
+    flows = [f"{side}{i}" for side in ("in", "out") for i in range(tanks)]
+    volumes = [f"V{i}" for i in range(tanks)]
+    table = {
+        "variables": {"feed": {}},
+        "sensors": sensors(**dict.fromkeys(flows, 0.2), **dict.fromkeys(volumes, 0.5)),
+        "nodes": {"header": {"in": ["feed"], "out": flows[:tanks]}},
+        "equations": {f"tank{i}": f"der(V{i}) = in{i} - out{i}" for i in range(tanks)},
+    }
+    return Rig(
+        table,
+        dict.fromkeys(volumes, 500.0),
+        physics,
+        lambda time: {F: 10 + math.sin(time / 40 + i) for i, F in enumerate(flows)},
+    )

@@ -1,324 +1,217 @@
-"""The faults in force in a dynamic plant: opening, sizing and closing them.
+"""Lasting changes in a dynamic plant: finding, sizing and ending them.
 
-Whenever the bank finds a departure, the offsets of its suspects are freed to take it up. That opens
-a case, or changes one: a repair is a second step that brings the offset back to zero. An offset
-too small to be a fault is corrected all the same, so that it hides no other, but is not published.
+A change is a meter's bias or drift, a leak, or a move of an input that no meter followed. Once one
+passes the limit, the filter takes it up: each cause that could explain it gets an offset, and later
+data size the offsets and rule causes out. A fault is a change that matters beside the sigmas.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy.special import expit, softmax
 
-from rdr_stream.arrays import Floats
-from rdr_stream.diagnosis.dynamic.bank import Bank
-from rdr_stream.diagnosis.dynamic.limits import SMALLEST_BIAS, SMALLEST_LEAK
-from rdr_stream.diagnosis.dynamic.memory import Change, Memory
-from rdr_stream.diagnosis.dynamic.repeats import FrozenWatch
-from rdr_stream.diagnosis.dynamic.suspects import OVERWHELMING, Evidence, Readings, Suspect
-from rdr_stream.estimation.dynamic.window import MovingWindow
+from rdr_stream.arrays import Floats, Ints, Records, records
+from rdr_stream.diagnosis import limits
+from rdr_stream.diagnosis.dynamic.tags import Tags, own_step, smallest_fault
+from rdr_stream.diagnosis.limits import DECISIVE, LASTING, LIFETIME, RECENT
+from rdr_stream.estimation.dynamic.filter.gaussian import Gaussian, mixed
+from rdr_stream.estimation.dynamic.filter.kalman import Filter
+from rdr_stream.estimation.dynamic.filter.signatures import BIAS, DRIFT, LEAK, MOVE, Signatures
 
-_PATIENCE = 4
-_LASTING = 14.0
-"""The chi-squared that is enough where a run of stray samples has already shown a fault."""
-_SUSPICIOUS = 13.0
-"""The chi-squared from which sigmas widen. Noise alone reaches it in about one scan of 200."""
-_REPEATS = 3.5
-_MOST_CARRIED = 8
-_LEAST_CHANCE, _TIED = 0.01, 7.5
-"""A suspect is named if it has this chance, or is within this chi-squared of the best."""
-_LEAK_ODDS, _GAIN_ODDS = -1.0, -3.0
-"""Log odds against a meter's fault, of a loss and of a gain."""
-_CLEAR_STEP = 2.0
-"""The log odds that a reading's own step must add, to overrule the shape that fits best."""
-_OLD = 2.0
-"""An imbalance that was always there must be this many times larger than a new one: errors within
-the meters' sigmas add up to more than either."""
-_CANCELLING = 2.0
-"""One suspect is at fault, so offsets that add up to this many times their net effect are wrong.
-The balances cannot see such offsets, and would let them grow."""
-_SETTLING = 20
-"""Scans after a change, during which a case is not closed for want of evidence."""
+_SUSPECTED = 12.0
+"""The chi-squared that noise seldom reaches. It widens the intervals, and is enough for a move."""
+_SETTLING = 2
+"""The steps after which a move is taken up, and for which a change is sized before it is named.
+A leak waits longer, for the data to choose between its places."""
+_ODDS, _INWARDS = np.array([-1.5, 0.0, -3.0, 2.0]), -4.0
+"""Log odds before the data: of a bias, a leak, a drift and a move, and of a leak inwards."""
+_GROSS = 10
+"""In sigmas. Larger changes are rare, and a meter that has itself made one is the only suspect."""
 
 
 @dataclass(slots=True)
 class Case:
     causes: list[int]
-    """The suspects to name, likeliest first."""
-    ratios: dict[int, float]
-    """For each cause that carries an offset, the size it would have if the first had size 1."""
-    others: dict[int, float]
-    """The size first found for each named cause that carries none."""
-    smallest: float
+    """The suspects, likeliest first."""
+    odds: dict[int, list[float]]
+    """Of each with an offset: its log odds by the balances, less its first fit, and by all else."""
     since: float
-    size: float = 0.0
+    smallest: float
+    size: float = math.nan
     drifts: bool = False
     shown: bool = False
     age: int = 0
 
-    def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__slots__}
 
+class Faults:
+    def __init__(self, filter_: Filter, tags: Tags, causes: int) -> None:
+        """`causes` counts those of the whole plant."""
+        self._filter, self._tags, self.signatures = filter_, tags, Signatures(filter_)
+        self._limits = np.full(self.signatures.score.shape, limits.change_limit(causes) ** 2)
+        self._limits[0] = limits.offset_limit(causes) ** 2
+        self._limits[:, self.signatures.kind == MOVE] = _SUSPECTED
+        self.wander = np.ones(len(self.signatures.kind))
+        """How many times larger each change's chi-squared runs than independent noise makes it."""
+        self.cases: list[Case] = []
 
-class Cases:
-    def __init__(
-        self, window: MovingWindow, memory: Memory, bank: Bank, frozen: FrozenWatch
-    ) -> None:
-        self._window, self._memory, self._bank = window, memory, bank
-        self._frozen = frozen
-        self.stuck: dict[int, float] = {}
-        """The frozen sensors, and since when."""
-        self._sensors = len(window.variables)
-        self.readings = Readings(self._sensors)
-        self.open: list[Case] = []
-        self.waited = 0
-        self.pending: list[Suspect] = []
-        """The suspects of a departure that is too faint or too new to act on, at this scan."""
+    def review(self, time: float) -> Gaussian | None:
+        """Act on the latest step, and return the correction for a change that is only suspected."""
+        bank, squares = self.signatures, self.signatures.squares()
+        if (recent := squares[1:][(bank.age[1:] >= LASTING) & (bank.age[1:] <= RECENT)]).size:
+            seen = np.minimum(recent, _SUSPECTED / 2 * self.wander).mean(axis=0)
+            self.wander = np.maximum(self.wander + (seen - self.wander) / LIFETIME, 1.0)
+        evidence, suspected = squares / self.wander, None
+        evidence[0] *= bank.age[0] > 2 * LASTING  # An early spike has no past to show it up.
+        if (evidence > np.minimum(self._limits, _SUSPECTED)).any():
+            near = squares > max(squares.flat[evidence.argmax()] - 6 * DECISIVE, 1)
+            suspected = self._weigh(self._candidates(*near.nonzero()), evidence[near], time)
+        for case in list(self.cases):
+            self._follow(case, time)
+        return suspected if suspected and len(suspected.mean) == self._filter.rows.count else None
 
-    def review(self, scale: Floats, sizes: Floats, lasting: bool) -> bool:
-        """Act on the newest evidence. Returns whether that changed the memory.
+    def explained(self, belief: Gaussian) -> Gaussian:
+        """Return a belief under the likeliest causes, with the doubt that the others leave."""
+        for case in self.cases:
+            options, fits = self._options(case, belief)
+            odds = np.array([fits[cause] + case.odds[cause][1] for cause in fits])
+            jump = self.signatures.jump(case.causes[0]) * case.size
+            belief = mixed([*options.values()], odds > odds[0] - DECISIVE, jump)
+        return belief
 
-        `scale` is a change that matters in each column, and `sizes` the same for each cause.
-        `lasting` says that a sensor has been far out for several samples.
-        """
-        evidence, changed = Evidence(self._bank, sizes), None
-        departed = evidence.firm or (evidence.most > _LASTING and (lasting or self.waited > 0))
-        self.waited = self.waited + 1 if departed else 0
-        if departed:
-            rivals = evidence.rivals()
-            if len(rivals) == 1 or self.waited > _PATIENCE or evidence.most > OVERWHELMING:
-                changed = self._explain(evidence, rivals, scale, sizes)
-        elif repaired := self._repaired(evidence, sizes):
-            case, step = repaired
-            self._absorb([self._change(step, 1.0)], scale)
-            self.close(case, scale)
-            changed = []
-        over = self._measure(scale, sizes, changed) if self.open else []
-        for case, wrong in over:
-            (self._abandon if wrong else self.close)(case, scale)
-        acted = bool(over) or changed is not None
-        if not acted and (departed or evidence.most > _SUSPICIOUS):
-            self.pending = evidence.rivals()
-        return acted
+    def _candidates(self, onsets: Ints, changes: Ints) -> Records:
+        """`fit` is the log likelihood by the balances, and `prior` the log odds by all else."""
+        bank, at = self.signatures, (onsets, changes)
+        c = records(
+            len(onsets), onset=0, change=0, kind=0, cause=0, fit=0.0, prior=0.0, amount=0.0,
+            began=0.0, stepped=0.0,
+        )  # fmt: skip
+        c.onset, c.change, c.kind, c.cause = *at, bank.kind[changes], bank.cause[changes]
+        c.fit, c.began = bank.squares()[at] / 2, bank.since[onsets]
+        c.amount = bank.score[at] / bank.information[at]
+        stepped, began, causes, amounts = c.stepped, c.began, c.cause, c.amount
+        for h in np.flatnonzero((c.kind == BIAS) & (onsets > 0) & np.isin(causes, bank.sudden)):
+            stepped[h], when = own_step(self._tags, causes[h], began[h], amounts[h])
+            began[h] = when if stepped[h] > 0 else began[h]
+        c.prior = _ODDS[c.kind] + _INWARDS * ((c.kind == LEAK) & (c.amount < 0))
+        # To correct a level for a drift that was a flow's error would be wrong without bound.
+        c.prior -= 2 * DECISIVE * ((c.kind == DRIFT) & bank.unchecked(c.cause))
+        c.prior += np.clip(c.stepped, -DECISIVE, 3 * DECISIVE)
+        c.prior += DECISIVE * (np.isin(c.cause, self._filter.rows.causes) | (c.onset == 0))
+        return c
 
-    def _repaired(self, evidence: Evidence, sizes: Floats) -> tuple[Case, Suspect] | None:
-        for case in self.open:
-            for cause, ratio in case.ratios.items() if case.shown else ():
-                size, seen = ratio * case.size, None
-                if cause < self._sensors:
-                    seen = self.readings.just_stepped(cause, -size, sizes[cause])
-                tested = seen is not None or cause == case.causes[0]
-                if tested and (step := evidence.repair(cause, size, seen)):
-                    return case, step
+    def _weigh(self, c: Records, evidence: Floats, time: float) -> Gaussian | None:
+        """Take up the likeliest change if it is sure and has lasted, or return a correction."""
+        bank, chances = self.signatures, softmax(c.fit + c.prior)
+        best = c[chances.argmax()]
+        alike = (c.kind == MOVE) == (best.kind == MOVE)
+        passed = (evidence > self._limits[c.onset, c.change])[alike].any()
+        if not passed or bank.age[best.onset] < (_SETTLING if best.kind == MOVE else LASTING):
+            reached = c.amount * np.where(c.kind == DRIFT, time - bank.onset[c.onset], 1.0)
+            rarity = DECISIVE + np.log1p((reached / bank.scales()[c.change] / _GROSS) ** 2)
+            chances *= expit((evidence.max() - _SUSPECTED) / 2 - rarity)
+            return bank.correction(c.onset, c.change, chances, time)
+        c = c[alike][np.argsort(-chances[alike], kind="stable")]
+        if best.kind == MOVE:
+            bank.absorb(c.onset, c.change, softmax(c.fit + c.prior), time)
+        else:
+            self._take_up(c, time)
         return None
 
-    def _explain(
-        self, evidence: Evidence, rivals: list[Suspect], scale: Floats, sizes: Floats
-    ) -> list[Case]:
-        """Returns the case that took the departure up, if it was already open."""
-        bank, best = self._bank, rivals[0]
-        innocent = [suspect for suspect in rivals if suspect.cause >= bank.faults]
-        if innocent:
-            self._absorb([self._change(innocent[0], 1.0, carried=False)], scale)
-            return []
-        for suspect in rivals:
-            if self._left_behind(suspect):
-                self.freeze(suspect.cause, scale, sizes)
-                return []
-        for case in self.open:
-            if own := [suspect for suspect in rivals if suspect.cause in case.ratios]:
-                self._extend(case, evidence, own, scale)
-                return [case]
-        for case in self.open:
-            if any(not s.ramp and s.size * case.others.get(s.cause, 0.0) < 0 for s in rivals):
-                # The repair of a suspect that was named but not corrected.
-                self._abandon(case, scale)
-                return []
-        weighed = [self._weighed(evidence, suspect, best, sizes) for suspect in rivals]
-        ramp = best.ramp and all(new is old for new, old in zip(weighed, rivals, strict=True))
-        rivals = sorted(weighed, key=lambda suspect: (suspect.ramp != ramp, -suspect.odds))
-        odds, tied = rivals[0].odds + math.log(_LEAST_CHANCE), best.explained - _TIED
-        rivals = [suspect for suspect in rivals if suspect.odds > odds or suspect.explained > tied]
-        old = evidence.is_old(rivals[0])
-        self._open(rivals, scale, sizes).smallest *= _OLD if old else 1.0
-        return []
+    def _take_up(self, c: Records, time: float) -> None:
+        """Open a case for these changes, likeliest first, or add them to the one they belong to."""
+        bank, best, odds, cause = self.signatures, c[0], c.fit + c.prior, int(c[0].cause)
+        smallest, undoing = smallest_fault(self._tags, self._filter, cause), 0.0
+        related = [each for each in self.cases if cause in each.causes]
+        case = max(related, key=lambda each: cause in each.odds, default=None)
+        if case and cause in case.odds:  # A change that undoes a fault shows whose it was.
+            before = self._options(case, self._filter.belief)[0][cause]
+            if (undoing := -best.amount / before.mean[self._filter.rows.offset(cause)]) > 0:
+                self._release(case, set(case.odds) - {cause})
+        named = (odds > odds[0] - 1.5 * DECISIVE) | (c.fit > best.fit - 1)
+        if undoing > 0 or (best.stepped > 0 and abs(best.amount) > _GROSS * smallest):
+            named &= c.cause == cause
+        # A drifting level is only named: no data rule it out, and its offset would grow for ever.
+        level = bank.unchecked(c.cause)
+        carried = named & ~(level & (c.kind == DRIFT) & (odds < odds[0]))
+        if case is None:
+            order = dict.fromkeys([*c.cause[carried].tolist(), *c.cause[named].tolist()])
+            self.cases.append(case := Case([*order], {}, float(best.began), smallest))
+        theirs = [other for each in self.cases if each is not case for other in each.odds]
+        carried &= np.isin(c.cause, case.causes) & ~np.isin(c.cause, theirs)
+        case.odds, chances = {other: [0.0, 0.0] for other in case.odds}, np.zeros(len(c))
+        for one in c[carried][::-1]:  # Each cause gets an equal share, for the data to decide.
+            own = (c.cause == one.cause) & (carried | ~level)
+            case.odds[int(one.cause)] = [float(one.fit - best.fit), float(one.prior)]
+            chances[own] = softmax(odds[own])
+        self._carry()
+        bank.absorb(c.onset, c.change, chances / chances.sum(), time)
+        for other, fit in self._options(case, self._filter.belief)[1].items():
+            case.odds[other][0] += case.odds[other][0] - fit
+        if best.kind != DRIFT and 0.75 < undoing < 3:
+            self._release(case, set(case.odds))
 
-    def _weighed(
-        self, evidence: Evidence, suspect: Suspect, best: Suspect, sizes: Floats
-    ) -> Suspect:
-        """Set a suspect's odds. The balances may take a step for a ramp, so a ramp is returned as
-        a step if its sensor's own reading shows one."""
-        cause, odds = suspect.cause, (suspect.explained - best.explained) / 4
-        if cause >= self._sensors:
-            suspect.odds = odds + (_LEAK_ODDS if suspect.size > 0 else _GAIN_ODDS)
-            return suspect
-        step = evidence.as_step(suspect) if suspect.ramp else suspect
-        suspect.odds = step.odds = odds
-        self.readings.weigh(step, self._bank.age.item(step.slot), sizes[cause])
-        if not suspect.ramp and abs(step.size) < sizes[cause] and step.odds > -1:
-            step.odds = math.log(100)  # No fault is needed to explain it.
-        return step if step.size and step.odds > odds + _CLEAR_STEP else suspect
+    def _options(
+        self, case: Case, belief: Gaussian
+    ) -> tuple[dict[int, Gaussian], dict[int, float]]:
+        """Return the belief if each cause with an offset is the only one, and its fit."""
+        options, fits = {}, {}
+        for cause in (cause for cause in case.causes if cause in case.odds):
+            options[cause], fit = self._filter.without(belief, set(case.odds) - {cause})
+            fits[cause] = fit + case.odds[cause][0]
+        return options, fits
 
-    def _left_behind(self, suspect: Suspect) -> bool:
-        """Whether a sensor's error has grown since it began to repeat itself. A level that was
-        rising never jittered, so nothing else gives it away."""
-        window, sensor = self._window, suspect.cause
-        if not suspect.ramp or sensor >= self._sensors or window.by_exception[sensor]:
-            return False
-        since, margin = self._frozen.since(sensor), _REPEATS * window.intervals[sensor]
-        began_then = (
-            max(3 * suspect.since - 2 * window.time[-1] - margin, self.readings.first) < since
-        )
-        return bool(began_then and since < window.time[-1] - margin)
+    def _follow(self, case: Case, time: float) -> None:
+        filter_, case.age = self._filter, case.age + 1
+        options, fits = self._options(case, filter_.belief)
+        odds = {cause: fit + case.odds[cause][1] for cause, fit in fits.items()}
+        if odds.get(case.causes[0], -math.inf) < max(odds.values()) - DECISIVE:
+            case.causes.sort(key=lambda cause: -odds.get(cause, -math.inf))
+            case.smallest = smallest_fault(self._tags, filter_, case.causes[0])
+        first, row = case.causes[0], filter_.rows.offset(case.causes[0])
+        case.size, slope = options[first].mean[row : row + 2].tolist()
+        doubt, unsure = options[first].sigmas()[row : row + 2]
+        self._release(case, {cause for cause in fits if fits[cause] < fits[first] - 2 * DECISIVE})
+        grown = abs(slope) * (time - case.since) > abs(case.size) / 2
+        case.drifts |= bool(grown and slope**2 > _SUSPECTED * unsure**2)
+        places = sum(cause >= len(self._tags.samples) for cause in case.odds)
+        ripe = case.shown or case.age >= (RECENT if places > 1 else _SETTLING)
+        # It must fall well below the limit to end, or it would come and go.
+        case.shown = ripe and abs(case.size) > case.smallest / (1 + case.shown / 2)
+        if abs(case.size) < max(doubt * (case.age > RECENT), min(2 * doubt, case.smallest)):
+            self._release(case, set(case.odds))
+        elif case.shown and first in self.signatures.sudden:
+            self._try_repair(case, first)
 
-    def _open(self, rivals: list[Suspect], scale: Floats, sizes: Floats) -> Case:
-        first, window = rivals[0], self._window
-        carried = [suspect for suspect in rivals if suspect.ramp == first.ramp][:_MOST_CARRIED]
-        smallest = SMALLEST_BIAS * sizes[first.cause]
-        if first.cause >= self._sensors:
-            level = self._bank.levels(window.time[self._memory.head])[first.slot]
-            age = self._bank.age[first.slot]
-            smallest = SMALLEST_LEAK * level * math.sqrt(age / first.information)
-            smallest = min(smallest, SMALLEST_BIAS * sizes[first.cause])
-        chances = np.exp([suspect.odds - first.odds for suspect in carried])
-        changes = self._changes(carried, chances)
-        self._rewind()
-        for suspect, change in zip(carried, changes, strict=True):
-            size = abs(change.size * change.level) * math.sqrt(change.chance)
-            self._memory.carry(suspect.cause, min(size, 10 * sizes[suspect.cause]), window.pace)
-        added = 2 * len(carried)
-        window.nodes = np.pad(window.nodes, ((0, 0), (0, added)))
-        self._absorb(
-            [c._replace(signature=np.pad(c.signature, (0, added))) for c in changes], scale
-        )
-        ratios = {suspect.cause: suspect.size / first.size for suspect in carried}
-        causes = [suspect.cause for suspect in rivals]
-        others = {s.cause: s.size for s in rivals if s.cause not in ratios}
-        self.open.append(Case(causes, ratios, others, float(smallest), first.since))
-        return self.open[-1]
+    def _try_repair(self, case: Case, sensor: int) -> None:
+        """A reading that steps back by its fault's size is mended, unless the balances object."""
+        bank, filter_ = self.signatures, self._filter
+        for since in bank.since[1:][bank.age[1:] == LASTING - _SETTLING]:
+            odds, when = own_step(self._tags, sensor, since, -case.size)
+            onset = 1 + np.abs(bank.since[1:] - when).argmin()
+            odds -= case.size * (bank.score + case.size * bank.information / 2)[onset, sensor]
+            if odds > 3 * DECISIVE:
+                mean, root = filter_.without(filter_.belief, set(case.odds) - {sensor})[0]
+                filter_.belief = Gaussian(mean - case.size * bank.errors[:, onset, sensor], root)
+                case.odds = {}
+                bank.clear()
+                self._carry()
 
-    def _extend(self, case: Case, evidence: Evidence, own: list[Suspect], scale: Floats) -> None:
-        first = own[0]
-        if first.size / case.ratios[first.cause] * case.size > 0:
-            # A fault that grows again is more likely a drift than a second step.
-            own = [evidence.best(suspect.cause, handicap=-2.0) for suspect in own]
-        own = [suspect for suspect in own if suspect.ramp == own[0].ramp]
-        mean = self._memory.belief(scale)[0]
-        shares = [abs(mean[self._memory.column(s.cause)] / case.ratios[s.cause]) for s in own]
-        self._absorb(self._changes(own, np.array(shares) + 1e-300), scale)
-        case.age = 0
+    def _release(self, case: Case, causes: set[int]) -> None:
+        if causes:
+            self._filter.belief = self._filter.without(self._filter.belief, causes)[0]
+            case.odds = {cause: odds for cause, odds in case.odds.items() if cause not in causes}
+            case.causes = [cause for cause in case.causes if cause not in causes]
+            self._carry()
 
-    def _changes(self, suspects: list[Suspect], chances: Floats) -> list[Change]:
-        chances = np.maximum(chances / chances.sum(), _LEAST_CHANCE)
-        chances /= chances.sum()
-        return [self._change(*pair) for pair in zip(suspects, chances.tolist(), strict=True)]
+    def _carry(self) -> None:
+        self.cases = [case for case in self.cases if case.odds]
+        self.signatures.carry([cause for case in self.cases for cause in case.odds])
 
-    def _change(self, suspect: Suspect, chance: float, carried: bool = True) -> Change:
-        bank, now = self._bank, self._window.time[self._memory.head]
-        return Change(
-            bank.signatures[:, suspect.slot, suspect.cause],
-            suspect.size,
-            suspect.information,
-            chance,
-            suspect.cause if carried else None,
-            bank.levels(now).item(suspect.slot),
-            float(suspect.ramp),
-        )
-
-    def _rewind(self) -> None:
-        """Start the window at the memory's newest node: the older entries know nothing of this."""
-        head = self._memory.head
-        self._window.drop_oldest(head)
-        self._memory.drop_oldest(head)
-
-    def _absorb(self, changes: list[Change], scale: Floats) -> None:
-        memory, nodes = self._memory, self._window.nodes
-        self._rewind()
-        memory.absorb(changes, scale)
-        self._window.nodes[:, memory.width :] = memory.belief(scale)[0][memory.width :]
-        self._bank.reset(nodes.shape[1])
-        self.waited = 0
-
-    def _measure(
-        self, scale: Floats, sizes: Floats, changed: list[Case] | None
-    ) -> list[tuple[Case, bool]]:
-        """Size each case and rule out its innocent suspects.
-
-        Returns the cases that are over, and whether that is because their offsets cancel.
-        """
-        memory, over = self._memory, []
-        mean, root = memory.belief(scale)
-        for case in self.open:
-            columns = np.array([memory.column(cause) for cause in case.ratios])
-            per_ratio = 1 / np.array(list(case.ratios.values()))
-            size, slope = per_ratio @ mean[columns], per_ratio @ mean[columns + 1]
-            doubt = float(np.linalg.norm(per_ratio @ root[columns]))
-            sloped = abs(slope) / np.linalg.norm(per_ratio @ root[columns + 1])
-            shrank = abs(size) < abs(case.size) / 2 and any(case is each for each in changed or ())
-            case.age += 1
-            parts = mean[columns] * per_ratio
-            doubts = np.linalg.norm(root[columns], axis=1) * np.abs(per_ratio)
-            gross = np.maximum(np.abs(parts) - doubts, 0.0).sum()
-            large = (np.abs(mean[columns]) > sizes[list(case.ratios)]).any()
-            cancel = bool(large and gross > _CANCELLING * abs(size))
-            if cancel or abs(size) < (3 if shrank else 2 * (case.age > _SETTLING)) * doubt:
-                over.append((case, cancel))
-                continue
-            case.size, case.drifts = float(size), bool(sloped > (2 if case.drifts else 4))
-            case.shown = abs(case.size) > case.smallest / (2 if case.shown else 1)
-            _narrow(case, parts / size, doubts / abs(size))
-        return over
-
-    def close(self, case: Case, scale: Floats) -> None:
-        self._rewind()
-        for cause in case.ratios:
-            kept = self._memory.release(cause, scale)
-            self._window.nodes = self._window.nodes.take(kept, axis=1)
-        self._bank.reset(self._window.nodes.shape[1])
-        self.open = [other for other in self.open if other is not case]
-
-    def _abandon(self, case: Case, scale: Floats) -> None:
-        """Close a case whose explanation was wrong, and free the states that have followed it.
-        Whatever is still amiss will be found afresh."""
-        self.close(case, scale)
-        self._window.break_newest_link()
-
-    def watch_repeats(self, found: list[int], scale: Floats, sizes: Floats) -> None:
-        """`found` are the sensors that are frozen on their own evidence."""
-        frozen = self._frozen
-        for case in self.open:
-            stuck = [
-                cause for cause in case.causes if cause < self._sensors and frozen.stuck(cause)
-            ]
-            found += [i for i in stuck if case.shown and (case.drifts or frozen.jittered(i))][:1]
-        for sensor in found:
-            if sensor not in self.stuck:
-                self.freeze(sensor, scale, sizes)
-        for sensor, since in list(self.stuck.items()):
-            if frozen.since(sensor) > since and frozen.thawed(sensor):
-                del self.stuck[sensor]
-                self._window.discard(sensor, keep=2)
-
-    def freeze(self, sensor: int, scale: Floats, sizes: Floats) -> None:
-        """Leave a sensor out, and take out of the memory what it has put in since it froze."""
-        self.stuck[sensor] = self._frozen.since(sensor)
-        suspect = Evidence(self._bank, sizes).best(sensor, handicap=0.0)
-        if suspect.size:
-            self._absorb([self._change(suspect, 1.0, carried=False)], scale)
-        for case in [case for case in self.open if sensor in case.causes]:
-            self._abandon(case, scale)
-
-
-def _narrow(case: Case, shares: Floats, doubts: Floats) -> None:
-    """Drop the suspects that the data have cleared, and put a clear favourite first."""
-    carried = list(case.ratios)
-    favourite = carried[int(shares.argmax())]
-    if favourite != case.causes[0] and (shares - 3 * doubts)[shares.argmax()] > 0.5:
-        ratio = case.ratios[favourite]
-        case.ratios = {cause: each / ratio for cause, each in case.ratios.items()}
-        case.size, case.smallest = case.size * ratio, case.smallest * abs(ratio)
-        case.causes = [favourite, *(cause for cause in case.causes if cause != favourite)]
-    sure = (np.abs(shares) + 3 * doubts < 0.2).tolist()
-    cleared = {cause for cause, gone in zip(carried, sure, strict=True) if gone} - {case.causes[0]}
-    case.causes = [cause for cause in case.causes if cause not in cleared]
+    def reopen(self, causes: list[int], size: float, since: float, drifts: bool) -> None:
+        """Take up a fault that another estimator had named, as its first suspect's."""
+        odds = {causes[0]: [0.0, 0.0]}
+        self.cases.append(Case(causes, odds, since, abs(size) / 3, size, drifts, True, _SETTLING))
+        self._carry()
+        row = np.array([self._filter.rows.offset(causes[0])])
+        self._filter.know(row, np.array([size]), np.abs([size / _GROSS]))

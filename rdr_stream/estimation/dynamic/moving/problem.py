@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
-from rdr_stream.estimation.dynamic.sweep import AS_GIVEN, Probes, System, Work, fit
+from rdr_stream.estimation.dynamic.moving.sweep import AS_GIVEN, System, Work, fit
 from rdr_stream.estimation.location import biweight_location, median
 from rdr_stream.estimation.losses import BIWEIGHT, LS, loss_at
 from rdr_stream.jit import kernel
 
-_NO_PROBES = Probes(np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros((0, 0)))
+_NO_PROBES = np.zeros((0, 0))
 
 
 class Sweep(NamedTuple):
@@ -39,47 +39,20 @@ class Problem:
             pooled is not None, tolerance, trust, self.residual, self._weight,
         )  # fmt: skip
 
-    def step_one(self, from_median: bool) -> tuple[Floats, Floats]:
-        """Return the biweight location of each sensor's residuals, and the samples' weights.
-
-        The search starts from their median, or else from zero, which trusts the trajectory.
-        """
+    def step_one(self) -> tuple[Floats, Floats]:
+        """Return the biweight location of each sensor's residuals, and the samples' weights."""
         location, weight = np.zeros(len(self.system.columns)), self.trust.copy()
         own = np.empty(len(weight))
-        _locate(self.system.sensor, self.residual, from_median, location, weight, own)
+        _locate(self.system.sensor, self.residual, location, weight, own)
         return location, weight
 
 
-def blank_probes(s: System, count: int) -> Probes:
-    return Probes(
-        np.zeros((len(s.scale), count)),
-        np.zeros((*s.wander.shape, count)),
-        np.zeros((s.start[-1] - s.start[1], count)),
-    )
-
-
-def sweep(system: System, weight: Floats, probes: Probes) -> Sweep:
+def sweep(system: System, weight: Floats, probes: Floats) -> Sweep:
     """Sweep once with these weights, and without the bounds."""
-    n, work = len(system.scale), _workspace(system, probes.prior.shape[1])
+    n, work = len(system.scale), _workspace(system, probes.shape[1])
     spare = np.empty(len(weight))
     count, dof = fit(system, probes, work, AS_GIVEN, False, math.inf, weight, spare, spare)
     return Sweep(work.left[:count], dof, work.triangles[-1, n:, n:])
-
-
-def sweep_many(system: System, weight: Floats, probes: Probes) -> Sweep:
-    """Do as `sweep` on one link, for far more probes than there are rows to probe.
-
-    A sweep is linear in them, so it is run on the unit probes, and matrix products do the rest.
-    """
-    stacked = np.concatenate((probes.prior, probes.walkers[1], probes.samples))
-    unit, n, walkers = np.eye(len(stacked)), len(probes.prior), len(probes.walkers[1])
-    aims = np.tile(unit[n : n + walkers], (2, 1, 1))
-    left, dof, newest = sweep(system, weight, Probes(unit[:n], aims, unit[n + walkers :]))
-    return Sweep(
-        np.hstack((left[:, :1], left[:, 1:] @ stacked)),
-        dof,
-        np.hstack((newest[:, : n + 1], newest[:, n + 1 :] @ stacked)),
-    )
 
 
 def _workspace(s: System, probes: int) -> Work:
@@ -99,23 +72,19 @@ def _workspace(s: System, probes: int) -> Work:
 
 
 @kernel
-def _locate(
-    sensor: Ints, residual: Floats, from_median: bool, location: Floats, weight: Floats,
-    own: Floats,
-) -> None:  # fmt: skip
+def _locate(sensor: Ints, residual: Floats, location: Floats, weight: Floats, own: Floats) -> None:
     for i in range(len(location)):
         count, total = 0, 0.0
         for a in range(len(sensor)):
             if sensor[a] == i:
                 own[count], count = residual[a], count + 1
         if count > 0:
-            start = median(own, count) if from_median else 0.0
-            location[i] = biweight_location(own, count, 1.0, start)
+            location[i] = biweight_location(own, count, 1.0, median(own, count))
         for b in range(count):
             own[b] = loss_at(BIWEIGHT, own[b] - location[i])[1]
             total += own[b]
         count = 0
         # A median between two camps chooses neither, and Step 2 gets the samples as they are.
-        for a in range(len(sensor) if total > 0 or not from_median else 0):
+        for a in range(len(sensor) if total > 0 else 0):
             if sensor[a] == i:
                 weight[a], count = weight[a] * own[count], count + 1

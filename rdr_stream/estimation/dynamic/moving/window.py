@@ -1,6 +1,6 @@
 """The moving window: the last scans' samples, and the trajectory that was fitted to them.
 
-Node 0 has no samples: it only carries what is known from before. Each scan adds a node at the time
+Node 0 has no samples: it only starts the first link. Each scan adds a node at the time
 of its newest sample. Row k of `inner` and its like is for the link that ends at node k.
 """
 
@@ -9,17 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints, copy_rows
-from rdr_stream.estimation.dynamic.collocation import Collocation
+from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.estimation.dynamic.moving.collocation import Collocation
+from rdr_stream.estimation.dynamic.pace import GAP
 from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
-ABSURD = 1e6
-"""In sigmas. A sample this far out is always an outlier: it would cost the fit its digits."""
-_GAP = 10
-"""A silence of this many usual intervals breaks the trajectory: anything may have happened."""
-_NODE_ARRAYS = ("time", "broken", "nodes", "inner", "jump", "excited")
+_ABSURD = 1e6
+"""In sigmas."""
+_NODE_ARRAYS = ("time", "broken", "nodes", "inner", "excited")
 _SAMPLE_ARRAYS = ("node", "sensor", "value", "lag", "level")
 
 _SAMPLED, _INTERVAL, _LAST, _EARLIER, _LEVEL = range(5)
@@ -39,19 +38,12 @@ class MovingWindow:
         """The usual interval of the quickest sensor."""
         self.time, self.broken = np.full(1, -math.inf), np.ones(1, bool)
         self.nodes, self.inner = start[None].copy(), start[self._inner][None]
-        self.jump = np.zeros((1, len(model.inputs)))
-        """The variance of each input's jump over each link, which diagnosis sets."""
         self.excited = np.zeros((1, len(model.constants)), bool)
         """Whether each link says anything about each constant."""
         self.node, self.sensor = np.zeros(0, np.int64), np.zeros(0, np.int64)
         self.value, self.lag = np.zeros(0), np.zeros(0)
         self.level = np.zeros(0)
         """The median of each sample and its neighbours, which a relative sigma follows."""
-
-    @property
-    def intervals(self) -> Floats:
-        """Each sensor's usual time between samples, or NaN before its second."""
-        return self._sensors[:, _INTERVAL]
 
     @property
     def newest(self) -> Floats:
@@ -81,11 +73,11 @@ class MovingWindow:
         """Whether an estimate is absurdly large beside its sensor's level, as after a start on
         absurd readings. No sample could then bring it back."""
         excess = np.abs(self.nodes[-1, self.variables]) - 2 * np.abs(self._sensors[:, _LEVEL])
-        if not (live & (excess > ABSURD * self._sigmas.floor)).any():
+        if not (live & (excess > _ABSURD * self._sigmas.floor)).any():
             return False
         sigma = self.sigma_at_newest().copy()
         np.maximum.at(sigma, self.sensor, self.sigma())
-        return bool((live & (excess > ABSURD * sigma)).any())
+        return bool((live & (excess > _ABSURD * sigma)).any())
 
     def append(self, sensors: Ints, times: Floats, values: Floats, live: Bools, at: float) -> bool:
         """Add a scan, whose samples then come last, and return whether the trajectory starts anew.
@@ -96,7 +88,7 @@ class MovingWindow:
         time = max(times.item(-1) if len(times) else at, before + 1e-6)
         pace = _note(sensors, times, values, live, self.by_exception, self._sensors, level)
         timed = pace < math.inf
-        broken = len(self.time) == 1 or (timed and time - before > _GAP * max(known, pace))
+        broken = len(self.time) == 1 or (timed and time - before > GAP * max(known, pace))
         self.pace = max(pace, self._period or 0.0) if timed else known
         if self._sigmas.relative:
             _revise(self.sensor, self.level, sensors, level)
@@ -126,9 +118,9 @@ class MovingWindow:
         self, time: float, sensors: Ints, times: Floats, values: Floats, level: Floats
     ) -> None:
         lag = np.minimum((time - times) / (time - self.time.item(-1)), 1.0)
-        node, jump = self.nodes[-1:], np.zeros(self.jump[:1].shape)
+        node = self.nodes[-1:]
         inner = node.take(self._inner, 1)
-        rows: tuple[Any, ...] = [time], [False], node, inner, jump, self.excited[-1:]
+        rows: tuple[Any, ...] = [time], [False], node, inner, self.excited[-1:]
         samples = np.full(len(sensors), len(self.time)), sensors, values, lag, level
         for name, new in zip(_NODE_ARRAYS + _SAMPLE_ARRAYS, rows + samples, strict=True):
             setattr(self, name, np.concatenate((getattr(self, name), new)))
@@ -180,35 +172,17 @@ class MovingWindow:
     def break_newest_link(self) -> None:
         """Cut the newest node off from the past, and begin it from its samples."""
         own = slice(self.node.searchsorted(len(self.time) - 1), None)
-        self.broken[-1], self.lag[own], self.jump[-1] = True, 0.0, 0.0
+        self.broken[-1], self.lag[own] = True, 0.0
         self.nodes[-1, self.variables[self.sensor[own]]] = self.value[own]
-
-    def discard(self, sensor: int, keep: int) -> None:
-        """Drop a sensor's samples, but for the newest few."""
-        kept = self.sensor != sensor
-        kept[np.flatnonzero(~kept)[-keep:]] = True
-        self.keep_samples(kept)
-
-    def keep_samples(self, kept: Bools) -> None:
-        self._keep(slice(None), kept)
 
     def state(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in _NODE_ARRAYS + _SAMPLE_ARRAYS}
         return arrays | {"sensors": self._sensors, "pace": self.pace}
 
-    def restore(self, state: dict[str, Any], moved: dict[int, int], nodes: Floats | None) -> None:
-        """`nodes` is the trajectory in the columns of an edited plant, or else None."""
-        copy_rows(state["sensors"], self._sensors, moved)
-        self.pace = state["pace"]
-        kept = np.isin(state["sensor"], list(moved))
-        inputs, constants = self.jump.shape[1], self.excited.shape[1]
+    def restore(self, state: dict[str, Any]) -> None:
+        self._sensors, self.pace = state["sensors"], state["pace"]
         for name in _NODE_ARRAYS + _SAMPLE_ARRAYS:
-            setattr(self, name, state[name][kept] if name in _SAMPLE_ARRAYS else state[name].copy())
-        self.sensor = np.array([moved[old] for old in self.sensor.tolist()], np.int64)
-        if nodes is not None:
-            self.nodes, self.inner = nodes, np.take(nodes, self._inner, axis=1)
-            self.jump = np.zeros((len(nodes), inputs))
-            self.excited = np.zeros((len(nodes), constants), bool)
+            setattr(self, name, state[name])
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 
 from rdr_stream.arrays import Bools, Floats, Ints
-from rdr_stream.estimation.dynamic.rotations import EXACT, insert, substitute
+from rdr_stream.estimation.dynamic.moving.rotations import EXACT, insert, substitute
 from rdr_stream.jit import kernel
 
 _VAGUE = 1e5

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats
-from rdr_stream.estimation.dynamic.collocation import Collocation
-from rdr_stream.estimation.dynamic.problem import Problem
-from rdr_stream.estimation.dynamic.rotations import EXACT
+from rdr_stream.estimation.dynamic.moving.collocation import Collocation
+from rdr_stream.estimation.dynamic.moving.problem import Problem
+from rdr_stream.estimation.dynamic.moving.rotations import EXACT
 from rdr_stream.estimation.losses import LS
 
 _CLEAR = 5.0
@@ -56,14 +56,13 @@ class Excitation:
         tether[0, constants] = (system.nodes + problem.work.step)[1, constants]
         tether[1, constants] = 1 / (EXACT * system.scale[constants])
         fitted = system.value - problem.residual * system.sigma
-        sources = len(system.prior) + len(fitted)
+        sources = len(system.scale) + len(fitted)
         if len(self._noise) < sources:
             self._noise = np.random.default_rng(0).standard_normal((2 * sources, _DRAWS))
 
         def slopes(noise: Floats) -> Floats:
-            prior, value = system.prior.copy(), fitted + system.sigma * noise[len(system.prior) :]
-            prior[:, -1] += noise[: len(prior)]
-            trial = Problem(system._replace(prior=prior, value=value, tether=tether), problem.trust)
+            value = fitted + system.sigma * noise[len(system.scale) :]
+            trial = Problem(system._replace(value=value, tether=tether), problem.trust)
             trial.minimise(LS, 1.0)
             return np.where(present, jacobians(trial)[:, self._entries], 0.0)
 

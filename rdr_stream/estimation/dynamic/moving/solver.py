@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
-from rdr_stream.estimation.dynamic.collocation import Collocation
-from rdr_stream.estimation.dynamic.excitation import Excitation
-from rdr_stream.estimation.dynamic.frame import Frame
-from rdr_stream.estimation.dynamic.links import advance, condense, spread_scales
-from rdr_stream.estimation.dynamic.problem import Problem
-from rdr_stream.estimation.dynamic.sweep import System
-from rdr_stream.estimation.dynamic.window import MovingWindow
-from rdr_stream.estimation.losses import BIWEIGHT, BIWEIGHT_C, HUBER, LOSSES
+from rdr_stream.estimation.dynamic.moving.collocation import Collocation
+from rdr_stream.estimation.dynamic.moving.excitation import Excitation
+from rdr_stream.estimation.dynamic.moving.links import advance, condense, spread_scales
+from rdr_stream.estimation.dynamic.moving.problem import Problem
+from rdr_stream.estimation.dynamic.moving.sweep import System
+from rdr_stream.estimation.dynamic.moving.window import MovingWindow
+from rdr_stream.estimation.losses import BIWEIGHT, HUBER, LOSSES
 from rdr_stream.estimation.starts import with_roots
 from rdr_stream.plant.model import Plant
 
@@ -33,8 +32,6 @@ _SHORT_TETHER = 0.03
 """Of that, for the states in a second try."""
 _UNKNOWN = 30
 """In lengths of its tether: how wrong a constant may be that no data have fixed."""
-_STATE_NOISE, _CUBIC_NOISE = 1e-3, 0.02
-"""What a link may be wrong by: in scales, and as a share of its polynomial's cubic term."""
 
 
 class Stage(NamedTuple):
@@ -43,9 +40,6 @@ class Stage(NamedTuple):
     """Step 1 runs on the residuals of the stage before, and the loss applies to its locations."""
     tolerance: float = 1e-3
     """The Gauss-Newton step, in scales, that needs no other after it."""
-    wary: bool = False
-    """Leave out the older samples that the trajectory had rejected. A sensor that has gone wrong
-    then cannot win the window over by its numbers."""
 
 
 ROUGH = Stage(HUBER, tolerance=0.5)
@@ -95,29 +89,17 @@ class WindowSolver:
         """The last value of each column that the data gave, or else its guess."""
         self.sigmas = np.full(model.width, math.inf)
         """Those of the last scan."""
-        self._used: Floats = np.zeros(0)
-        """1 for each sample of a sensor that is in use, else 0."""
+        self._lower, self._upper = model.lower, model.upper
+        self._held = np.r_[model.inputs, model.constants]
 
-    def solve(self, frame: Frame, plan: list[Stage]) -> Fit | str:
-        self._frame = frame
+    def solve(self, live: Bools, plan: list[Stage]) -> Fit | str:
+        self._trust = live[self._window.sensor].astype(float)
         with np.errstate(all="ignore"):
             fit = self._attempt(plan, cautious=False)
             if isinstance(fit, str) and not self._model.linear:
                 # A quick state whose first samples are rejected can run off at the window's start.
                 fit = self._attempt(plan, cautious=True)
         return fit
-
-    def linearise(self, frame: Frame) -> Problem:
-        """Return the problem about the window's trajectory, which has been fitted."""
-        self._frame, self._nodes, self._inner = frame, self._window.nodes, self._window.inner
-        with np.errstate(all="ignore"):
-            self._prepare(cautious=False)
-            return self._linearise()
-
-    def reframe(self, frame: Frame) -> Problem:
-        """Return the last solve's last linearisation, under another frame of the same shape."""
-        self._frame, self._trust = frame, self._used
-        return self._linearise()
 
     def _attempt(self, plan: list[Stage], cautious: bool) -> Fit | str:
         window = self._window
@@ -126,7 +108,6 @@ class WindowSolver:
             self._prepare(cautious)
             problem = self._linearise()
             if self._excitation:
-                self._trust = problem.trust = self._believed(plan[0])
                 problem = self._converge(problem, ROUGH, None)[0]
                 before = window.excited
                 window.excited = self._excitation.judge(problem, window.broken, self._jacobians)
@@ -140,24 +121,11 @@ class WindowSolver:
                     self._slack = slack
                     problem = self._linearise()
             for stage in plan:
-                problem.trust = self._believed(ROUGH)
-                pooled = problem.step_one(self._frame.blur is None)[1] if stage.pooled else None
-                self._trust = problem.trust = self._believed(stage)
+                pooled = problem.step_one()[1] if stage.pooled else None
                 problem, nodes, inner = self._converge(problem, stage, pooled)
-            problem.trust = self._believed(ROUGH)
             return Fit(problem, self._newest(problem), nodes, inner)
         except _Failure as failure:
             return str(failure)
-
-    def _believed(self, stage: Stage) -> Floats:
-        """Return 1 for each sample that counts in a stage, and 0 for the others."""
-        if not stage.wary:
-            return self._used
-        window, (variable, bias) = self._window, self._frame.columns[self._window.sensor].T
-        nodes, at = window.nodes, window.node
-        level = nodes[at, variable] + window.lag * (nodes[at - 1, variable] - nodes[at, variable])
-        gap = window.value - level - np.where(bias >= 0, nodes[at, bias], 0.0)
-        return self._used * ((np.abs(gap) < BIWEIGHT_C * self._sigma) | (at == len(nodes) - 1))
 
     def _jacobians(self, problem: Problem) -> Floats:
         _, nodes, inner = self._step(problem, 1.0)
@@ -169,18 +137,16 @@ class WindowSolver:
 
     def _prepare(self, cautious: bool) -> None:
         """Make all of the system that does not change from one linearisation to the next."""
-        model, window, frame = self._model, self._window, self._frame
+        model, window = self._model, self._window
         if window.broken[-1] and self._balances.roots:
             self._nodes, size = self._nodes.copy(), len(self._balances.lower)
             self._nodes[-1, :size] = with_roots(self._balances, self._nodes[-1, :size])
         self._spans, sigma = window.spans(), window.sigma()
-        used = frame.used[window.sensor]
+        used = self._trust > 0
         measured = window.variables[window.sensor]
-        scale = np.concatenate((self._scales(sigma), frame.extra_scale))
-        self._lower = np.concatenate((model.lower, -np.inf * np.ones(len(frame.extra_scale))))
-        self._upper = np.concatenate((model.upper, np.inf * np.ones(len(frame.extra_scale))))
-        self._scale, self._link_scale, self._trust = scale, scale[model.origin], used.astype(float)
-        self._used = self._trust
+        self._scale = scale = self._scales(sigma)
+        self._link_scale = scale[model.origin]
+        self._loose = window.broken[:, None] & (np.arange(len(self._held)) < len(model.inputs))
         self._sigma = np.maximum(sigma, _FINEST_SIGMA * scale[measured])
         self._start = window.node.searchsorted(np.arange(len(window.time) + 1))
         tethered = self._free & (not model.linear)
@@ -222,13 +188,9 @@ class WindowSolver:
         return scale
 
     def _linearise(self) -> Problem:
-        model, window, frame, nodes = self._model, self._window, self._frame, self._nodes
-        values, entries, cubic = model.evaluate(self._inner, nodes, self._spans)
-        slack, size = self._slack.copy(), len(model.origin)
-        if frame.blur is not None:
-            slack[:, model.means] = frame.blur
-            noise = _STATE_NOISE * self._scale[model.states]
-            slack[:, model.ends] = noise + _CUBIC_NOISE * np.abs(cubic)
+        model, window, nodes = self._model, self._window, self._nodes
+        values, entries = model.evaluate(self._inner, nodes, self._spans)
+        slack, size = self._slack, len(model.origin)
         if self._excitation:
             self._excitation.mute(entries, window.excited)
         links = np.zeros((len(values), size, size + 1))
@@ -238,13 +200,10 @@ class WindowSolver:
         )  # fmt: skip
         if undefined >= 0:
             raise _Failure(f'equation "{model.names[undefined]}" has no value at these readings')
-        prior = frame.prior.copy()
-        prior[:, -1] -= prior[:, :-1] @ (nodes[0] - frame.centre)
         system = System(
-            nodes, self._scale, self._lower, self._upper, prior, links, len(model.inner),
-            frame.walkers, frame.keep, frame.lever, frame.trend, frame.wander, self._tether,
-            self._start, window.sensor, window.value, window.lag, self._sigma, frame.columns,
-            self._correlation,
+            nodes, self._scale, self._lower, self._upper, links, len(model.inner), self._held,
+            self._loose, self._tether, self._start, window.sensor, window.value, window.lag,
+            self._sigma, window.variables, self._correlation,
         )  # fmt: skip
         return Problem(system, self._trust)
 

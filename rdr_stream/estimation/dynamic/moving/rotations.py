@@ -7,7 +7,6 @@ need no case of their own. Columns to the right of the triangle are right-hand s
 
 import math
 
-import numpy as np
 from scipy.linalg.lapack import dtrtri
 
 from rdr_stream.arrays import Floats
@@ -56,14 +55,6 @@ def substitute(triangle: Floats, rows: int, x: Floats) -> None:
         for i in range(j + 1, len(x)):
             total -= triangle[j, i] * x[i]
         x[j] = total / triangle[j, j] if triangle[j, j] != 0 else 0.0
-
-
-def triangulate(rows: Floats, scale: Floats) -> Floats:
-    """Return the triangle of these rows, whose unknowns have the given scales."""
-    triangle = np.zeros((len(scale), rows.shape[1]))
-    for row in np.array(rows, order="C"):
-        insert(triangle, row, scale)
-    return triangle
 
 
 def invert(triangle: Floats, scale: Floats) -> Floats:

@@ -7,8 +7,8 @@ length. The unknowns are steps from `System.nodes`. A robust loss is minimised b
 import math
 from typing import NamedTuple
 
-from rdr_stream.arrays import Floats, Ints
-from rdr_stream.estimation.dynamic.rotations import EXACT, insert, substitute
+from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.estimation.dynamic.moving.rotations import EXACT, insert, substitute
 from rdr_stream.estimation.losses import loss_at
 from rdr_stream.jit import kernel
 
@@ -29,18 +29,14 @@ class System(NamedTuple):
     scale: Floats
     lower: Floats
     upper: Floats
-    prior: Floats
-    """The triangle of what is known about node 0, and its right-hand side."""
     links: Floats
     inner: int
     """How many of a link's columns are inner values."""
 
-    walkers: Ints
-    """Rows of column, other. Within `wander`, now = keep * before + lever * other + trend."""
-    keep: Floats
-    lever: Floats
-    trend: Floats
-    wander: Floats
+    held: Ints
+    """The columns of the inputs and constants, which have one value."""
+    loose: Bools
+    """For each link and each of those, whether it starts anew there."""
     tether: Floats
     """For each column, a weak pull's aim at node 1, and one over its standard deviation."""
 
@@ -52,17 +48,9 @@ class System(NamedTuple):
     """How far back along its link a sample was taken, from 0 to 1."""
     sigma: Floats
     columns: Ints
-    """For each sensor, the column of its variable and that of its bias, or -1."""
+    """For each sensor, the column of its variable."""
     correlation: Floats
     """Between sensors. It is empty if there is none."""
-
-
-class Probes(NamedTuple):
-    """Further right-hand sides, in the last axis: what a fault or a jump would add to the aims."""
-
-    prior: Floats
-    walkers: Floats
-    samples: Floats
 
 
 class Work(NamedTuple):
@@ -90,32 +78,22 @@ def _enter(w: Work, k: int, row: Floats, count: int) -> tuple[int, float]:
 
 
 @kernel
-def _structure(s: System, p: Probes, w: Work, k: int, count: int) -> int:
+def _structure(s: System, w: Work, k: int, count: int) -> int:
     """Start link k's triangle from what came before, and enter all of its rows but the samples."""
     n, triangle, row = len(s.scale), w.triangles[k - 1], w.rows[0]
-    probes, link = len(row) - 2 * n - 1, s.links[k - 1]
+    link = s.links[k - 1]
     for i in range(2 * n):
         for j in range(len(row)):
             triangle[i, j] = 0.0
-    for i in range(n):
-        source = s.prior[i] if k == 1 else w.triangles[k - 2, n + i, n:]
-        for j in range(i, n):
-            triangle[i, j] = source[j]
-        triangle[i, 2 * n] = source[n]
-        for q in range(probes):
-            triangle[i, 2 * n + 1 + q] = p.prior[i, q] if k == 1 else source[n + 1 + q]
-    for m in range(len(s.keep)):
-        j, other = s.walkers[m, 0], s.walkers[m, 1]
-        weight = 1 / max(s.wander[k, m], EXACT * s.scale[j])
-        if weight > 0:
-            row[j], row[n + j] = -weight * s.keep[m], weight
-            aim = s.keep[m] * s.nodes[k - 1, j] - s.nodes[k, j] + s.trend[k, m]
-            if other >= 0:
-                row[n + other] = -weight * s.lever[k, m]
-                aim += s.lever[k, m] * s.nodes[k, other]
-            row[2 * n] = weight * aim
-            for q in range(probes):
-                row[2 * n + 1 + q] = weight * p.walkers[k, m, q]
+    for i in range(n if k > 1 else 0):
+        source = w.triangles[k - 2, n + i, n:]
+        for j in range(i, len(source)):
+            triangle[i, j if j < n else n + j] = source[j]
+    for m, j in enumerate(s.held):
+        if not s.loose[k, m]:
+            weight = 1 / (EXACT * s.scale[j])
+            row[j], row[n + j] = -weight, weight
+            row[2 * n] = weight * (s.nodes[k - 1, j] - s.nodes[k, j])
             count = _enter(w, k, row, count)[0]
     own = (len(link) - s.inner) // 2
     for i in range(s.inner, len(link)):
@@ -137,9 +115,8 @@ def _structure(s: System, p: Probes, w: Work, k: int, count: int) -> int:
 @kernel
 def _reading(s: System, values: Floats, k: int, a: int) -> float:
     """Return what sample a, of node k, would read if the nodes had these values."""
-    j, bias = s.columns[s.sensor[a], 0], s.columns[s.sensor[a], 1]
-    level = values[k, j] + s.lag[a] * (values[k - 1, j] - values[k, j])
-    return level + values[k, bias] if bias >= 0 else level
+    j = s.columns[s.sensor[a]]
+    return values[k, j] + s.lag[a] * (values[k - 1, j] - values[k, j])
 
 
 @kernel
@@ -167,19 +144,17 @@ def _decorrelate(s: System, w: Work, weight: Floats, first: int, a: int) -> None
 
 
 @kernel
-def _sweep(s: System, p: Probes, w: Work, weight: Floats) -> tuple[int, int]:
+def _sweep(s: System, probes: Floats, w: Work, weight: Floats) -> tuple[int, int]:
     n, row, count, dof = len(s.scale), w.rows[0], 0, 0
     for k in range(1, len(s.nodes)):
-        count = _structure(s, p, w, k, count)
+        count = _structure(s, w, k, count)
         for a in range(s.start[k], s.start[k + 1]):
-            j, bias = s.columns[s.sensor[a], 0], s.columns[s.sensor[a], 1]
+            j = s.columns[s.sensor[a]]
             root = math.sqrt(weight[a]) / s.sigma[a]
             row[j], row[n + j] = root * s.lag[a], root * (1 - s.lag[a])
-            if bias >= 0:
-                row[n + bias] = root
             row[2 * n] = root * (s.value[a] - _reading(s, s.nodes, k, a))
             for q in range(len(row) - 2 * n - 1):
-                row[2 * n + 1 + q] = root * p.samples[a - s.start[1], q]
+                row[2 * n + 1 + q] = root * probes[a, q]
             if len(s.correlation):
                 _decorrelate(s, w, weight, s.start[k], a)
             count, kept = _enter(w, k, row, count)
@@ -232,21 +207,22 @@ def _reweigh(
 
 @kernel
 def fit(
-    s: System, p: Probes, w: Work, code: int, pooled: bool, tolerance: float, trust: Floats,
+    s: System, probes: Floats, w: Work, code: int, pooled: bool, tolerance: float, trust: Floats,
     residual: Floats, weight: Floats,
 ) -> tuple[int, int]:  # fmt: skip
     """Minimise the sum of trust * rho, from `w.step` and within the bounds.
 
     If `pooled`, rho applies to each sensor's mean residual, and squares to the scatter about it.
-    A tolerance of infinity makes one sweep and leaves the step alone. Returns the number of
-    innovations in `w.left` and their degrees of freedom.
+    A tolerance of infinity makes one sweep and leaves the step alone. Each column of `probes` is
+    what some error would add to the samples. Returns the number of innovations in `w.left` and
+    their degrees of freedom.
     """
     count = dof = 0
     if tolerance < math.inf:
         _judge(s, w, residual)
     for iteration in range(_MAX_ITERATIONS):
         _reweigh(s, w, code, pooled, trust, residual, weight)
-        count, dof = _sweep(s, p, w, weight)
+        count, dof = _sweep(s, probes, w, weight)
         if tolerance == math.inf:
             break
         changed = _smooth(s, w, iteration < _RELEASES)

@@ -1,0 +1,1 @@
+"""The Kalman filter that estimates a dynamic plant when diagnosis is on."""

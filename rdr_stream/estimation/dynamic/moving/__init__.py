@@ -1,0 +1,1 @@
+"""The published estimators of a dynamic plant: a moving window with constant inputs."""
