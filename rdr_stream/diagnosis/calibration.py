@@ -69,7 +69,7 @@ class Calibration(Bundle):
 
 @kernel
 def gather(w: Watch, sensors: Records) -> None:
-    """Add a round to the means. A sensor that has yet to settle, or has just failed, spoils them."""
+    """Add a round to the means. A sensor that has yet to settle, or just failed, spoils them."""
     slot = (w.plant[0].rounds - 1) % EPOCH // _SHORTEST
     for i in range(len(sensors)):
         s, means = w.samples[i], sensors[i].means

@@ -83,7 +83,7 @@ def _look_into(w: Watch, sensor: int, count: int) -> None:
     if not (strongest > 0 and scores[cause] ** 2 > w.plant[0].change_limit ** 2 * chance):
         return
     spread = (max(trigger.power, 1.0) + count * trigger.wander) / count
-    if accuse(w, ls, cause, scores, spread, since, count < RECENT) >= 0:
+    if accuse(w, ls, cause, scores, spread, since, count < RECENT, -math.inf) >= 0:
         for i in range(n):
             if column[i] ** 2 > 1e-3 * ls.information[i] * ls.information[cause]:
                 h = w.histories[i]
@@ -110,11 +110,12 @@ def _may_fail(w: Watch, cause: int) -> bool:
 @kernel
 def accuse(
     w: Watch, ls: LeastSquares, cause: int, scores: Floats, spread: float, since: float,
-    patient: bool,
+    patient: bool, least: float,
 ) -> int:  # fmt: skip
     """Open a fault on this cause or on one like it, and return its first suspect, or else -1.
 
     `spread` scales the scores' variance. If `patient`, wait while the balances could yet decide.
+    The cause's log odds must reach `least`.
     """
     n, information = len(w.samples), ls.information
     column = signature(ls, cause, w.sizes)
@@ -125,7 +126,7 @@ def accuse(
             belief[j] = scores[j] * amount / spread / 2 + _own_evidence(w, j, amount, since)
     for j in range(len(scores)):
         first = j if belief[j] > belief[first] else first
-    if belief[first] == -math.inf:
+    if not belief[first] > least:
         return -1
     column, amount = signature(ls, first, w.sizes), scores[first] / information[first]
     certain, allowed, allowed_alike = True, 0.0, 0.0
@@ -153,7 +154,8 @@ def accuse(
     faults.begin(
         f, amount, scale / max(w.tests.information[first], information[first]), smallest, since
     )
-    f.first, f.ratio, f.certain, belief[first] = first, 1.0, certain, -math.inf
+    doubtful, belief[first] = belief[first] - DECISIVE, -math.inf
+    f.first, f.ratio, f.certain, f.likely = first, 1.0, certain, True
     f.kind = faults.BIAS if first < n else faults.LEAK
     while True:
         j = first
@@ -162,7 +164,7 @@ def accuse(
         if j == first:
             break
         w.faults[j].first, w.faults[j].ratio = first, column[first] / column[j]
-        belief[j] = -math.inf
+        w.faults[j].likely, belief[j] = belief[j] > doubtful, -math.inf
         w.faults[last].following, last = j, j
     if first < n:
         repeats, s = w.repeats[first], w.samples[first]

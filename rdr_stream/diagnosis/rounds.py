@@ -232,7 +232,12 @@ def _enter(w: Watch, i: int, moving: bool) -> None:
         spikes.note_move(w.spikes[i], s)
     if moved and count > 0 and track.samples > LASTING:
         w.plant[0].calm = 0
-    w.counts[i] = append(horizon(w, i), 0 if moved else count, w.capacity[i], s.reading)
+    reading = s.reading
+    if not moved and 0 < track.best and w.gains[track.best] < 1:
+        # Its few samples cannot outvote a small spike, so it gets Huber's limit in their place.
+        reach = GATE / 2 * math.sqrt(s.spread)
+        reading -= s.jump - min(max(s.jump, -reach), reach)
+    w.counts[i] = append(horizon(w, i), 0 if moved else count, w.capacity[i], reading)
     motion.locate(track, w.gains, horizon(w, i), w.counts[i], s.sigma)
     track.taken = s.time
 

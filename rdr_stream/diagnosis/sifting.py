@@ -120,7 +120,7 @@ def _weigh_odds(w: Watch) -> None:
         # A move may pass through a tag that is out of date, or whose noise half hides it.
         hidden = s.doubt > 0 or (s.fresh and s.jump**2 > GATE**2 / 4 * s.spread)
         if s.live and (s.surprising or hidden):
-            best[i], support[i], samples[i].company = -math.inf, 0.0, 0
+            best[i], support[i], s.odds, s.company = -math.inf, 0.0, 0.0, 0
             for k in range(_places(ls, i)):
                 place = _place(ls, i, k)
                 other, holder[place] = holder[place], i
@@ -135,15 +135,21 @@ def _weigh_odds(w: Watch) -> None:
             gap = passed / w.spikes[i].run if w.spikes[i].run < passed < math.inf else 1.0
             move, spike = chances(w.spikes[i], s, track.motion, gap, w.plant[0])
             gain = _fit(w, i) - spike
-            best[root] = max(best[root], move + min(gain, _JOINING))
+            best[root] = max(best[root], min(gain, _JOINING))
+            # A move is as rare as the least likely step in it.
+            samples[root].odds = min(samples[root].odds, move)
             support[root] += max(gain - _JOINING, 0.0)
             samples[root].company += 1
     moving = fresh = 0
-    for i in range(n):
+    for i in range(n):  # A root comes after the rest of its group.
         s = samples[i]
         fresh += s.live and s.fresh
         if s.live and s.surprising:
-            s.odds, s.company = best[parent[i]] + support[parent[i]], samples[parent[i]].company
+            root = parent[i]
+            s.odds, s.company = (
+                samples[root].odds + best[root] + support[root],
+                samples[root].company,
+            )
             moving += s.fresh and s.company > 1 and s.odds > 0
     # Where much of the plant is seen to move, a tag that nothing checks is as likely to.
     for i in range(n if moving else 0):

@@ -61,7 +61,9 @@ def note_move(h: Records, sample: Records) -> None:
         h.before, h.counted = sample.reading - sample.jump, 0.0
         h.reach = max(GATE**2 * sample.spread, sample.sigma**2)
     h.since = 0
-    h.moves, h.counted = h.moves + 1 / sample.company, h.counted + 1 / sample.company
+    # A move of the whole plant says little of this tag. A balance takes two to move.
+    share = min(2 / sample.company, 1.0)
+    h.moves, h.counted = h.moves + share, h.counted + share
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from rdr_stream.arrays import Floats, Records
 from rdr_stream.diagnosis.causes import accuse, signature
-from rdr_stream.diagnosis.limits import LASTING, MEMORY
+from rdr_stream.diagnosis.limits import GATE, LASTING, MEMORY
 from rdr_stream.diagnosis.meters import standing_share
 from rdr_stream.diagnosis.watch import Watch
 from rdr_stream.estimation.factor import clear
@@ -122,7 +122,9 @@ def _name_offsets(w: Watch, ls: LeastSquares, offsets: Floats) -> Floats:
         clear(w.sizes)
         w.sizes[causes[k]] = pulls[k]
         respond(ls, w.sizes)
-        first = accuse(w, ls, causes[k], ls.scores.copy(), 1.0, w.plant[0].reviewed, False)
+        # The limit is for a bias that is just past it. A rarer cause needs more.
+        since, least = w.plant[0].reviewed, limit / 2 - 2 * math.log(GATE)
+        first = accuse(w, ls, causes[k], ls.scores.copy(), 1.0, since, False, least)
         if first >= 0:
             f = w.faults[first]
             named[first], f.smallest = (

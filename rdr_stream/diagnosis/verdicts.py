@@ -51,7 +51,7 @@ def give_verdicts(w: Watch, verdicts: Records, efficiency: float) -> None:
         first, shared = w.faults[i].first, 0.0
         if first >= 0:
             if not w.faults[first].certain:
-                shared = (w.faults[first].amount * w.faults[i].ratio) ** 2
+                shared = (w.faults[first].amount * w.faults[i].ratio) ** 2 * w.faults[i].likely
             elif first == i:
                 v.amount = w.faults[i].amount
                 fault = v.amount**2
