@@ -120,7 +120,9 @@ def healthy(seeds: int) -> Iterator[Figure]:
             ("samples flagged", "flagged", {"at_most": 0.5}),
         ):
             detail = f"least squares {100 * getattr(theirs, part):.1f}"
-            yield Figure(f"{name}: {label}", 100 * getattr(ours, part), "%", **bounds, detail=detail)
+            yield Figure(
+                f"{name}: {label}", 100 * getattr(ours, part), "%", **bounds, detail=detail
+            )
 
 
 def calibration(seeds: int) -> Iterator[Figure]:
@@ -157,7 +159,9 @@ def shifts(seeds: int) -> Iterator[Figure]:
         ]
         delays.append(named[0][0] if named and named[0][1] == tag else np.inf)
     share, detail = 100 * np.mean(np.isfinite(delays)), f"median {np.median(delays):g} scans"
-    yield Figure("A shift of 1%: named first within 40 scans", share, "%", at_least=80, detail=detail)
+    yield Figure(
+        "A shift of 1%: named first within 40 scans", share, "%", at_least=80, detail=detail
+    )
 
 
 STUDIES = (healthy, calibration, small_sigmas, shifts)

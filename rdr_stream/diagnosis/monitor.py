@@ -67,7 +67,7 @@ class Monitor:
         """Take a horizon for a steady one whose noise is the whole sigma, as published."""
         w = self.watch
         spec, sample, track, count = w.specs[i], w.samples[i], w.tracks[i], w.counts[i]
-        if track.samples:
+        if track.time > -np.inf:
             return
         level = np.median(w.horizons.reshape(len(w.counts), -1)[i, :count])
         sample.raw = sample.reading = sample.estimate = track.location = level

@@ -122,6 +122,8 @@ def _take(
     level = spec.zero + max(abs(own - spec.zero), abs(other - spec.zero) / 2)
     s.sigma = sigma_of(spec, level)
     s.noise = noise_share(spec, meter, level) * s.sigma**2 + s.blur
+    # A coarse counter's samples lie far apart, and none of them is an outlier for that.
+    s.sigma = math.hypot(s.sigma, math.sqrt(s.blur))
 
 
 @kernel
@@ -228,12 +230,14 @@ def _enter(w: Watch, i: int, moving: bool) -> None:
     moved = s.surprising or departure > (9.0 if moving else math.inf)
     moved |= GATE**2 * s.spread < s.jump**2 <= s.sigma**2
     motion.follow(track, w.gains, s.estimate, s.estimate_variance, count, moved)
+    if w.specs[i].lab:
+        motion.follow_assays(track, s.step, s.sigma)
     if s.surprising:
         spikes.note_move(w.spikes[i], s)
     if moved and count > 0 and track.samples > LASTING:
         w.plant[0].calm = 0
     reading = s.reading
-    if not moved and 0 < track.best and w.gains[track.best] < 1:
+    if not moved and track.best and w.gains[track.best] < 1:
         # Its few samples cannot outvote a small spike, so it gets Huber's limit in their place.
         reach = GATE / 2 * math.sqrt(s.spread)
         reading -= s.jump - min(max(s.jump, -reach), reach)

@@ -26,7 +26,8 @@ def new_spikes(count: int) -> Records:
         before=0.0,  # The location before the last move,
         reach=0.0,  # the square of how near to it is back at it,
         since=LIFETIME,  # the samples since,
-        counted=0.0,  # and what it added to `moves`.
+        counted=0.0,  # what it added to `moves`,
+        alone=True,  # and whether no other tag moved with it.
     )
 
 
@@ -58,7 +59,7 @@ def note_move(h: Records, sample: Records) -> None:
         _take_back(h)
         return
     if h.since >= LASTING:
-        h.before, h.counted = sample.reading - sample.jump, 0.0
+        h.before, h.counted, h.alone = sample.reading - sample.jump, 0.0, sample.company == 1
         h.reach = max(GATE**2 * sample.spread, sample.sigma**2)
     h.since = 0
     # A move of the whole plant says little of this tag. A balance takes two to move.
@@ -68,8 +69,8 @@ def note_move(h: Records, sample: Records) -> None:
 
 @kernel
 def _take_back(h: Records) -> None:
-    """The last move was a spike after all."""
-    h.moves, h.spikes = max(h.moves - h.counted, 0.0), h.spikes + min(h.counted, 1.0)
+    """The last move did not last. If the tag made it alone, it was a spike after all."""
+    h.moves, h.spikes = max(h.moves - h.counted, 0.0), h.spikes + h.alone
     h.since = LIFETIME
 
 

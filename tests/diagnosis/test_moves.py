@@ -148,16 +148,12 @@ def test_a_move_is_followed_across_a_missing_sample():
     assert list(values(last).values()) == pytest.approx([0] * 4, abs=0.5)
 
 
-@pytest.mark.parametrize(("size", "followed"), [(10, False), (1000, True)])
-def test_amid_outliers_a_balanced_move_is_followed_if_huge_and_else_widens_the_intervals(
-    size, followed
-):
+def test_amid_outliers_a_balanced_move_is_covered_at_once_and_followed_from_its_second_scan():
     spiky = [r for k in range(60) for r in scan(k, B=60.0 + (-1) ** k * 20 * (k % 3 == 0))]
-    last = push_all(Reconciler(splitter()), spiky + scan(60, A=100.0 + size, C=40.0 + size))[-1]
-    expected = (40 + size, 0.8) if followed else (40, size / 2)
-    assert (last.variables["C"].value, last.variables["C"].sigma) == pytest.approx(
-        expected, abs=0.3
-    )
+    results = push_all(Reconciler(splitter()), spiky + scans([60, 61], A=1100.0, C=1040.0))
+    first, second = (result.variables["C"] for result in results[60:])
+    assert abs(first.value - 1040) < 2 * first.sigma
+    assert second.value == pytest.approx(1040, abs=1)
 
 
 def test_intervals_allow_for_the_lag_that_meters_on_one_flow_share():
