@@ -25,7 +25,7 @@ SUSPECT = 0.05
 FAR = 3.0
 """A sigma is contradicted if most readings lie more than so many from the reconciled values."""
 
-_CELLS = {"linear": 10_000_000, "nonlinear": 500_000, "dynamic": 50_000}
+_CELLS = {"linear": 8_000_000, "nonlinear": 200_000, "dynamic": 15_000}
 """Rounds × scans × sensors of a trial, by what a scan costs. Each takes some tens of seconds."""
 _MOST_SCANS = 20_000
 _FEWEST_HORIZONS = 5
