@@ -61,9 +61,7 @@ def lines(results):
 @pytest.mark.parametrize("seed", range(8))
 def test_results_depend_neither_on_blocks_nor_on_snapshots(timing, seed):
     sensors = SENSORS | {"B": {"sigma": 1, "out_when": "s"}}
-    plant = splitter(
-        scan=timing, sensors=sensors, signals={"s": {"tag": "S"}}, diagnosis={"enabled": False}
-    )
+    plant = splitter(scan=timing, sensors=sensors, signals={"s": {"tag": "S"}})
     readings, one_by_one, in_blocks = untidy(seed), Reconciler(plant), Reconciler(plant)
     expected = lines(push_all(one_by_one, readings))
     assert len(expected) > 20

@@ -75,7 +75,7 @@ def test_a_snapshot_at_any_point_changes_no_later_result(name, period, diagnosis
 
 def test_a_snapshot_before_a_scan_without_good_samples_changes_no_sigma():
     plant = splitter(sensors={"D": {"sigma": 1}}, scan={"period": "1s", "grace": "0s"})
-    before = scans(range(20), D=5.0) + scan(20, A=104.0, C=44.0, D=5.0)
+    before = scans(range(20), D=5.0) + scan(20, A=112.0, D=5.0)
     before.append(Reading("D", before[-1].time + 1, 0.0, "bad"))
     unbroken, restored = Reconciler(plant), Reconciler(plant)
     assert push(unbroken, before)[-1].outliers
