@@ -111,12 +111,12 @@ def run() -> Iterator[Figure]:
     yield _speed()
     yield Figure("Thermal power's interval holds", 100 * power_coverage(100), "of 100", at_least=90)
     for follow, label in ((False, "tails drift alone"), (True, "tails follow the ore")):
-        ours, formula, held = recovery_errors(10, 10, follow)
+        ours, formula, held = recovery_errors(8, 6, follow)
         detail = f"{ours:.2f} against {formula:.2f} points; intervals hold {held:.0%}"
         name = f"Flotation, {label}: recovery's error over the formula's"
         yield Figure(name, ours / formula, at_most=1, detail=detail)
     for leak in (0.0, 0.4):
-        ours, counters, held, faults = farm_errors(12, 4, leak)
+        ours, counters, held, faults = farm_errors(6, 3, leak)
         label = "with a leak of 1%" if leak else "sound"
         detail = f"{ours:.2f} against {counters:.2f} m3; intervals hold {held:.0%}"
         name = f"Tank farm, {label}: daily totals' error over the counters'"

@@ -52,6 +52,13 @@ def test_a_start_after_a_creep_is_believed_and_counted():
     assert sheets(results)[0].variables["F"].value == approx(counts[-1] - counts[0], abs=0.05)
 
 
+def test_a_counter_in_whole_units_raises_no_fault():
+    flow = 0.71 * METER
+    results = run(PLANT, {"FQ": np.floor(0.71 * PASSED), "FI": flow})
+    assert not any(result.faults for result in results)
+    assert values(results, "F")[20:] == approx(0.71 * RATE, abs=3)
+
+
 def test_counts_of_energy_give_power():
     text = """
     variables.P.unit = "MW"

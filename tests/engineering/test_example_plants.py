@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from pytest import approx
 from scipy.linalg import null_space
 from scipy.optimize import approx_fprime
 
 from benchmarks import engineering as figures
 from benchmarks import engineering_cases as cases
+from rdr_stream import Reconciler
+from tests.support.engineering import sheets
 
 
 def test_thermal_power_agrees_with_an_independent_propagation():
@@ -31,3 +34,55 @@ def test_thermal_power_agrees_with_an_independent_propagation():
 
 def test_thermal_powers_interval_holds_with_standing_errors():
     assert figures.power_coverage(20) >= 0.9
+
+
+def test_late_assays_are_all_used_and_beat_the_formula_where_grades_drift_apart():
+    """Where they drift together, the formula is ahead. The benchmark gives both."""
+    reconciler = Reconciler(cases.example("flotation"))
+    readings = cases.flotation(0, 2).readings
+    for reading in readings:
+        reconciler.push(reading)
+    reconciler.flush()
+    assert reconciler.counts["accepted"] == len(readings)
+    ours, formula, held = figures.recovery_errors(3, 5, tails_follow=False)
+    assert ours <= formula and held >= 0.85
+
+
+@pytest.mark.parametrize("leak", [0, 0.4])
+def test_a_tank_farms_sheets_close_and_a_leak_is_one_fault_at_its_tank(leak):
+    case = cases.tank_farm(0, 3, leak)
+    results = cases.in_one_block(cases.example("tank-farm"), case.readings)
+    # Its first report may have a second suspect, until more scans have ruled that out.
+    seen = {tuple((f.kind, f.suspects[0]) for f in result.faults) for result in results}
+    assert seen == ({(), (("leak", "day_tank"),)} if leak else {()})
+    assert [fault.suspects for fault in results[-1].faults] == [["day_tank"]] * bool(leak)
+    days = sheets(results)
+    for day, sheet in enumerate(days):
+        flow = {name: total.value for name, total in sheet.variables.items()}
+        gain = {name: stock.closing - stock.opening for name, stock in sheet.stocks.items()}
+        loss = sheet.nodes["day_tank"].loss
+        assert flow["receipt"] - flow["transfer"] == approx(gain["V1"], abs=1e-6)
+        assert flow["transfer"] - flow["dispatch"] == approx(gain["V2"] + loss, abs=1e-6)
+        assert loss == (approx(24 * leak, abs=5) if leak and day else 0)
+        for name, true in case.true.items():
+            assert flow[name] == approx(true[day], abs=3 * sheet.variables[name].sigma)
+    assert days[1].stocks["V1"].opening == days[0].stocks["V1"].closing
+
+
+@pytest.mark.parametrize("name", ["flotation", "tank-farm"])
+def test_results_are_the_same_through_restores_and_in_blocks(name):
+    """Some snapshots fall with an assay on its way, and one with a counter's reset in doubt."""
+    plant = cases.example(name)
+    readings = (
+        cases.flotation(1, 1).readings if name == "flotation" else cases.tank_farm(1, 1).readings
+    )
+    whole = cases.reconcile(plant, readings)
+    assert sheets(whole)
+    reconciler, results = Reconciler(plant), []
+    for k, reading in enumerate(readings):
+        if k % 203 == 190:
+            snapshot, reconciler = reconciler.snapshot(), Reconciler(plant)
+            reconciler.restore(snapshot)
+        results += reconciler.push(reading)
+    assert results + reconciler.flush() == whole
+    assert cases.in_one_block(plant, readings) == whole

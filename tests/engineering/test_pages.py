@@ -1,15 +1,18 @@
 """The examples' pages quote their files, and their commands print what the pages show."""
 
+import csv
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+from pytest import approx
 
 from rdr_stream.formats.acceptance import acceptance_lines
 from tests.estimation.test_published import VDI
 from tests.support.data_files import run_command
 from tests.support.engineering import CLASSICAL, plant, run
+from tests.support.warm import main
 
 ROOT = Path(__file__).parents[2]
 NAMES = ["steam-cycle", "flotation", "tank-farm"]
@@ -38,6 +41,16 @@ def test_a_command_prints_what_its_page_shows(block, capsys):
     printed = "".join(capsys.readouterr())
     assert "warning" not in printed
     assert len(shown) > 2 and set(shown) - {"..."} <= set(printed.splitlines())
+
+
+def test_the_tank_farms_commands_write_its_sheets():
+    replay, reconcile = map(shlex.split, blocks("tank-farm", "sh")[0].splitlines())
+    with pytest.raises(SystemExit, match="0"):
+        main(replay[1:], "rdr-sim")
+    assert run_command(reconcile[1:]) == 0
+    rows = list(csv.DictReader(Path("results.totals.csv").read_text("utf-8-sig").splitlines()))
+    days = [float(row["value"]) for row in rows if row["name"] == "dispatch"]
+    assert len(days) == 2 and days[1] == approx(960, abs=4)
 
 
 def test_the_acceptance_table_of_vdi_2048s_example():
