@@ -8,7 +8,7 @@ from rdr_sim.commands.options import PlantName, Seed
 
 
 def demo(
-    plant: PlantName = "smn",
+    plant: PlantName = "site",
     keep_going: Annotated[
         bool, typer.Option("--keep-going", help="Go on after the story, until Ctrl-C.")
     ] = False,

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from rdr_stream.arrays import Floats
 from rdr_stream.errors import InputError
 from rdr_stream.plant.model import Plant, Sensor
 
+NOISE_SHARE = 0.3
+"""Of a sensor's sigma. The rest stands."""
 OUTLIER_RATE = 0.05
 OUTLIER_WIDTH = 10
 BIAS_SIGMAS = 6
@@ -27,6 +29,8 @@ _CLEAR_STEP = 5.0
 """In sigmas of the sensor that moves most."""
 _MOST_TRIED = 6
 _LAB_EVERY = 6
+_LONGEST_LAG = 2.0
+_WANDER = {"kind": "wander", "share": 0.02}
 
 
 @dataclass(frozen=True)
@@ -91,9 +95,18 @@ def _retimed(plant: Plant, step: float) -> Plant:
 
 
 def _habits(plant: Plant) -> dict[str, Any]:
-    """Return the scenario's part about healthy meters. A lab works faster than any real one."""
-    lab = {"every": _LAB_EVERY, "delay": _LAB_EVERY // 2 * (plant.period or 1.0)}
-    return {"sensors": {sensor.tag: lab for sensor in plant.sensors if sensor.lab}}
+    """Return the scenario's part about healthy meters, which keep what the plant file says."""
+    period, sensors = plant.period or 1.0, {}
+    for sensor in plant.sensors:
+        habit: dict[str, Any] = {"noise_memory": 0.3}
+        if sensor.noise is None:
+            habit["noise"] = f"{NOISE_SHARE} sigma"
+        if sensor.lag is None and not sensor.totaliser:
+            habit["lag"] = [0, min(period / 2, _LONGEST_LAG)]
+        # This lab works faster than any real one.
+        lab = {"every": _LAB_EVERY, "delay": _LAB_EVERY // 2 * period}
+        sensors[sensor.tag] = lab if sensor.lab else habit
+    return {"sensors": sensors}
 
 
 def _best_checked(plant: Plant, without: Sensor | None) -> Sensor | None:
@@ -121,9 +134,12 @@ def _best_checked(plant: Plant, without: Sensor | None) -> Sensor | None:
 
 
 def _load_change(plant: Plant, start: int, scans: int, seed: int) -> list[dict[str, Any]]:
-    """Return the first step that the plant can take and that stands out from the noise, or none."""
-    for step in _steps(plant):
-        moves = [step | {"kind": "step", "start": start}]
+    """Return the first step that the plant can take and that stands out from the noise, or none.
+
+    The load also wanders, if the plant has room for that.
+    """
+    for wander, step in product(([_WANDER], []), _steps(plant)):
+        moves = [*wander, step | {"kind": "step", "start": start}]
         try:
             run = simulate(plant, {"scans": scans, "moves": moves}, seed)
             (_, before), (_, after) = islice(run, start - 1, start + 1)

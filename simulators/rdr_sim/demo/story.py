@@ -87,7 +87,8 @@ def tell(script: Script, scans: Scans) -> Iterator[Line]:
 def _outliers(plant: Plant, scans: Scans) -> Generator[Line, None, Truth]:
     yield Line(
         "simulator",
-        f"From now on, one sample in {1 / OUTLIER_RATE:.0f} has {OUTLIER_WIDTH} times the noise.",
+        "The meters have standing errors and lags, as real ones do, and one sample in "
+        f"{1 / OUTLIER_RATE:.0f} has {OUTLIER_WIDTH} times the stated error.",
     )
     flagged = 0
     example: Line | None = None
@@ -179,6 +180,8 @@ def closing_figures(score: Score) -> list[tuple[str, str]]:
         (label, "none" if mse is None else f"{math.sqrt(mse):.2f} sigma RMS")
         for label, mse in [("Raw error", score.raw_mse), ("Reconciled error", score.mse)]
     ]
+    if score.coverage is not None:
+        figures.append(("95% intervals", f"held the truth {score.coverage:.0%} of the time"))
     flagged = f"{score.outliers_flagged:,} of the {score.outliers:,} noisy samples"
     good = counted(score.good_samples_flagged, "good one")
     figures.append(("Outliers flagged", f"{flagged}, and {good}"))
