@@ -1,12 +1,12 @@
 """`rdr-stream reconcile` from file to file, beside the first release and beside bare copying.
 
 The file is the steam metering network (28 tags), wide, a million scans, with a tenth of the samples
-from a distribution ten times as wide. Its first tenth is simulated, and then repeated under later
+from a distribution ten times as wide. Its first 20,000 are simulated, and then repeated under later
 times. The plant has its defaults, so diagnosis is on. Every contender is a program of its own,
 start-up included, timed by the CPU time of all its threads, with the compiled code cached.
 
 The release takes minutes for the whole file, so it runs on a tenth and only the time beyond its
-start-up is multiplied. JSON Lines are written for a fifth of the file, which gives 1.4 GB; the bare
+start-up is multiplied. JSON Lines are written for a tenth of the file, which gives 0.7 GB; the bare
 loop's output must be of the same size within 5%, and hold the same measured values.
 """
 
@@ -26,6 +26,7 @@ from benchmarks.release import RELEASE, ROOT, release_environment
 
 SCANS = 1_000_000
 
+_SIMULATED = 20_000
 _RECONCILE = (sys.executable, "-P", "-c", "from rdr_stream.cli import main; main()", "reconcile")
 _PEER = (sys.executable, "-m", "benchmarks.files_peers")
 
@@ -54,7 +55,7 @@ class _Files:
         simulator = Path(sys.executable).with_name("rdr-sim")
         self.plant.write_bytes(subprocess.check_output([simulator, "show", "smn"]))
         _cost(
-            simulator, "replay", "smn", f"--scans={SCANS // 10}", "--k=10", "--to", self._simulated
+            simulator, "replay", "smn", f"--scans={_SIMULATED}", "--k=10", "--to", self._simulated
         )
 
     def readings(self, scans: int) -> Path:
@@ -68,7 +69,7 @@ class _Files:
         return path
 
     def _rows(self) -> Iterator[str]:
-        for turn in range(10):
+        for turn in range(SCANS // _SIMULATED):
             with self._simulated.open() as file:
                 yield from islice(file, turn > 0, None)
 
@@ -106,7 +107,7 @@ def _parquet(files: _Files) -> Iterator[Figure]:
 
 
 def _json_lines(files: _Files) -> Iterator[Figure]:
-    scans = SCANS // 5
+    scans = SCANS // 10
     files.reconcile(500, "out.jsonl")
     ours, bare = files.reconcile(scans, "out.jsonl"), files.peer("json", scans, "out.jsonl")
     _check_alike(files.folder / "out.jsonl", files.folder / "bare-out.jsonl")

@@ -18,6 +18,8 @@ from rdr_stream.web.episodes import Episode, FaultLog
 _SHOWN = 5
 _WIDER = 1.05
 """A sigma that grew by less is as good as stated."""
+_LASTING = 0.1
+"""The share of the scans for which a widening that has since ended is still worth telling."""
 
 
 def reading_lines(data: DataFile) -> list[str]:
@@ -47,6 +49,7 @@ class Summary:
         self._outliers = np.zeros(len(self._tags), np.int64)
         self._widenings = np.ones(len(self._tags))
         self._widest = np.ones(len(self._tags))
+        self._wide_scans = np.zeros(len(self._tags), np.int64)
         self._statuses: Counter[str] = Counter()
         self._faults = FaultLog()
         self._units = _units(plant)
@@ -76,15 +79,16 @@ class Summary:
             if status not in self._reasons:
                 self._reasons[status] = f"{_time(results, row)}: {results.reasons[row]}"
         self._outliers += np.bincount(results.outlier_sensors, minlength=len(self._tags))
-        widest = np.fmax.reduce(results.widenings)
-        self._widest = np.fmax(self._widest, widest)
+        self._widest = np.fmax(self._widest, np.fmax.reduce(results.widenings))
+        self._wide_scans += np.count_nonzero(results.widenings >= _WIDER, axis=0)
         self._widenings = latest(results.widenings, self._widenings)
         self._faults.record(results)
         self._forgotten += max(len(self._faults.closed) - _SHOWN, 0)
         self._faults.forget_beyond(_SHOWN)
 
     def _widening_lines(self) -> list[str]:
-        widened = np.flatnonzero(self._widest >= _WIDER)
+        lasting = self._wide_scans >= _LASTING * max(self._statuses.total(), 1)
+        widened = np.flatnonzero(lasting | (self._widenings >= _WIDER))
         if not widened.size:
             return []
         lines = [f"Widened {counted(widened.size, 'sigma')} that the data contradict."]

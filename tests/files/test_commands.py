@@ -294,3 +294,13 @@ def test_the_summary_names_a_silent_signal_and_values_out_of_range(run):
     told = run("reconcile tee.toml data.csv").err
     assert 'assert nothing: "XV-5"' in told
     assert "outside their sensor's range" in told and '(1): line 22, "A"' in told
+
+
+def test_the_summary_tells_which_sigmas_were_widened_and_by_how_much(run):
+    values = 100 + np.random.default_rng(3).standard_normal((400, 3)) * [1, 4, 1]
+    rows = ([START + n, *row] for n, row in enumerate(values.tolist()))
+    Path("data.csv").write_text(text([["time", *"ABC"], *rows]))
+    out, told = run("reconcile tee.toml data.csv")
+    widening = json.loads(out.splitlines()[-1])["sensors"]["B"]["widening"]
+    assert widening == pytest.approx(4, rel=0.4)
+    assert f"  B: {widening:.1f} times the plant file's" in told.partition("Widened")[2]
