@@ -12,7 +12,9 @@ def json_loop(data: str, output: str, like: str) -> None:
     """Read with csv, and write with json a result whose numbers cost one multiplication each."""
     with open(like) as ours:
         result = json.loads(ours.readlines(5_000_000)[-1])
-    learned = next(iter(result["sensors"].values()))["offset"] is not None
+    # An offset that is null or zero in ours is so here too, for it is quicker to write.
+    offsets = {tag: sensor["offset"] for tag, sensor in result["sensors"].items()}
+    learned = None not in offsets.values()
     with open(data, newline="") as source, open(output, "w") as target:
         rows = csv.reader(source)
         _, *tags = next(rows)
@@ -30,8 +32,8 @@ def json_loop(data: str, output: str, like: str) -> None:
                         "measured": value,
                         "location": value * 1.0007,
                         "state": "ok",
-                        "offset": value * 0.0013 if learned else None,
-                        "offset_sigma": value * 0.0031 if learned else None,
+                        "offset": offsets[tag] and value * 0.0013,
+                        "offset_sigma": offsets[tag] and value * 0.0031,
                         "widening": 1.0 if learned else None,
                     }
                     for tag, value in values
