@@ -239,7 +239,8 @@ def _solve(w: Watch, block: Records, members: Ints, normal: Floats) -> None:
             lagging and mean[m + j] ** 2 > 2 * DECISIVE * variance[m + j]
         )
         # A lag is made good only roughly, and one that does not show is probably like the others.
-        unknown = 2 * block.lags * variance[m + j] + (mean[m + j] / 2) ** 2 * block.lags
+        # So is that of the quickest meter, which all of them share.
+        unknown = block.lags * (2 * variance[m + j] + (mean[m + j] ** 2 + 1) / 4)
         meter.lag_variance = unknown if lagging and prior[m + j] else 0.0
         meter.delay = lag if variance[m + j] < 0.25 else math.nan
     # MacKay's update of the priors, which start as if two gains and one lag had been seen.

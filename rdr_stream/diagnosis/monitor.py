@@ -28,6 +28,11 @@ class Monitor:
         self.watch = Watch(plant, line, horizons, blocks.block)
         self.calibration = Calibration(blocks)
         self._nodes = [node.name for node in plant.nodes]
+        self._take_given_lags()
+
+    def _take_given_lags(self) -> None:
+        given = ~np.isnan(self.watch.specs["lag"])
+        self.watch.meters["lag"][given] = self.watch.specs["lag"][given]
 
     def state(self) -> dict[str, Any]:
         w, c = self.watch, self.calibration
@@ -46,6 +51,7 @@ class Monitor:
         w, c, n = self.watch, self.calibration, len(self.watch.blocks)
         for name in _BY_SENSOR:
             load_columns(state.get(name, {}), getattr(w, name), moved)
+        self._take_given_lags()
         load_columns(state.get("plant", {}), w.plant, {0: 0})
         stored = state.get("calibration")
         if (

@@ -46,7 +46,7 @@ def give_verdicts(w: Watch, verdicts: Records, efficiency: float) -> None:
         left = min(max(s.estimate_variance / noise, 0.1), 1.0)
         moved = motion_since(spec, track, w.plant[0].now) + ((s.reading - s.raw) / 2) ** 2
         passing = moved + motion.lag_behind(track, w.gains) / left + s.blur * averaged + s.doubt
-        passing += w.histories[i].wander * noise + meter.lag_variance * track.motion
+        passing += w.histories[i].wander * noise + meter.lag_variance * track.motion / left
         fault = v.amount = 0.0
         first, shared = w.faults[i].first, 0.0
         if first >= 0:

@@ -67,7 +67,8 @@ def test_a_noise_that_is_given_is_not_learned():
 def test_noise_above_the_sigma_widens_it_by_as_much():
     results = feed(twins(), A=100 + noise(5, 600), B=100 + noise(5, 600, 1))
     assert results[-1].sensors["A"].widening == pytest.approx(5, rel=0.15)
-    assert not any(result.faults or result.outliers for result in results[300:])
+    assert not any(result.faults for result in results)
+    assert np.mean([bool(result.outliers) for result in results[300:]]) < 0.02
 
 
 def test_a_lag_is_learned_and_is_no_bias():

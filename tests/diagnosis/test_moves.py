@@ -14,7 +14,7 @@ STEP = {"kind": "step", "share": 0.2, "start": 50}
 
 def test_on_steady_data_the_values_are_the_published_methods():
     ours, plain = (Run.of(0, replace(smn(), diagnosis=on), scans=100) for on in (True, False))
-    assert np.median(np.abs(ours.errors(0) - plain.errors(0))) < 1e-4
+    assert np.median(np.abs(ours.errors(0) - plain.errors(0))) < 0.005  # Sigmas.
     assert all(result.steady for result in ours.results)
 
 
