@@ -169,7 +169,9 @@ class Scorer(Pairing):
         raw, reconciled = measured - true_values[:, self._variables], errors[:, self._variables]
         # Adding zero times the other carries its NaN over, so both cover the same samples.
         compared = np.array([raw + 0 * reconciled, reconciled + 0 * raw, reconciled])
-        self._squares += np.nansum((compared / true_sigmas) ** 2, axis=1)
+        # Summed scan after scan, so that the rounding does not depend on how the blocks fall.
+        terms = np.concatenate([self._squares[:, None], (compared / true_sigmas) ** 2], axis=1)
+        self._squares = np.nancumsum(terms, axis=1)[:, -1].copy()
         self._counts += np.count_nonzero(~np.isnan(compared), axis=(1, 2))
 
     def _score_flags(self, flagged: Bools, injected: Bools, faults: list[list[TrueFault]]) -> None:
