@@ -12,7 +12,7 @@ from benchmarks.harness import Figure, show
 from tests.support.cstr import NAMES, STEP, errors, mean_ter
 from tests.support.dynamic_plants import TANK, offset, still, waves
 
-_SEEDS = 20
+_SEEDS = 10
 
 
 def _cstr() -> Iterator[Figure]:
@@ -39,12 +39,12 @@ def _tank() -> Iterator[Figure]:
         "steps": TANK,
     }
     for label, rig in rigs.items():
-        run = rig.run(4000)
+        run = rig.run(1000)
         faults = sum(event.event == "start" for result in run.results for event in result.events)
         detail = (
             f"V {run.rms('V', 20) / 0.5:.2f} sigma; "
             f"95% intervals cover Fin {run.coverage('Fin', 20):.0%}, "
-            f"V {run.coverage('V', 20):.0%}; {faults} faults in 4,000 scans"
+            f"V {run.coverage('V', 20):.0%}; {faults} faults in 1,000 scans"
         )
         yield Figure(
             f"Tank, {label}: RMS error of Fin", run.rms("Fin", 20) / 0.2, "sigma", detail=detail
