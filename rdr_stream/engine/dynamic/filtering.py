@@ -1,7 +1,7 @@
 """The estimator of a dynamic plant with diagnosis: a filter, and the tests of its innovations."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,21 @@ from rdr_stream.estimation.dynamic.filter.relearning import Relearning
 from rdr_stream.estimation.dynamic.structure import Classifier
 from rdr_stream.estimation.interface import UNOBSERVABLE
 from rdr_stream.estimation.steady import sample_loss
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import Plant, Sensor
 
 _TABLES = "meters", "tracks", "spikes", "repeats", "histories", "samples"
 _INSTANT = 1e-6
 """The shortest step, in seconds."""
+_COUNTER_NOISE = 0.3
+
+
+def _counting(sensor: Sensor) -> Sensor:
+    """A totaliser's stated error is mostly its gain's, though a moving flow would hide that."""
+    if not sensor.totaliser or sensor.noise is not None:
+        return sensor
+    return replace(
+        sensor, noise=_COUNTER_NOISE * sensor.sigma, noise_share=_COUNTER_NOISE * sensor.share
+    )
 
 
 class FilterEstimator:
@@ -35,7 +45,10 @@ class FilterEstimator:
 
     def _reset(self) -> None:
         plant, causes, self._filter = self._plant, self._causes, Filter(self._plant)
-        self._tags = new_tags(plant, self._filter.equations.inputs)
+        self._tags = new_tags(
+            replace(plant, sensors=tuple(map(_counting, plant.sensors))),
+            self._filter.equations.inputs,
+        )
         self._faults = Faults(self._filter, self._tags, causes)
         self._course = Course(plant, self._filter, self._tags, self._faults.signatures)
         self._stepper = Stepper(plant, self._filter, self._tags)
