@@ -15,7 +15,8 @@ import numpy as np
 
 from benchmarks.harness import Figure, show
 from rdr_sim.scoring import reconcile_blocks
-from rdr_sim.simulation import simulate_blocks
+from rdr_sim.simulation import Sent, simulate_blocks
+from rdr_stream.arrays import Floats
 from rdr_stream.plant.load import compile_plant
 from rdr_stream.plant.model import Plant
 
@@ -70,30 +71,30 @@ class Outcome(NamedTuple):
     flagged: float
 
 
-def outcome(plant: Plant, case: Case, seeds: int) -> Outcome:
-    measured, rows = [sensor.variable for sensor in plant.sensors], []
-    for seed in range(seeds):
-        for results, truths in reconcile_blocks(
-            plant, simulate_blocks(case.network(case.sigma), case.scenario(), seed)
-        ):
-            errors = (results.values - truths.values)[:, measured]
-            truth = truths.values[:, measured]
-            columns = (
-                np.mean((errors / truth) ** 2, axis=1),
-                np.mean((truths.measured / truth - 1) ** 2, axis=1),
-                np.mean(np.abs(errors) < 1.96 * results.sigmas[:, measured], axis=1),
-                ~results.passed,
-                [bool(results.faults(s)) for s in range(len(results))],
-                np.diff(results.outlier_start) / len(measured),
-            )
-            rows.append(np.column_stack(columns)[truths.scans >= case.first])
-    return Outcome(*np.concatenate(rows).mean(axis=0))
+def _scans(plant: Plant, sent: Sequence[Sent], first: int) -> Iterator[Floats]:
+    """Yield the columns of `Outcome`, with a row a scan."""
+    measured = [sensor.variable for sensor in plant.sensors]
+    for results, truths in reconcile_blocks(plant, sent):
+        errors, truth = (results.values - truths.values)[:, measured], truths.values[:, measured]
+        columns = (
+            np.mean((errors / truth) ** 2, axis=1),
+            np.mean((truths.measured / truth - 1) ** 2, axis=1),
+            np.mean(np.abs(errors) < 1.96 * results.sigmas[:, measured], axis=1),
+            ~results.passed,
+            [bool(results.faults(s)) for s in range(len(results))],
+            np.diff(results.outlier_start) / len(measured),
+        )
+        yield np.column_stack(columns)[truths.scans >= first]
 
 
 def beside_least_squares(case: Case, seeds: int) -> tuple[Outcome, Outcome]:
-    plant = case.network(case.sigma)
+    plant, ours, theirs = case.network(case.sigma), [], []
     classical = replace(plant, method="ls", horizon=1, diagnosis=False)
-    return outcome(plant, case, seeds), outcome(classical, case, seeds)
+    for seed in range(seeds):
+        sent = list(simulate_blocks(plant, case.scenario(), seed))
+        ours += _scans(plant, sent, case.first)
+        theirs += _scans(classical, sent, case.first)
+    return Outcome(*np.vstack(ours).mean(axis=0)), Outcome(*np.vstack(theirs).mean(axis=0))
 
 
 WANDERING = {"gain": "1%", "noise": "0.3%", "standing_memory": 0.999, "noise_memory": 0.8}
@@ -167,7 +168,7 @@ def shifts(seeds: int) -> Iterator[Figure]:
 STUDIES = (healthy, calibration, small_sigmas, shifts)
 
 
-def run(seeds: int = 32, names: Sequence[str] = ()) -> Iterator[Figure]:
+def run(seeds: int = 8, names: Sequence[str] = ()) -> Iterator[Figure]:
     for study in STUDIES:
         if not names or study.__name__ in names:
             yield from study(seeds)

@@ -16,9 +16,12 @@ MOST_ROUNDS = 32
 def rounds(plant: Plant, chosen: Sequence[int]) -> list[list[int]]:
     """Group the chosen sensors into rounds, each of which is left out in one run.
 
-    Sensors in unconnected parts of a plant share a round at no cost. If that leaves too many
-    rounds, so do sensors that share no balance. Those that still find no room are in none.
+    Each has its own if there is room, since even unconnected tags help to tell a move from a spike.
+    Otherwise sensors in unconnected parts share one, and then those that share no balance. Those
+    that still find no room are in none.
     """
+    if len(chosen) <= MOST_ROUNDS:
+        return [[sensor] for sensor in chosen]
     variables, uses = _variables(plant), _uses(plant)
     parts = _parts(uses)
     found = _pack({sensor: [parts[variables[sensor]]] for sensor in chosen})

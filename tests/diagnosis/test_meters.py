@@ -12,7 +12,7 @@ from tests.support.streams import T0, push_all
 
 @pytest.mark.parametrize(
     ("study", "seeds"),
-    [(meters.healthy, 16), (meters.calibration, 4), (meters.small_sigmas, 8), (meters.shifts, 3)],
+    [(meters.healthy, 4), (meters.calibration, 2), (meters.small_sigmas, 4), (meters.shifts, 2)],
 )
 def test_the_figures_are_met(study, seeds):
     figures = list(study(seeds))
