@@ -105,16 +105,19 @@ def _cstr() -> Figure:
 
 
 _TIMER = """
-import json, sys, time
+import json, statistics, sys, time
 from rdr_stream import Reading, Reconciler
 from rdr_stream.plant.load import compile_plant
 table, rows, scans = json.load(sys.stdin)
 reconciler, readings = Reconciler(compile_plant(table)), [Reading(*row) for row in rows]
-for half in readings[: len(readings) // 2], readings[len(readings) // 2 :]:
-    start = time.process_time()
-    solved = [result.status for reading in half for result in reconciler.push(reading)]
-assert solved == ["ok"] * scans, solved
-print((time.process_time() - start) / scans)
+ends, solved = [], []
+for reading in readings:
+    for result in reconciler.push(reading):
+        ends.append(time.process_time())
+        solved.append(result.status)
+assert solved[-scans:] == ["ok"] * scans, solved
+# The median, since a kernel that is first needed late is loaded within a scan.
+print(statistics.median(b - a for a, b in zip(ends[-scans - 1 :], ends[-scans:])))
 """
 
 
