@@ -90,7 +90,8 @@ def _scans(plant: Plant, sent: Sequence[Sent], first: int) -> Iterator[Floats]:
 def beside_least_squares(case: Case, seeds: int) -> tuple[Outcome, Outcome]:
     plant, ours, theirs = case.network(case.sigma), [], []
     classical = replace(plant, method="ls", horizon=1, diagnosis=False)
-    for seed in range(seeds):
+    # A smaller plant gets more seeds, so that as many standing errors are drawn.
+    for seed in range(seeds * 28 // len(plant.sensors)):
         sent = list(simulate_blocks(plant, case.scenario(), seed))
         ours += _scans(plant, sent, case.first)
         theirs += _scans(classical, sent, case.first)

@@ -66,6 +66,8 @@ def _look_into(w: Watch, sensor: int, count: int) -> None:
             if own >= 3:
                 w.sizes[i] = changes.shift(h, own, s.sigma, math.sqrt(w.weights[i]), scratch)
                 noise[i] = w.weights[i] * max(h.power, 1.0) / own
+                # A young baseline is itself noisy, and began before spikes could be told apart.
+                lasting[i] += 2 * w.weights[i] / max(w.meters[i].samples - own, 1)
             else:  # A slow tag may be out of date by any amount.
                 w.sizes[i] = s.deviation
                 lasting[i] += w.weights[i] + (GATE * s.deviation) ** 2
@@ -121,7 +123,7 @@ def accuse(
     column = signature(ls, cause, w.sizes)
     belief, first = np.full(len(scores), -math.inf), cause
     for j in range(len(scores)):
-        if column[j] ** 2 > information[j] * information[cause] / 2 and _may_fail(w, j):
+        if column[j] ** 2 > information[j] * information[cause] / 4 and _may_fail(w, j):
             amount = scores[j] / information[j]
             belief[j] = scores[j] * amount / spread / 2 + _own_evidence(w, j, amount, since)
     for j in range(len(scores)):
@@ -133,7 +135,7 @@ def accuse(
     for j in range(len(scores)):
         alike = column[j] ** 2 > _ALIKE * information[j] * information[first]
         rival = j != first and belief[j] > belief[first] - DECISIVE
-        if rival and patient and not alike:
+        if patient and not alike and belief[j] > belief[first] - 2 * DECISIVE:
             return -1
         certain &= not (rival and alike)
         if j < n and information[j] > 0:
@@ -154,7 +156,7 @@ def accuse(
     faults.begin(
         f, amount, scale / max(w.tests.information[first], information[first]), smallest, since
     )
-    doubtful, belief[first] = belief[first] - DECISIVE, -math.inf
+    doubtful, belief[first] = belief[first] - 2 * DECISIVE, -math.inf
     f.first, f.ratio, f.certain, f.likely = first, 1.0, certain, True
     f.kind = faults.BIAS if first < n else faults.LEAK
     while True:
