@@ -96,9 +96,10 @@ class Reconciler:
 
     def push_block(self, readings: Readings) -> Results:
         """Take many readings, as if they were pushed one by one. It gives no warning."""
+        given: tuple[Any, ...] = readings
         columns = [
             column if column.dtype == kind and column.flags.carray else column.astype(kind)
-            for column, kind in zip(readings, _COLUMN_TYPES, strict=True)
+            for column, kind in zip(given, _COLUMN_TYPES, strict=True)
         ]
         if len({len(column) for column in columns}) > 1:
             raise ValueError("the columns of a block of readings differ in length")
