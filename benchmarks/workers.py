@@ -42,11 +42,12 @@ def run() -> Iterator[Figure]:
 
 
 def _timetable(streams: dict[str, Scans], period: float, at_once: int = 1) -> Timetable:
-    return sorted(
+    requests = (
         ((first + n / len(streams)) * period, _request(topic, scans[first : first + at_once]))
         for n, (topic, scans) in enumerate(streams.items())
         for first in range(0, len(scans), at_once)
     )
+    return sorted(requests, key=lambda request: request[0])
 
 
 def _request(topic: str, scans: Scans) -> bytes:
@@ -103,12 +104,12 @@ def _cpu_of(count: int) -> list[float]:
     return spent[1:]
 
 
-def _four_plants(site: Site, scans: int) -> dict[str, Scans]:
+def _four_plants(site: Site, scans: int, keys: str) -> dict[str, Scans]:
     streams = {}
     for n in range(4):
         path = site.path_of(name := f"smn-{n}")
         path.write_text(plant_path("smn").read_text().replace('"smn"', f'"{name}"', 1))
-        topic = site.add_source(name, 1, f'plant = "{name}"')
+        topic = site.add_source(name, 1, keys.format(name))
         streams[topic] = simulated(load_plant(path), scans, n)
     return streams
 
@@ -122,7 +123,7 @@ class _Released(Daemon):
 
 def _state() -> Figure:
     with bus.new_site(1) as site, ExitStack() as stack:
-        streams = _four_plants(site, 620)
+        streams = _four_plants(site, 620, 'plant = "{}"')
         groups = site.group, f"{site.group}.old"
         env = release_environment() | {"RDR_KAFKA__GROUP": groups[1], "RDR_HTTP__PORT": "0"}
         daemons = [bus.WarmDaemon(site.settings), _Released(site.settings, env=env)]
@@ -144,7 +145,7 @@ def _state() -> Figure:
 
 def _takeover() -> Iterator[Figure]:
     with bus.new_site(1) as site, ExitStack() as stack:
-        timetable = _timetable(_four_plants(site, 7000), 1 / 200, at_once=4)
+        timetable = _timetable(_four_plants(site, 7000, 'plants = ["{}"]'), 1 / 200, at_once=4)
         timeout = f"{SESSION_TIMEOUT}s"
         doomed, heir = _settled(stack, site, 2, 4, RDR_KAFKA__SESSION_TIMEOUT=timeout)
         (feeding := threading.Thread(target=_play, args=(site, timetable))).start()
