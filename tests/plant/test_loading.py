@@ -93,7 +93,8 @@ def test_the_full_example_means_what_it_says():
 
 @pytest.mark.parametrize("text", examples("plant-file.md") + examples("dynamic.md"))
 def test_every_plant_in_the_manual_loads(text):
-    assert (compile_plant(tomllib.loads(text)).dynamics is not None) == ("der(" in text)
+    dynamic = "der(" in text or "stock =" in text
+    assert (compile_plant(tomllib.loads(text)).dynamics is not None) == dynamic
 
 
 def test_without_stale_after_it_adapts_to_each_sensor():

@@ -10,11 +10,17 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.admin import MemberToRemove
 from rdr_stream.transports.base import NotYet, Store
 from tests.support.kafka.cluster import Cluster, tool
 from tests.support.processes import PATIENCE, SHARED, wait_until
+
+_NO_COORDINATOR_YET = (
+    errors.CoordinatorNotAvailableError,
+    errors.CoordinatorLoadInProgressError,
+    errors.NotCoordinatorError,
+)
 
 
 @cache
@@ -125,8 +131,13 @@ class Kafka:
 
     def group_offsets(self, group: str) -> dict[tuple[str, int], int]:
         """Return what a lag tool sees."""
-        with self.admin() as admin:
-            found = admin.list_group_offsets(group)[group]
+
+        def ask() -> Any:
+            # A new broker makes its offsets topic when it is first asked for a coordinator.
+            with self.admin() as admin, suppress(*_NO_COORDINATOR_YET):
+                return admin.list_group_offsets(group)
+
+        found = wait_until(ask)[group]
         return {(tp.topic, tp.partition): at.offset for tp, at in found.items()}
 
 
