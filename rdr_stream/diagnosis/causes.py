@@ -8,7 +8,7 @@ from rdr_stream.arrays import Floats
 from rdr_stream.diagnosis import changes, faults
 from rdr_stream.diagnosis.frozen import at_rest
 from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING, RECENT, smallest_fault
-from rdr_stream.diagnosis.meters import sigma_of, standing_share
+from rdr_stream.diagnosis.meters import sigma_of, standing_share, trusted
 from rdr_stream.diagnosis.motion import NEWEST
 from rdr_stream.diagnosis.sifting import start_afresh
 from rdr_stream.diagnosis.watch import Watch
@@ -64,10 +64,13 @@ def _look_into(w: Watch, sensor: int, count: int) -> None:
             own = changes.samples_since(h, since)
             lasting[i] = w.weights[i] * h.wander + _unsettled(w, i)
             if own >= 3:
-                w.sizes[i] = changes.shift(h, own, s.sigma, math.sqrt(w.weights[i]), scratch)
+                trust = trusted(w.meters[i], s.noise / s.sigma**2)
+                w.sizes[i] = changes.shift(
+                    h, own, trust * s.sigma, math.sqrt(w.weights[i]), scratch
+                )
                 noise[i] = w.weights[i] * max(h.power, 1.0) / own
                 # A young baseline is itself noisy, and began before spikes could be told apart.
-                lasting[i] += 2 * w.weights[i] / max(w.meters[i].samples - own, 1)
+                lasting[i] += 2 * trust * w.weights[i] / max(w.meters[i].samples - own, 1)
             else:  # A slow tag may be out of date by any amount.
                 w.sizes[i] = s.deviation
                 lasting[i] += w.weights[i] + (GATE * s.deviation) ** 2

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdr_stream.arrays import Floats, Records, records
-from rdr_stream.diagnosis.limits import LIFETIME
+from rdr_stream.diagnosis.limits import LIFETIME, MEMORY
 from rdr_stream.estimation.sigma import sigma_at
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
@@ -106,6 +106,19 @@ def noise_share(spec: Records, meter: Records, level: float) -> float:
 @kernel
 def standing_share(meter: Records, noise: float) -> float:
     return max(1 - noise, 0.0) + meter.excess
+
+
+@kernel
+def averaged_noise(meter: Records, noise: float) -> float:
+    """Return the variance that noise leaves in the baseline."""
+    return noise / min(max(meter.samples, 1), MEMORY)
+
+
+@kernel
+def trusted(meter: Records, noise: float) -> float:
+    """Return the share of the baseline that is offset. With no standing error it is all noise."""
+    standing = standing_share(meter, noise)
+    return standing / (standing + averaged_noise(meter, noise))
 
 
 @kernel

@@ -196,7 +196,11 @@ def _spread(horizon: Floats, count: int) -> float:
 @kernel
 def _by_chance(track: Records, gains: Floats) -> float:
     """Return the variance of `trend` at rest. Errors sum to the forecast's change: it is small."""
-    return track.errors[0] / (min(max(track.samples, 1), RECENT) ** 2 * gains[0] * (2 - gains[0]))
+    samples = max(track.samples - _FIRST, 1)
+    # The forecast began at a single sample, whose error fades from the mean only slowly.
+    start = math.exp(-2 * max(samples / RECENT - 1, 0.0)) if samples < MEMORY else 0.0
+    change = 1 / (gains[0] * (2 - gains[0])) + start / gains[0] ** 2
+    return track.errors[0] * change / min(samples, RECENT) ** 2
 
 
 @kernel

@@ -8,7 +8,7 @@ from rdr_stream.arrays import Bools, Floats, Ints, Records
 from rdr_stream.diagnosis import changes, faults, motion, sifting, spikes
 from rdr_stream.diagnosis.frozen import at_rest, watch_repeats
 from rdr_stream.diagnosis.limits import GATE, LASTING, LIFETIME, MEMORY, RECENT
-from rdr_stream.diagnosis.meters import learn_noise, noise_share, sigma_of
+from rdr_stream.diagnosis.meters import learn_noise, noise_share, sigma_of, trusted
 from rdr_stream.diagnosis.standing import offset_of
 from rdr_stream.diagnosis.watch import Watch, horizon
 from rdr_stream.estimation.factor import INVERTED, PROGRESS, copy
@@ -74,6 +74,7 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
         variance = math.inf
         if s.live:
             w.values[i] = s.reading - offset_of(spec, w.meters[i], s.reading, s.sigma)
+            w.values[i] += _untrusted(w.meters[i], s)
             variance = s.sigma**2 if spec.holds else s.noise
             if spec.lab or not s.fresh:
                 variance += motion_since(spec, w.tracks[i], plant.now)
@@ -88,6 +89,12 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
         cause = len(samples) + node
         w.open_nodes[node] = w.suspended[node] or w.faults[cause].first == cause
     return taken
+
+
+@kernel
+def _untrusted(meter: Records, s: Records) -> float:
+    """Return the part of the baseline that is left in a sample."""
+    return (1 - trusted(meter, s.noise / s.sigma**2)) * meter.baseline * s.sigma
 
 
 @kernel
@@ -264,6 +271,7 @@ def _learn_noise(
 def _learn_offset(w: Watch, i: int) -> bool:
     """Move the baseline towards the sample. Return whether the meter has only now settled."""
     spec, meter, history, s = w.specs[i], w.meters[i], w.histories[i], w.samples[i]
+    deviation = s.deviation - _untrusted(meter, s)
     meter.samples += 1
     # An offset that wanders is followed more closely.
     rate, learned = max(1 / min(meter.samples, MEMORY), min(history.wander, 1.0) / RECENT), 0.0
@@ -271,7 +279,7 @@ def _learn_offset(w: Watch, i: int) -> bool:
     meter.magnitude += rate * (abs(s.estimate - spec.zero) - meter.magnitude)
     if meter.samples > LASTING and not (s.aside or w.faults[i].first == i):
         widest = GATE * math.sqrt(1 + meter.excess)
-        learned = rate * min(max(s.deviation / s.sigma, -widest), widest)
+        learned = rate * min(max(deviation / s.sigma, -widest), widest)
         meter.baseline += learned
     # One more spike says the less of a fault, the more of them the tag has.
     rarity = -math.log(spikes.spike_rate(w.spikes[i], w.plant[0])) if s.aside else math.inf

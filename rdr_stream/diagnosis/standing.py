@@ -7,8 +7,8 @@ import numpy as np
 
 from rdr_stream.arrays import Floats, Records
 from rdr_stream.diagnosis.causes import accuse, signature
-from rdr_stream.diagnosis.limits import GATE, LASTING, MEMORY
-from rdr_stream.diagnosis.meters import standing_share
+from rdr_stream.diagnosis.limits import GATE, LASTING
+from rdr_stream.diagnosis.meters import averaged_noise, standing_share
 from rdr_stream.diagnosis.watch import Watch
 from rdr_stream.estimation.factor import clear
 from rdr_stream.estimation.projector import LeastSquares, respond, weigh
@@ -22,12 +22,6 @@ _AT_ONCE = 12
 @kernel
 def offset_of(spec: Records, meter: Records, level: float, sigma: float) -> float:
     return meter.gain * (level - spec.zero) + meter.baseline * sigma
-
-
-@kernel
-def averaged_noise(meter: Records, noise: float) -> float:
-    """Return the variance that noise leaves in the baseline."""
-    return noise / min(max(meter.samples, 1), MEMORY)
 
 
 @kernel

@@ -5,9 +5,8 @@ import math
 from rdr_stream.arrays import Records, records
 from rdr_stream.diagnosis import motion
 from rdr_stream.diagnosis.limits import DECISIVE
-from rdr_stream.diagnosis.meters import QUIETEST, noise_share, sigma_of, standing_share
+from rdr_stream.diagnosis.meters import QUIETEST, noise_share, sigma_of, standing_share, trusted
 from rdr_stream.diagnosis.rounds import motion_since
-from rdr_stream.diagnosis.standing import averaged_noise
 from rdr_stream.diagnosis.watch import Watch, horizon
 from rdr_stream.jit import kernel
 
@@ -58,9 +57,8 @@ def give_verdicts(w: Watch, verdicts: Records, efficiency: float) -> None:
         v.standing = standing * meter.uncalibrated + fault + shared
         v.variance = v.standing + noise * averaged + passing
         v.stated = sigma**2 * (1 - min(share, 1.0) * (1 - averaged)) + passing + fault
-        trusted = standing / (standing + averaged_noise(meter, noise))
         v.correction = meter.gain * (track.location - spec.zero) + v.amount
-        v.correction += trusted * meter.baseline * sigma
+        v.correction += trusted(meter, share) * meter.baseline * sigma
         v.sigma = math.sqrt(standing + noise + s.blur + moved)
         v.offset_sigma = sigma * math.sqrt(meter.uncertainty)
         if math.isnan(v.offset_sigma) or shared:

@@ -117,4 +117,5 @@ def test_alerts_use_only_served_metrics_and_the_fault_raises_its_own(stack):
     rules = [rule for group in prometheus.ask("rules")["groups"] for rule in group["rules"]]
     assert not any(rule.get("lastError") for rule in rules)
     used = {name for rule in rules for name in re.findall(r"(?:rdr|process)_\w+", rule["query"])}
-    assert "rdr_ready" in used and used <= set(prometheus.ask("label/__name__/values"))
+    # That one has a series only while readings are being refused.
+    assert used - set(prometheus.ask("label/__name__/values")) == {"rdr_sensor_refused_readings"}

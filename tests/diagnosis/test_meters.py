@@ -10,9 +10,10 @@ from rdr_stream.plant.load import compile_plant
 from tests.support.streams import T0, push_all
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize(
     ("study", "seeds"),
-    [(meters.healthy, 4), (meters.calibration, 2), (meters.small_sigmas, 4), (meters.shifts, 2)],
+    [(meters.healthy, 8), (meters.calibration, 2), (meters.small_sigmas, 4), (meters.shifts, 2)],
 )
 def test_the_figures_are_met(study, seeds):
     figures = list(study(seeds))

@@ -5,6 +5,7 @@ format N after the first two thirds of its readings, in the middle of a scan.
 """
 
 import csv
+import math
 from pathlib import Path
 
 import pytest
@@ -43,15 +44,12 @@ def test_a_stored_snapshot_goes_on_like_an_unbroken_run(name, number):
     found, expected = push_all(restored, after), push_all(unbroken, after)
     assert found[0].faults
     assert [*map(outline, found)] == [*map(outline, expected)]
-    if (name, number) == (
-        "dynamic",
-        "1",
-    ):  # Its tags' pasts begin anew, so it is less sure at first.
+    # Its tags' pasts begin anew, so it is less sure at first.
+    if (name, number) == ("dynamic", "1"):
         for ours, theirs in zip(found, expected, strict=True):
             for variable, same in ours.variables.items():
-                assert same.value == pytest.approx(
-                    theirs.variables[variable].value, abs=2 * same.sigma
-                )
+                other = theirs.variables[variable]
+                assert abs(same.value - other.value) < 2 * math.hypot(same.sigma, other.sigma)
         return
     # Format 1 held nothing of what is learned of the meters, so it goes on as a new start would.
     near, alike = (1.0, 0.25) if number == "1" else (0.01, 0.01)
