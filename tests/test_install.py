@@ -113,7 +113,9 @@ def test_a_read_only_install_from_a_wheel_reconciles_with_cached_code(clone, rea
     reconciler = Reconciler(plant)
     scans = simulate(plant, {"scans": 20}, 0)
     expected = [result for scan, _ in scans for each in scan for result in reconciler.push(each)]
-    expected += reconciler.flush()
+    last = reconciler.flush_block()
+    assert last.json_lines()
+    expected += last
     # What that has compiled goes into the user's cache, where an earlier run would have left it.
     cache = tmp_path / "cache"
     for index in PACKAGES["rdr_stream"].rglob("__pycache__/*.nb[ic]"):
