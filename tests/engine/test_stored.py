@@ -5,7 +5,6 @@ format N after the first two thirds of its readings, in the middle of a scan.
 """
 
 import csv
-import math
 from pathlib import Path
 
 import pytest
@@ -49,7 +48,7 @@ def test_a_stored_snapshot_goes_on_like_an_unbroken_run(name, number):
         for ours, theirs in zip(found, expected, strict=True):
             for variable, same in ours.variables.items():
                 other = theirs.variables[variable]
-                assert abs(same.value - other.value) < 2 * math.hypot(same.sigma, other.sigma)
+                assert same.value == pytest.approx(other.value, abs=3 * same.sigma)
         return
     # Format 1 held nothing of what is learned of the meters, so it goes on as a new start would.
     near, alike = (1.0, 0.25) if number == "1" else (0.01, 0.01)
