@@ -54,6 +54,7 @@ def name_changes(w: Watch) -> None:
 def _look_into(w: Watch, sensor: int, count: int) -> None:
     ls, n, trigger = w.tests, len(w.samples), w.histories[sensor]
     weigh(ls, w.weights, w.open_nodes)
+    count = changes.since_leap(trigger, count, 3 * GATE * w.samples[sensor].sigma)
     since, scratch = trigger.times[(trigger.length - count) % RECENT], np.empty(RECENT)
     noise, lasting = np.zeros(n), np.zeros(n)
     near = signature(ls, sensor, w.sizes)

@@ -96,6 +96,20 @@ def dies_away(h: Records, count: int) -> bool:
 
 
 @kernel
+def since_leap(h: Records, count: int, least: float) -> int:
+    """Clipped scores date a large step only roughly. Its deviations date it to the sample."""
+    a, b = h.deviations[(h.length - 1) % RECENT], h.deviations[(h.length - 2) % RECENT]
+    size = max(min(a, b), min(max(a, b), h.deviations[(h.length - 3) % RECENT]))
+    best, most, total = count, -math.inf, 0.0
+    for k in range(1, count + 1 if abs(size) > least else 0):
+        deviation = h.deviations[(h.length - k) % RECENT]
+        total += abs(deviation) - abs(deviation - size)
+        if k >= LASTING and total > most:
+            best, most = k, total
+    return best
+
+
+@kernel
 def samples_since(h: Records, time: float) -> int:
     count = 0
     while count < min(h.length, RECENT) and h.times[(h.length - 1 - count) % RECENT] >= time:
