@@ -25,11 +25,6 @@ def record(floats: str, ints: str = "") -> np.dtype[np.void]:
     return np.dtype(fields, align=True)
 
 
-def words(records: Records) -> Ints:
-    """View records whose fields are all eight bytes wide as a table, which a snapshot can hold."""
-    return records.view(np.int64).reshape(len(records), -1)
-
-
 def store_columns(records: Records, names: Iterable[str] | None = None) -> dict[str, Any]:
     """Return fields of an array of records as named arrays, which a snapshot can hold."""
     return {name: np.asarray(records[name]) for name in names or records.dtype.names}
