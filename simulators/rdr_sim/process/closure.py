@@ -7,20 +7,23 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.optimize import least_squares
 from scipy.sparse.linalg import splu, spsolve
 
+from rdr_sim.process import newton
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.plant.model import Plant
 
 RELUCTANT = 1e-3
 """The freedom, as a share of the usual one, of a variable that should move only if it must."""
 
-_TOLERANCE = 1e-12
 _LOOSE = 1e3
 _STEPS = 100
 _DENSE_UP_TO = 150
 _RIDGE = 1e-11
+_REPEATS = 1e-13
+"""The ridge that lets balances repeat each other."""
 
 
 class Equations(Protocol):
@@ -44,6 +47,7 @@ class Closure:
         self.lower, self.upper = balances.lower, balances.upper
         self.rows = len(balances.names)
         self._columns = np.repeat(np.arange(len(self.lower)), np.diff(balances.indptr))
+        self._places = np.array([balances.indices, self._columns], np.int64)
         flows = np.isin(np.arange(len(self.lower)), flows_of(plant))
         self._signed = flows if signed is None else signed
         self._nodes = plant.nodes
@@ -54,11 +58,12 @@ class Closure:
 
         Variables move from `wanted` in proportion to their `freedom`; zero holds one fast.
         """
-        start = np.clip(wanted, self.lower, self.upper)
-        if np.any((np.abs(start - wanted) > 1e-9 * np.abs(wanted)) & (freedom == 0)):
-            return None
         # Flows keep the direction that their nodes give them if they can, even with no bound.
-        forward = np.where(self._signed & (start >= 0), np.maximum(self.lower, 0.0), self.lower)
+        start, forward, possible = newton.begin(
+            wanted, freedom, self.lower, self.upper, self._signed
+        )
+        if not possible:
+            return None
         with np.errstate(all="ignore"):
             state = self._without_inequalities(start, freedom, losses, forward)
             if state is None:
@@ -143,40 +148,35 @@ class Closure:
     def _newton(
         self, state: Floats, freedom: Floats, losses: Floats | float, lower: Floats
     ) -> Floats | None:
-        # A variable's freedom shrinks as it nears a bound, so the rest take up the change and
-        # flows stay positive without an active set.
-        before = None
+        before, upper, places = None, self.upper, self._places
         for _ in range(_STEPS):
             residual, entries = self._balances.evaluate(state)
             residual = residual - losses
-            # A held variable's slope does not matter, and may be infinite, as sqrt's is at zero.
-            entries = np.where(np.isfinite(entries) | (freedom > 0)[self._columns], entries, 0.0)
-            if not (np.isfinite(residual).all() and np.isfinite(entries).all()):
+            verdict = newton.judge(state, freedom, residual, entries, places)
+            if verdict == newton.CLOSED:
+                return state
+            if verdict == newton.UNDEFINED:
                 if before is None:
                     return None
                 state = before + 0.4 * (state - before)  # The step left a root's or log's domain.
                 continue
-            terms = self._row_sums(np.abs(entries) * (np.abs(state) + freedom)[self._columns])
-            if np.all(np.abs(residual) <= _TOLERANCE * terms):
-                return state
-            room = np.minimum(freedom, np.minimum(state - lower, self.upper - state))
-            step = room * self._least_step(entries * room[self._columns], residual)
-            gaps = np.where(step < 0, state - lower, self.upper - state)
-            reach = np.min(gaps / np.abs(step), where=step != 0, initial=np.inf)
-            before, state = state, state + min(1.0, 0.9 * reach) * step
+            room, slopes, misfit = newton.scale(
+                state, freedom, lower, upper, residual, entries, places
+            )
+            multipliers = self._multipliers(slopes, misfit)
+            before, state = (
+                state,
+                newton.stepped(state, room, lower, upper, slopes, multipliers, places),
+            )
         return None
 
-    def _least_step(self, entries: Floats, residual: Floats) -> Floats:
-        """Return the shortest step that cancels the residual. The ridge lets balances repeat."""
-        norms = np.sqrt(self._row_sums(entries**2))
-        norms[norms == 0] = 1.0
-        jacobian = self._matrix(entries / norms[self._balances.indices])
-        normal = jacobian @ jacobian.T
-        if sparse.issparse(normal):
-            multipliers = spsolve(normal + 1e-13 * sparse.eye_array(self.rows), residual / norms)
-        else:
-            multipliers = np.linalg.solve(normal + 1e-13 * np.eye(self.rows), residual / norms)
-        return -(jacobian.T @ multipliers)
+    def _multipliers(self, slopes: Floats, misfit: Floats) -> Floats:
+        """Return those of the shortest step that cancels the misfit."""
+        if len(self.lower) <= _DENSE_UP_TO:
+            normal = newton.normal_matrix(slopes, self._places, self.rows, _REPEATS)
+            return lapack.dgesv(normal, misfit)[2]
+        jacobian = self._matrix(slopes)
+        return spsolve(jacobian @ jacobian.T + _REPEATS * sparse.eye_array(self.rows), misfit)
 
     def _search(self, start: Floats, freedom: Floats, losses: Floats | float) -> Floats:
         """Come near a solution by a trust-region method, where Newton's steps do not."""

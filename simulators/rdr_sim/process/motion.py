@@ -86,11 +86,11 @@ class Motion:
         freedom = np.append(sizes, scale / self._period)
         freedom[self.states + self.inputs + self.constants] = 0.0
         lower, upper = self._closure.lower[self.states], self._closure.upper[self.states]
-        latest = np.append(state, np.zeros(len(scale)))
+        latest, states = np.append(state, np.zeros(len(scale))), np.array(self.states)
 
         def rates(values: Floats, _time: float) -> Floats:
             # The integrator's trial steps may pass a bound that the solution only nears.
-            latest[self.states] = np.clip(values, lower, upper)
+            latest[states] = np.minimum(np.maximum(values, lower), upper)
             found = self._closure.close(latest, freedom, losses)
             if found is None:
                 raise Stuck("the equations have no solution within the bounds")

@@ -62,7 +62,7 @@ class Mover:
         kept = _USUAL_MEMORY if kept is None else kept
         fresh = self._rng.standard_normal(len(self._drawn))
         self._drawn = kept * self._drawn + math.sqrt(1 - kept**2) * fresh
-        return tuple(np.expm1(share * self._drawn) / share if share else self._drawn)
+        return tuple((np.expm1(share * self._drawn) / share if share else self._drawn).tolist())
 
     def apply(self, state: Floats, extent: tuple[float, ...]) -> Floats:
         """Return the state with the move's own variables changed, and the others not yet."""
