@@ -26,9 +26,12 @@ LONGEST_REPLAY = 4.0
 """The engine's seconds in all trails of a worker, beyond which the dearest end in snapshots."""
 
 _SHOW_POSITIONS_EVERY = 2.0
-_SAVE_MARKS_EVERY, _SAVE_MARKS_AFTER = 10.0, 100_000
-"""In seconds and in messages. A new owner reads again what came since, and passes over it."""
-_LONGEST_COMMIT_GAP = 2.0
+_SAVE_MARKS_EVERY, _SAVE_MARKS_AFTER = 10.0, 2**21
+"""In seconds and in bytes of input. A new owner must decode again all that came since the marks,
+only to pass over it, and publishes nothing meanwhile."""
+_INPUT_PER_MARK_BYTE = 100
+"""Marks hold what decoders have learnt, which can be large. Such marks are saved less often."""
+_LONGEST_COMMIT_GAP = 1.0
 _LARGEST_COMMIT = 8 * 2**20
 _KEPT_FOR_HALTED = 500_000
 """How many messages a journal keeps for a halted plant. A full one would stop all the others."""
@@ -63,6 +66,7 @@ class Session:
         self._shown: dict[int, dict[str, int]] = {}
         self._committed_at = self._shown_at = self._saved_at = -math.inf
         self._commit_cost = 0.0
+        self._mark_bytes: dict[int, int] = {}
 
     @property
     def answered_at(self) -> float:
@@ -85,12 +89,13 @@ class Session:
         outbox.take_letters(feed.refusals.letters)
         now = time.monotonic()
         is_time = now - self._shown_at >= max(_SHOW_POSITIONS_EVERY, 10 * self._commit_cost)
+        worth = _INPUT_PER_MARK_BYTE * sum(self._mark_bytes.values())
+        is_far = feed.unsaved > max(_SAVE_MARKS_AFTER, worth)
         # Marks in a log that was made anew must go in the same commit as its first readings.
         if is_time or feed.unsaved == math.inf:
-            is_far = feed.unsaved > _SAVE_MARKS_AFTER
             self._commit_all(self._records, is_far or now - self._saved_at >= _SAVE_MARKS_EVERY)
         elif outbox.size and self._is_due(now - self._committed_at):
-            self._commit(list(outbox.outputs), outbox.letters, {})
+            self._commit(self._records if is_far else list(outbox.outputs), is_far, {})
 
     def finish(self, kept: Collection[int] | None = None) -> None:
         """Commit with snapshots, so that a new release or plant file has nothing to replay."""
@@ -113,10 +118,8 @@ class Session:
             low = {n: (of_all if self._routes.keeper(n) == shard else own)[n] for n in logs}
             if shard in shards and low != self._shown.get(shard):
                 shown[shard] = low
-        self._commit(shards, shards if saves_marks else self._outbox.letters, shown)
+        self._commit(shards, saves_marks, shown)
         self._shown_at = time.monotonic()
-        if saves_marks:
-            self._saved_at, self._feed.unsaved = self._shown_at, 0
 
     def _shorten_trails(self) -> None:
         excess = sum(job.trail.seconds for job in self._all) - LONGEST_REPLAY
@@ -129,13 +132,16 @@ class Session:
         return self._routes.logs_by_shard(self._feed.ends, self._records)
 
     def _commit(
-        self, shards: Collection[int], saved: Collection[int], shown: dict[int, dict[str, int]]
+        self, shards: Collection[int], saves_marks: bool, shown: dict[int, dict[str, int]]
     ) -> None:
-        """Commit what `shards` have. Those `saved` also store their marks."""
+        """Commit what `shards` have. One with dead letters always saves its marks."""
         started = time.monotonic()
-        records = self._shard_records(saved)
+        records = self._shard_records(shards if saves_marks else self._outbox.letters)
         prepared = (self._prepare(n, records.get(n), shown.get(n, {})) for n in shards)
-        if not (commits := [each for each in prepared if each]):
+        commits = [each for each in prepared if each]
+        if saves_marks:
+            self._saved_at, self._feed.unsaved = started, 0
+        if not commits:
             return
         try:
             self._store.commit(commits)
@@ -182,6 +188,7 @@ class Session:
         )
         if record and (record != self._records[shard] or self._saved_at == -math.inf):
             records[SHARD_RECORD] = pack(record)
+            self._mark_bytes[shard] = len(records[SHARD_RECORD])
         outputs = self._outbox.outputs.get(shard, [])
         followed = frozenset(name for name in shown if self._routes.keeper(name) != shard)
         return Commit(shard, outputs, records, shown, followed) if records or shown else None

@@ -101,3 +101,24 @@ def test_a_damaged_trail_is_refused_like_a_damaged_snapshot():
     bus.records[shard_of("header", 3)][trail_record_name("header", 2)] += b"x"
     with pytest.raises(InputError, match="damaged"), running(bus, [plant]) as run:
         run.wait_for(lambda: False)
+
+
+def test_a_new_owner_reads_little_again_however_seldom_the_clock_saves_marks(monkeypatch):
+    """While it passes over what the plants already have, it publishes nothing."""
+    for name in ("_SHOW_POSITIONS_EVERY", "_SAVE_MARKS_EVERY"):
+        monkeypatch.setattr(session, name, 1e6)
+    plant, bus = header(text=PROMPT), UnevenBus()
+    scans = simulated(plant, 60)
+    with running(bus, [plant]) as run:
+        for count, scan in enumerate(scans[:-1], 1):
+            bus.send((key, payload.ljust(50_000)) for key, payload in by_tag([scan]))
+            run.wait_for(lambda count=count: len(bus.published()) == count)
+        left = UnevenBus()
+        left.logs, left.outputs, left.records = deepcopy((bus.logs, bus.outputs, bus.records))
+    asked, read = [], left.read
+    left.read = lambda positions, timeout: asked.append(positions["in:0"]) or read(positions, 0)
+    left.send(by_tag(scans[-1:]))
+    with running(left, [plant]) as run:
+        run.wait_for(lambda: len(left.published()) >= 60)
+    assert left.published() == unbroken(plant, scans)
+    assert sum(len(each.payload) for each in left.logs["in:0"][max(asked[0], 0) :]) < 2.5e6

@@ -27,6 +27,8 @@ RECONNECT_ALLOWANCE = 15.0
 
 _IDLE_WAIT, _SHORT_WAIT = 0.1, 0.005
 _ASK_ENDS_EVERY = 0.4
+_ENVELOPE = 100
+"""To read a message at all costs about as much as to decode so many bytes."""
 
 
 class Feed:
@@ -46,7 +48,7 @@ class Feed:
         self.answered_at = -math.inf
         """When the bus last showed that it is there."""
         self.unsaved = 0.0
-        """How many messages the front has read since the session saved its marks."""
+        """How many bytes the front has read since the session saved its marks."""
         self._settings, self._routes, self._metrics = settings, routes, metrics
         self._noticed_at, self._has_news = -math.inf, False
         marks = {shard: offsets_of(record.marks) for shard, record in resumed.records.items()}
@@ -104,7 +106,8 @@ class Feed:
         if batch.next < intake.progress.positions[batch.log]:
             self._start_over(batch.log)
         intake.take(batch)
-        self.unsaved += len(batch.messages) * (intake is self.front)
+        if intake is self.front:
+            self.unsaved += sum([len(each.payload) + _ENVELOPE for each in batch.messages])
         self._has_news |= bool(batch.messages)
 
     def _start_over(self, name: str) -> None:

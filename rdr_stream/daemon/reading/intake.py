@@ -30,6 +30,7 @@ MOST_WAITING = 200_000
 _ROUND = 0.2
 """The seconds that all plants together get before the next read."""
 _LEAST_SHARE = 0.01
+_BEHIND_AFTER = 1.0
 
 
 class Intake:
@@ -97,8 +98,11 @@ class Intake:
 
     @property
     def is_behind(self) -> bool:
-        """Whether input is known to be there that a round has not got through."""
-        return bool(self.overworked) or not all(map(self.progress.at_end, self.progress.positions))
+        """Whether there is a backlog. Under a steady flow something is always unread."""
+        progress, lately = self.progress, time.monotonic() - _BEHIND_AFTER
+        return bool(self.overworked) or any(
+            at < lately and not progress.at_end(name) for name, at in progress.drained_at.items()
+        )
 
     def has_reached(self, positions: Mapping[str, int]) -> bool:
         return all(at >= positions[name] for name, at in self.progress.positions.items())
