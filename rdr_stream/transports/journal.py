@@ -17,7 +17,7 @@ _ROW_OVERHEAD = 24
 _SIZE = f"coalesce(sum(length(payload) + length(topic) + {_ROW_OVERHEAD}), 0)"
 _READ_MESSAGES = 4000
 _DROP_MESSAGES = 100
-_READ_BYTES = 8 * 1024 * 1024
+_READ_BYTES = 1024 * 1024
 
 Arrival = tuple[str, bytes, float]
 """Topic, payload and the time of arrival."""

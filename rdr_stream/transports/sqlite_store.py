@@ -28,6 +28,7 @@ class SqliteStore:
         """
         self._state, self._sink, self._topics = state, sink, topics
         self._uses = {topic: use for use, topic in topics.items()}
+        self._is_emptied = False
 
     def shards(self) -> tuple[int, frozenset[int]]:
         return 1, frozenset({0})
@@ -40,14 +41,14 @@ class SqliteStore:
         return dict.fromkeys(shards, records)
 
     def commit(self, commits: Sequence[Commit]) -> None:
-        outputs = (out for commit in commits for out in commit.outputs if self._fits(out))
+        outputs = [out for commit in commits for out in commit.outputs if self._fits(out)]
         rows = [(self._uses[out.topic], out.key, out.payload) for out in outputs]
         with self._state.transaction(durable=True) as db:
             for commit in commits:
                 db.executemany("REPLACE INTO records VALUES (?, ?)", commit.records.items())
             if rows:
                 db.execute("INSERT INTO outbox VALUES (NULL, ?)", (msgspec.msgpack.encode(rows),))
-        self._empty_outbox()
+        self._empty_outbox(outputs if self._is_emptied else None)
 
     def close(self) -> None:
         self._sink.close()
@@ -69,16 +70,21 @@ class SqliteStore:
             output.key,
         )
 
-    def _empty_outbox(self) -> None:
+    def _read_outbox(self) -> list[Output]:
         with self._state.transaction() as db:
             waiting = db.execute("SELECT outputs FROM outbox ORDER BY id").fetchall()
         rows = (row for (packed,) in waiting for row in _decode_rows(packed))
-        outputs = [Output(self._topics[use], key, payload) for use, key, payload in rows]
+        return [Output(self._topics[use], key, payload) for use, key, payload in rows]
+
+    def _empty_outbox(self, known: list[Output] | None = None) -> None:
+        """`known` is all that it holds, which spares reading it back."""
+        self._is_emptied, outputs = False, self._read_outbox() if known is None else known
         try:
             self._sink.publish(outputs)
         except TooLarge as error:
             # It is committed, so halting its plant would not get it out of the way.
             raise BusError(f"{error} What is already committed needs the higher limit.") from None
-        if waiting:
+        if outputs:
             with self._state.transaction() as db:
                 db.execute("DELETE FROM outbox")
+        self._is_emptied = True

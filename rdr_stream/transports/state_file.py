@@ -75,6 +75,8 @@ class StateFile:
                 f"it has format {found}, and this version reads up to {STATE_FORMAT}. "
                 "Upgrade rdr-stream, or move the file away to start afresh."
             )
+        # Some builds overwrite what is deleted, and so write every message twice.
+        self._db.execute("PRAGMA secure_delete = OFF")
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA journal_size_limit = 16777216")
         self._db.executescript(_SCHEMA if is_new else "BEGIN IMMEDIATE; COMMIT;")

@@ -3,19 +3,18 @@
 import os
 import signal
 
-from paho.mqtt.client import Client
-
 from rdr_stream.transports import journal
 from rdr_stream.transports.journal import Journal
+from rdr_stream.transports.mqtt.receiver import Receiver
 from rdr_stream.transports.mqtt.sink import MqttSink
 from rdr_stream.transports.sqlite_store import SqliteStore
 
 POINTS = {
     "received, not on disk": (Journal, "append", 4),
-    "on disk, not all acknowledged": (Client, "ack", 100),
+    "on disk, not acknowledged": (Receiver, "_acknowledge", 4),
     "reconciled, not committed": (SqliteStore, "commit", 3),
     "committed, not all published": (MqttSink, "_send", 5),
-    "sent, not yet confirmed": (MqttSink, "_on_publish", 5),
+    "sent, not yet confirmed": (MqttSink, "_on_confirmed", 5),
     "published, input not yet released": (Journal, "drop_before", 3),
 }
 """The method that the process does not live to run, and the most calls that it may survive."""

@@ -1,98 +1,168 @@
 """One connection to an MQTT broker, driven by the thread that made it.
 
-A lost connection is never resumed in place: its owner makes a new one. Nothing that paho has queued
+A lost connection is never resumed in place: its owner makes a new one. Nothing that is queued
 then outlives the connection, and no acknowledgement can reach a later one.
 """
 
 import math
+import select
 import socket
 import ssl
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
-from paho.mqtt import client as paho
-from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.properties import Properties
-from paho.mqtt.reasoncodes import ReasonCode
 
 from rdr_stream.transports.base import BusError
+from rdr_stream.transports.mqtt import packets
 from rdr_stream.transports.mqtt.settings import MqttSettings
 
 KEEPALIVE = 15
 PATIENCE = 10.0
 """Seconds for which the broker may leave a request unanswered."""
 
-_SESSION_SECONDS = 7 * 24 * 3600
-# Mosquitto holds an MQTT 5 client to this number in place of its own 20 messages in flight.
-_RECEIVE_MAXIMUM = 20_000
 _USUAL_WINDOW = 20
 _LINGER = 1.0
+_AT_ONCE = 2**18
+_WOULD_BLOCK = BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 
 
 class Connection:
-    """Set `client`'s callbacks, then `open`. Every failure is a BusError."""
+    """Set the callbacks, then `open`. Every failure is a BusError."""
 
     def __init__(self, settings: MqttSettings, client_id: str, persistent: bool) -> None:
-        self.is_v5 = settings.protocol == "5"
+        self.dialect = packets.Dialect(settings)
         self.session_present = False
         self.window = _USUAL_WINDOW
         """How many unacknowledged messages the broker takes from us."""
         self.largest_packet = math.inf
-        self._settings = settings
-        self._persistent = persistent
+        self.on_delivery: Callable[[packets.Delivery], None] = lambda delivery: None
+        self.on_confirmed: Callable[[int, int], None] = lambda number, code: None
+        self.grants: bytes | None = None
+        """The reason code for each filter, once a subscription is answered."""
+        self._settings, self._client_id, self._persistent = settings, client_id, persistent
+        self._socket: socket.socket | None = None
+        self._incoming, self._outgoing = bytearray(), bytearray()
         self._refusal: str | None = None
-        self._accepted = False
-        self.client = paho.Client(
-            CallbackAPIVersion.VERSION2,
-            client_id,
-            clean_session=None if self.is_v5 else not persistent,
-            protocol=paho.MQTTv5 if self.is_v5 else paho.MQTTv311,
-            reconnect_on_failure=False,
-            manual_ack=True,
-        )
-        self.client.max_inflight_messages = 0
-        self.client.on_connect = self._on_connect
-        self.client.on_disconnect = self._on_disconnect
-        self.client.on_socket_open = _send_at_once
-        if settings.username is not None:
-            password = settings.password and settings.password.get_secret_value()
-            self.client.username_pw_set(settings.username, password or None)
+        self._accepted = self._is_lost = False
+        self._keepalive = KEEPALIVE
+        self._sent_at = self._heard_at = self._pinged_at = -math.inf
 
     def open(self) -> None:
-        options: dict[str, Any] = {}
-        if self.is_v5 and self._persistent:
-            properties = Properties(PacketTypes.CONNECT)
-            properties.SessionExpiryInterval = _SESSION_SECONDS
-            properties.ReceiveMaximum = _RECEIVE_MAXIMUM
-            options = {"clean_start": False, "properties": properties}
+        host, _ = address = self._settings.address
         try:
-            if self._settings.tls:
-                self.client.tls_set_context(self._settings.ssl_context())
-            self.client.connect(*self._settings.address, keepalive=KEEPALIVE, **options)
+            self._socket = socket.create_connection(address, PATIENCE)
+            # Nagle's algorithm would hold acknowledgements back, and the next window with them.
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if context := self._settings.ssl_context():
+                self._socket = context.wrap_socket(self._socket, server_hostname=host)
+            self._socket.setblocking(False)
         except ssl.SSLError as error:
             raise self.error(f"TLS failed: {error}. Check ca_file, host and port") from None
         except (OSError, ValueError) as error:
             raise self.error(f"cannot connect: {error}") from None
+        self.queue(self.dialect.connect(self._client_id, self._persistent, self._keepalive))
         self.wait(lambda: self._accepted)
 
-    def pump(self, timeout: float) -> None:
-        """Wait up to `timeout` for the socket, then read and write what is due."""
+    def queue(self, packet: bytes) -> None:
+        """It leaves with the next `flush` or `pump`."""
+        self._outgoing += packet
+
+    def flush(self) -> None:
+        """Write what the socket takes now. The next `pump` tells of a failure."""
+        assert self._socket is not None
         try:
-            code = self.client.loop(timeout)
-        except (OSError, ValueError) as error:
-            raise self.error(f"the connection failed: {error}") from None
+            while self._outgoing:
+                del self._outgoing[: self._socket.send(self._outgoing)]
+                self._sent_at = time.monotonic()
+        except _WOULD_BLOCK:
+            pass
+        except OSError:
+            self._is_lost = True
+
+    def pump(self, timeout: float) -> bool:
+        """Write what is queued, and wait up to `timeout` to read. Tell whether anything came."""
+        self.flush()
+        has_read = self._read(timeout)
+        try:
+            for first, body in packets.take_whole(self._incoming) if has_read else ():
+                self._take(first, body)
+        except (ValueError, IndexError) as error:
+            raise self.error(f"its answer is not MQTT ({error}). Check port and tls") from None
+        if self._accepted:
+            self._keep_alive()
         if self._refusal is not None:
             raise self.error(self._refusal)
-        if code != paho.MQTT_ERR_SUCCESS or self.client.socket() is None:
+        # A broker's last words may still be unread when a write fails.
+        if self._is_lost and not has_read:
             raise self.error(
                 "the connection was lost. If that recurs, check that no other client has the same "
                 "client_id, and that the broker takes messages as large as a result"
                 if self._accepted
                 else "it hung up before accepting us. Check tls, cert_file and protocol"
             )
+        return has_read
+
+    def _read(self, timeout: float) -> bool:
+        line = self._socket
+        assert line is not None
+        try:
+            # More is asked for than a TLS record holds, so none stays behind, unseen by select.
+            if timeout:
+                select.select([line], [line] * bool(self._outgoing), [], timeout)
+            data = line.recv(_AT_ONCE)
+        except _WOULD_BLOCK:
+            return False
+        except OSError:
+            data = b""
+        except ValueError as error:
+            raise self.error(f"the connection failed: {error}") from None
+        self._incoming += data
+        self._is_lost |= not data
+        self._heard_at = time.monotonic()
+        return bool(data)
+
+    def _take(self, first: int, body: bytes) -> None:
+        kind = first >> 4
+        if not self._accepted:
+            if kind != PacketTypes.CONNACK:
+                raise ValueError("it does not begin with a CONNACK")
+            self._take_welcome(self.dialect.read_welcome(body))
+        elif kind == PacketTypes.PUBLISH:
+            self.on_delivery(self.dialect.read_delivery(first, body))
+        elif kind == PacketTypes.PUBACK:
+            self.on_confirmed(body[0] << 8 | body[1], body[2] if len(body) > 2 else 0)
+        elif kind == PacketTypes.SUBACK:
+            self.grants = self.dialect.read_grants(body)
+        elif kind == PacketTypes.PUBREL:
+            self.queue(packets.completion(body))
+        elif kind == PacketTypes.DISCONNECT and body and body[0] >= packets.FAILURE:
+            self._refusal = f"it ended the connection: {packets.reason(kind, body[0])}"
+
+    def _take_welcome(self, welcome: packets.Welcome) -> None:
+        if welcome.code:
+            is_old = welcome.code == packets.WRONG_VERSION
+            remedy = 'Set protocol = "3.1.1"' if is_old else "Check username and password"
+            reason = packets.reason(PacketTypes.CONNACK, welcome.code)
+            self._refusal = f"it refused the connection: {reason}. {remedy}"
+            raise self.error(self._refusal)
+        self._accepted, self.session_present = True, welcome.session_present
+        self.window = getattr(welcome.properties, "ReceiveMaximum", _USUAL_WINDOW)
+        self.largest_packet = getattr(welcome.properties, "MaximumPacketSize", math.inf)
+        demanded = getattr(welcome.properties, "ServerKeepAlive", 0)
+        self._keepalive = min(self._keepalive, demanded or self._keepalive)
+
+    def _keep_alive(self) -> None:
+        """Each side must hear from the other now and then, even if messages flow only one way."""
+        now = time.monotonic()
+        if self._pinged_at > self._heard_at:
+            if now - self._pinged_at > self._keepalive:
+                self._refusal = "it has stopped answering"
+        elif now - min(self._heard_at, max(self._sent_at, self._pinged_at)) > self._keepalive:
+            self._pinged_at = now
+            self.queue(packets.PING)
+            self.flush()
 
     def wait(self, done: Callable[[], bool]) -> None:
         deadline = time.monotonic() + PATIENCE
@@ -106,48 +176,14 @@ class Connection:
         return BusError(f"MQTT broker {host}:{port}: {cause}.")
 
     def close(self) -> None:
-        sock = self.client.socket()
-        if sock is not None:
-            with socket.socket(fileno=socket.dup(sock.fileno())) as lingering:
-                self.client.disconnect()
-                sock.close()
-                if self._persistent and self._accepted and self._refusal is None:
-                    _read_to_the_end(lingering)
-        # The callbacks tie the client into a cycle, and it frees its wake-up sockets only when
-        # it is freed itself.
-        del self.client
-
-    def _on_connect(
-        self, _client: Any, _data: Any, flags: Any, reason: ReasonCode, properties: Any
-    ) -> None:
-        if reason.is_failure:
-            wrong_version = reason == "Unsupported protocol version"
-            remedy = 'Set protocol = "3.1.1"' if wrong_version else "Check username and password"
-            self._refusal = f"it refused the connection: {reason}. {remedy}"
+        if (line := self._socket) is None:
             return
-        self._accepted = True
-        self.session_present = flags.session_present
-        self.window = getattr(properties, "ReceiveMaximum", _USUAL_WINDOW)
-        self.largest_packet = getattr(properties, "MaximumPacketSize", math.inf)
-
-    def _on_disconnect(
-        self, _client: Any, _data: Any, flags: Any, reason: ReasonCode, _properties: Any
-    ) -> None:
-        if flags.is_disconnect_packet_from_server and reason.is_failure:
-            self._refusal = f"it ended the connection: {reason}"
-        elif reason == "Keep alive timeout":
-            self._refusal = "it has stopped answering"
-
-
-def _read_to_the_end(sock: socket.socket) -> None:
-    """To close with input unread resets the connection, and the last acknowledgements are lost."""
-    deadline = time.monotonic() + _LINGER
-    sock.settimeout(_LINGER)
-    with suppress(OSError):
-        while sock.recv(2**16) and time.monotonic() < deadline:
-            pass
-
-
-def _send_at_once(_client: Any, _data: Any, sock: Any) -> None:
-    # Nagle's algorithm would hold acknowledgements back, and the next window with them.
-    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with line, suppress(OSError):
+            if self._accepted and self._refusal is None:
+                line.settimeout(_LINGER)
+                line.sendall(self._outgoing + packets.GOODBYE)
+                # To close with input unread resets the line, and loses the last acknowledgements.
+                deadline = time.monotonic() + _LINGER
+                while self._persistent and line.recv(_AT_ONCE) and time.monotonic() < deadline:
+                    pass
+        self._socket = None

@@ -8,16 +8,14 @@ of messages in flight costs one disk sync and does not wait for the run loop's c
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from paho.mqtt.client import MQTTMessage
-from paho.mqtt.reasoncodes import ReasonCode
-from paho.mqtt.subscribeoptions import SubscribeOptions
+from paho.mqtt.packettypes import PacketTypes
 
 from rdr_stream.formats.messages.base import MAX_MESSAGE_BYTES
 from rdr_stream.formats.messages.settings import FormatSettings
 from rdr_stream.transports.journal import Arrival, Journal
 from rdr_stream.transports.mqtt.connection import Connection
+from rdr_stream.transports.mqtt.packets import FAILURE, Delivery, reason
 from rdr_stream.transports.mqtt.rebirths import Rebirths
 
 _GROUP_MESSAGES = 1000
@@ -44,40 +42,32 @@ class Receiver:
         self._rebirths = rebirths
         self._arrivals: list[Arrival] = []
         self._bytes = 0
-        self._receipts: list[tuple[int, int]] = []
-        self._answer: list[ReasonCode] | None = None
-        connection.client.on_message = self._on_message
-        connection.client.on_subscribe = self._on_subscribe
+        self._receipts: list[bytes] = []
+        connection.on_delivery = self._on_delivery
 
     def subscribe(self, filters: Sequence[str]) -> None:
         """Subscribe on every connection: a restarted broker may have lost the session."""
-        client = self._connection.client
+        connection = self._connection
         if dropped := self._journal.filters() - set(filters):
-            client.unsubscribe(sorted(dropped))
-        if self._connection.is_v5:
-            only_if_new = SubscribeOptions.RETAIN_SEND_IF_NEW_SUB
-            options = SubscribeOptions(qos=1, retainHandling=only_if_new)
-            client.subscribe([(text, options) for text in filters])
-        else:
-            client.subscribe([(text, 1) for text in filters])
-        self._connection.wait(self._is_answered)
-        for text, reason in zip(filters, self._answer or (), strict=False):
-            if reason.is_failure:
-                raise self._connection.error(
-                    f"it refused the subscription {text!r}: {reason}. Check its access rules"
+            connection.queue(connection.dialect.unsubscribe(1, sorted(dropped)))
+        connection.queue(connection.dialect.subscribe(2, filters))
+        connection.wait(self._is_answered)
+        for text, code in zip(filters, connection.grants or (), strict=False):
+            if code >= FAILURE:
+                raise connection.error(
+                    f"it refused the subscription {text!r}: {reason(PacketTypes.SUBACK, code)}. "
+                    "Check its access rules"
                 )
         self._journal.set_filters(filters)
 
     def receive(self, timeout: float) -> None:
         """Wait up to `timeout` for a message; then journal it with all that follow at once."""
-        while not self._group_is_full():
-            before = len(self._receipts)
-            self._connection.pump(0 if before else timeout)
-            if len(self._receipts) == before:
-                break
+        connection = self._connection
+        while not self._group_is_full() and connection.pump(timeout):
+            timeout = 0.0
         self.settle()
         for topic, payload in self._rebirths.requests() if self._rebirths else ():
-            self._connection.client.publish(topic, payload)
+            connection.queue(connection.dialect.publish(topic, payload))
 
     def settle(self) -> None:
         """Journal what has arrived, and then acknowledge it."""
@@ -85,25 +75,25 @@ class Receiver:
         receipts, self._receipts = self._receipts, []
         if arrivals:
             self._journal.append(arrivals)
-        client = self._connection.client
-        for mid, qos in receipts:
-            client.ack(mid, qos)
+        if receipts:
+            self._acknowledge(receipts)
+
+    def _acknowledge(self, receipts: list[bytes]) -> None:
+        self._connection.queue(b"".join(receipts))
+        self._connection.flush()
 
     def _is_answered(self) -> bool:
         # The session's backlog comes ahead of the answer.
         if self._group_is_full():
             self.settle()
-        return self._answer is not None
+        return self._connection.grants is not None
 
     def _group_is_full(self) -> bool:
         return len(self._receipts) >= _GROUP_MESSAGES or self._bytes > MAX_MESSAGE_BYTES
 
-    def _on_subscribe(self, _client: Any, _data: Any, _mid: int, reasons: Any, _: Any) -> None:
-        self._answer = reasons
-
-    def _on_message(self, _client: Any, _data: Any, message: MQTTMessage) -> None:
+    def _on_delivery(self, message: Delivery) -> None:
         topic = message.topic
-        self._receipts.append((message.mid, message.qos))
+        self._receipts.append(message.receipt)
         subscription = self._match(topic)
         # An empty message only clears a retained one.
         if subscription is None or not message.payload:
@@ -112,7 +102,7 @@ class Receiver:
         if message.retain and not subscription.format.has_timestamps:
             return
         # One byte past the limit is enough for the decoder to refuse it.
-        payload = bytes(message.payload[: MAX_MESSAGE_BYTES + 1])
+        payload = message.payload[: MAX_MESSAGE_BYTES + 1]
         self._arrivals.append((topic, payload, time.time()))
         self._bytes += len(payload)
         if self._rebirths and subscription.format.format == "sparkplug" and not message.retain:

@@ -4,12 +4,12 @@ import math
 import time
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
-from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.packettypes import PacketTypes
 
 from rdr_stream.transports.base import BusError, Output
 from rdr_stream.transports.mqtt.connection import KEEPALIVE, Connection
+from rdr_stream.transports.mqtt.packets import FAILURE, reason
 from rdr_stream.transports.mqtt.settings import MqttSettings
 from rdr_stream.transports.mqtt.topics import topic_safe
 
@@ -25,6 +25,7 @@ class MqttSink:
         self._connection: Connection | None = None
         self._last_used = 0.0
         self._unacknowledged: dict[int, str] = {}
+        self._number = 0
         self._refusal: str | None = None
 
     def publish(self, outputs: Sequence[Output]) -> None:
@@ -33,7 +34,8 @@ class MqttSink:
             connection = self._still_open() or self._connect()
             window = min(connection.window, _WIDEST_WINDOW)
             for output in outputs:
-                self._settle(connection, window - 1)
+                if len(self._unacknowledged) >= window:
+                    self._settle(connection, window - 1)
                 self._send(connection, output)
             self._settle(connection, 0)
         except BusError:
@@ -61,24 +63,27 @@ class MqttSink:
         self._unacknowledged, self._refusal = {}, None
         client_id = f"{self._settings.client_id}-out"
         self._connection = Connection(self._settings, client_id, persistent=False)
-        self._connection.client.on_publish = self._on_publish
+        self._connection.on_confirmed = self._on_confirmed
         self._connection.open()
         self.largest_message = self._connection.largest_packet
         return self._connection
 
     def _send(self, connection: Connection, output: Output) -> None:
         topic = _full_topic(output.topic, output.key)
-        self._unacknowledged[connection.client.publish(topic, output.payload, qos=1).mid] = topic
+        self._number = self._number % 0xFFFF + 1
+        self._unacknowledged[self._number] = topic
+        connection.queue(connection.dialect.publish(topic, output.payload, self._number))
 
     def _settle(self, connection: Connection, outstanding: int) -> None:
         connection.wait(lambda: len(self._unacknowledged) <= outstanding)
         if self._refusal is not None:
             raise connection.error(self._refusal)
 
-    def _on_publish(self, _client: Any, _data: Any, mid: int, reason: ReasonCode, _: Any) -> None:
-        topic = self._unacknowledged.pop(mid, None)
-        if reason.is_failure:
-            self._refusal = f"it refused a message for {topic!r}: {reason}. Check its access rules"
+    def _on_confirmed(self, number: int, code: int) -> None:
+        topic = self._unacknowledged.pop(number, None)
+        if code >= FAILURE:
+            why = reason(PacketTypes.PUBACK, code)
+            self._refusal = f"it refused a message for {topic!r}: {why}. Check its access rules"
 
 
 @lru_cache(maxsize=16384)
