@@ -32,7 +32,7 @@ class Outbox:
     def _messages(self, results: Results) -> Iterator[Output]:
         settings, plant = self._settings, results.names.plant
         if settings.layout == "scan" and settings.format == "json":
-            for line in results.json_lines().splitlines():
+            for line in results.json_lines().split(b"\n")[:-1]:
                 yield Output(settings.results, plant, line)
         else:
             for result in results:

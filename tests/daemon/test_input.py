@@ -56,6 +56,25 @@ def test_the_good_entries_of_a_spoilt_batch_are_used():
     assert len(bus.published("rdr.dead-letters")) == 5
 
 
+def test_a_message_of_many_readings_gives_what_they_give_one_by_one():
+    plants, bus = [header("a", PROMPT), header("b", PROMPT)], UnevenBus()
+    scans = [simulated(plant, 24, n) for n, plant in enumerate(plants)]
+    a, b = ([[*chain(*own[at : at + 4])] for at in range(0, 24, 4)] for own in scans)
+    unknown, far = replace(a[1][0], tag="nobody"), replace(a[2][0], time=time.time() + 1e9)
+    messages = [a[0], [*a[1], unknown], [far, *a[2]], a[3] + b[0], b[1], a[4], a[5]]
+    for part, count in ((messages[:5], 24), (messages[5:], 32)):
+        bus.send(("k", encode_readings(each)) for each in part)
+        with running(bus, plants) as run:
+            run.wait_for(lambda count=count: len(bus.published()) >= count)
+        refused = (
+            run.metric("rdr_readings_total", plant="a", outcome=outcome)
+            for outcome in ("unknown_tag", "future")
+        )
+        assert [*refused] == [count == 24] * 2
+    assert bus.published(key="a") == unbroken(plants[0], scans[0])
+    assert bus.published(key="b") == unbroken(plants[1], scans[1][:8])
+
+
 def test_a_reading_that_names_no_plant_goes_to_each_plant_with_its_tag():
     plants = [header("a", PROMPT), header("b", PROMPT), header("c", PROMPT.replace("F", "G"))]
     shared, own = unnamed(simulated(plants[0], 8)), unnamed(simulated(plants[2], 8, seed=1))

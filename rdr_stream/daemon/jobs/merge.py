@@ -97,6 +97,15 @@ class Merge:
                 self._woke_at = seen
             self.heard_at = lane.seen = seen
 
+    def add_message(self, log: str, entries: list[Entry], times: list[float]) -> None:
+        """As `add` for each entry of one message. `times` are those of their readings."""
+        self.add(log, entries[0])
+        lane = self.lanes[log]
+        lane.entries.extend(islice(entries, 1, None))
+        lane.newest = times[-1]
+        if times != sorted(times):
+            lane.dip = entries[0][1]
+
     def held(self) -> int:
         return sum(len(lane.entries) for lane in self.lanes.values())
 

@@ -31,6 +31,8 @@ _ROUND = 0.2
 """The seconds that all plants together get before the next read."""
 _LEAST_SHARE = 0.01
 _BEHIND_AFTER = 1.0
+_FEW = 8
+"""A message with more readings is quicker to check as a whole than one by one."""
 
 
 class Intake:
@@ -135,6 +137,13 @@ class Intake:
             except Exception as error:
                 readings = self._salvage(name, message, scope.keeper, error)
             count += len(readings)
+            if len(readings) > _FEW and (job := _sole_taker(name, offset, readings, scope)):
+                times = [reading.time for reading in readings]
+                if max(times) <= latest:
+                    rest = repeat(offset), range(len(times)), repeat(received), repeat(seen)
+                    job.merge.add_message(name, list(zip(readings, *rest, strict=False)), times)
+                    holding[job] = None
+                    continue
             for index, reading in enumerate(readings):
                 takers = scope.takers.get(reading.plant)
                 for job in (
@@ -238,3 +247,14 @@ class Intake:
                     if lane.entries:
                         low[name] = min(low[name], lane.entries[0][1])
         return low
+
+
+def _sole_taker(name: str, offset: int, readings: list[Reading], scope: Scope) -> Job | None:
+    """Return the plant that all of a message's readings are for, if it has had none of them."""
+    plants = {reading.plant for reading in readings}
+    takers = scope.takers.get(plants.pop())
+    if plants or not takers or len(takers) > 1:
+        return None
+    job = takers[0]
+    is_new = (offset, 0) >= job.done.get(name, (-1, 0))
+    return job if is_new and job.tags.keys() >= {reading.tag for reading in readings} else None

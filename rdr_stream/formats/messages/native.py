@@ -1,6 +1,6 @@
 """Our own layout, in JSON or Avro: one reading, or an array of them."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 
@@ -19,7 +19,7 @@ from rdr_stream.formats.quality import parse_quality
 class _Regular(msgspec.Struct, gc=False, forbid_unknown_fields=True):
     """A reading spelled exactly as documented, which msgspec checks while it parses."""
 
-    tag: str
+    tag: Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_TAG_LENGTH)]
     time: str | int | float
     value: float
     quality: Quality = "good"
@@ -37,21 +37,22 @@ class NativeDecoder(DocumentDecoder):
             try:
                 regular = _parse_regular(payload)
                 if isinstance(regular, _Regular):
-                    return [self._from_regular(regular, received)]
+                    return self._from_regular([regular], received)
                 if len(regular) <= MAX_ENTRIES:
-                    return [self._from_regular(entry, received) for entry in regular]
+                    return self._from_regular(regular, received)
             except ValueError:
                 pass  # The general path below either reads it or says what is wrong.
         message = self._wrapping.document(payload)
         entries = message if isinstance(message, list) else [message]
         return read_each(entries, lambda entry: self._from_any(entry, received))
 
-    def _from_regular(self, entry: _Regular, received: float) -> Reading:
-        tag, clock = entry.tag, self._clock
-        if not 0 < len(tag) <= MAX_TAG_LENGTH:
-            raise ValueError
-        time = clock.time if entry.time == clock.stamp else clock.read(entry.time, tag, received)
-        return Reading(tag, time, entry.value, entry.quality, entry.plant)
+    def _from_regular(self, entries: list[_Regular], received: float) -> list[Reading]:
+        clock, readings = self._clock, []
+        for entry in entries:
+            tag, stamp = entry.tag, entry.time
+            time = clock.time if stamp == clock.stamp else clock.read(stamp, tag, received)
+            readings.append(Reading(tag, time, entry.value, entry.quality, entry.plant))
+        return readings
 
     def _from_any(self, entry: Any, received: float) -> Reading:
         if not isinstance(entry, dict):
