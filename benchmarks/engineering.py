@@ -71,11 +71,11 @@ def power_coverage(plants: int) -> float:
     return float(np.mean([abs(kpi.value - truth) <= 1.96 * kpi.sigma for kpi in powers]))
 
 
-def recovery_errors(seeds: int, days: int, tails_follow: bool) -> tuple[float, float, float]:
+def recovery_errors(seeds: int, days: int, regime: str) -> tuple[float, float, float]:
     """Return the RMS error of our recovery and of the formula's, and how often intervals hold."""
     rows = []
     for seed in range(seeds):
-        case = cases.flotation(seed, days, tails_follow)
+        case = cases.flotation(seed, days, regime)
         kpis = [
             r.kpis["recovery"]
             for r in cases.in_one_block(cases.example("flotation"), case.readings)
@@ -110,8 +110,8 @@ def farm_errors(seeds: int, days: int, leak: float = 0.0) -> tuple[float, float,
 def run() -> Iterator[Figure]:
     yield _speed()
     yield Figure("Thermal power's interval holds", 100 * power_coverage(100), "of 100", at_least=90)
-    for follow, label in ((False, "tails drift alone"), (True, "tails follow the ore")):
-        ours, formula, held = recovery_errors(8, 6, follow)
+    for label in cases.REGIMES:
+        ours, formula, held = recovery_errors(8, 6, label)
         detail = f"{ours:.2f} against {formula:.2f} points; intervals hold {held:.0%}"
         name = f"Flotation, {label}: recovery's error over the formula's"
         yield Figure(name, ours / formula, at_most=1, detail=detail)

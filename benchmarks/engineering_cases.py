@@ -123,22 +123,41 @@ class Flotation(NamedTuple):
     """The two-product formula on the latest assays that have arrived, at each scan."""
 
 
-def flotation(seed: int, days: int, tails_follow: bool = True) -> Flotation:
-    """Ore and recovery drift over about a day. Assays are taken every 8 hours, and take 4.
+REGIMES = (
+    "tails follow the ore", "tails drift alone", "flows move, grades rest",
+    "grades move, flows rest", "the mass pull moves", "all rests",
+)  # fmt: skip
 
-    The tails' grade follows the ore's, so that recovery does not; or else it drifts by itself.
-    """
+
+def _ore(regime: str, drifts: Floats) -> tuple[Floats, ...]:
+    """Return the feed, its grade, the recovery, the product's grade and the recycle."""
+    feed, grade = 500 * np.exp(0.04 * drifts[0]), 1.15 * np.exp(0.1 * drifts[1])
+    recovery, product, recycle = 87 + 1.5 * drifts[2], 25 + drifts[3], 30 * np.exp(0.05 * drifts[4])
+    still = np.ones(len(feed))
+    if regime == "tails drift alone":
+        tails = 0.155 * np.exp(0.11 * drifts[2])
+        recovery = 100 * product * (grade - tails) / (grade * (product - tails))
+    elif regime == "flows move, grades rest":
+        load = np.exp(0.12 * drifts[0])
+        return 500 * load, 1.15 * still, 87 * still, 25 * still, 30 * load
+    elif regime == "grades move, flows rest":
+        return 500 * still, grade, recovery, grade * recovery / 4, 30 * still
+    elif regime == "the mass pull moves":  # More concentrate recovers more, at a lower grade.
+        return feed, 1.15 * still, 87 + 1.5 * drifts[3], 25 * np.exp(-0.1 * drifts[3]), recycle
+    elif regime == "all rests":
+        return 500 * still, 1.15 * still, 87 * still, 25 * still, 30 * still
+    return feed, grade, recovery, product, recycle
+
+
+def flotation(seed: int, days: int, regime: str = REGIMES[0]) -> Flotation:
+    """What moves drifts over about a day. Assays are taken every 8 hours, and take 4."""
     plant, rng, scans = example("flotation"), np.random.default_rng(seed), days * 144
     drifts = np.empty((scans, 5))
     drifts[0] = rng.normal(size=5)
     for k in range(1, scans):
         drifts[k] = 0.993 * drifts[k - 1] + (1 - 0.993**2) ** 0.5 * rng.normal(size=5)
-    feed, grade = 500 * np.exp(0.04 * drifts[:, 0]), 1.15 * np.exp(0.1 * drifts[:, 1])
-    recovery, product = 87 + 1.5 * drifts[:, 2], 25 + drifts[:, 3]
-    if not tails_follow:
-        tails = 0.155 * np.exp(0.11 * drifts[:, 2])
-        recovery = 100 * product * (grade - tails) / (grade * (product - tails))
-    conc, recycle = feed * grade * recovery / 100 / product, 30 * np.exp(0.05 * drifts[:, 4])
+    feed, grade, recovery, product, recycle = _ore(regime, drifts.T)
+    conc = feed * grade * recovery / 100 / product
     tail, rougher, returned = feed - conc, conc + recycle, np.full(scans, 2.0)
     shares = (conc * product + recycle * returned) / rougher, returned, product
     tails = (feed * grade - conc * product) / tail

@@ -31,10 +31,11 @@ def store_columns(records: Records, names: Iterable[str] | None = None) -> dict[
 
 
 def load_columns(stored: dict[str, Any], records: Records, moved: dict[int, int]) -> None:
-    """Copy what `store_columns` gave to the rows that `moved` gives. A missing field is kept."""
+    """Copy what `store_columns` gave to the rows that `moved` gives. A missing field is kept,
+    and one that is no longer there is passed over."""
     old, new = np.fromiter(moved, np.int64), np.fromiter(moved.values(), np.int64)
-    for name, column in stored.items():
-        records[name][new] = column[old]
+    for name in stored.keys() & set(records.dtype.names):
+        records[name][new] = stored[name][old]
 
 
 def records(count: int, **fields: Any) -> Records:

@@ -38,7 +38,6 @@ def new_tracks(count: int) -> Records:
         slope=0.0,
         trend=0.0,  # The mean error of the slowest forecast.
         motion=0.0,  # The variance of the process's step from one sample to the next.
-        assayed=0.0,  # The same, as far as a lab's steps exceed its errors. It may be negative.
         surprise=0.0,  # What the process adds to the variance of a forecast.
         location=0.0,
         averaged=1.0,  # The share of one sample's noise that is left in the location.
@@ -111,19 +110,6 @@ def follow(
     if moved or count == 0 or track.samples <= _FIRST:
         for j in range(_FORECASTS):
             forecasts[j] = estimate + track.slope * (j > NEWEST)
-
-
-@kernel
-def follow_assays(track: Records, step: float, sigma: float) -> None:
-    """Learn a lab's motion from its own steps: they are too few for the forecasts to show it.
-
-    Until there are some, the quantity is taken to move by a sigma from one assay to the next.
-    """
-    if math.isnan(step):
-        track.assayed = sigma**2
-    else:
-        track.assayed += (step**2 - 2 * sigma**2 - track.assayed) / min(track.samples + 2, RECENT)
-    track.motion = max(track.assayed, 0.0)
 
 
 @kernel

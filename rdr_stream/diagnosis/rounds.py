@@ -74,10 +74,10 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
         variance = math.inf
         if s.live:
             w.values[i] = s.reading - offset_of(spec, w.meters[i], s.reading, s.sigma)
-            w.values[i] += _untrusted(w.meters[i], s)
+            w.values[i] += _untrusted(w.meters[i], s) + s.carried
             variance = s.sigma**2 if spec.holds else s.noise
             if spec.lab or not s.fresh:
-                variance += motion_since(spec, w.tracks[i], plant.now)
+                variance += motion_since(spec, w.tracks[i], s, plant.now)
             if f.first == i:
                 w.values[i] -= f.amount
                 variance = _LEFT_OUT * (variance + f.amount**2)
@@ -98,9 +98,9 @@ def _untrusted(meter: Records, s: Records) -> float:
 
 
 @kernel
-def motion_since(spec: Records, track: Records, now: float) -> float:
+def motion_since(spec: Records, track: Records, s: Records, now: float) -> float:
     """Return the variance by which the process has moved since the horizon's newest sample."""
-    return 0.0 if spec.holds else track.motion * motion.intervals_since(track, now)
+    return s.faded if spec.holds or spec.lab else track.motion * motion.intervals_since(track, now)
 
 
 @kernel
@@ -237,8 +237,6 @@ def _enter(w: Watch, i: int, moving: bool) -> None:
     moved = s.surprising or departure > (9.0 if moving else math.inf)
     moved |= GATE**2 * s.spread < s.jump**2 <= s.sigma**2
     motion.follow(track, w.gains, s.estimate, s.estimate_variance, count, moved)
-    if w.specs[i].lab:
-        motion.follow_assays(track, s.step, s.sigma)
     if s.surprising:
         spikes.note_move(w.spikes[i], s)
     if moved and count > 0 and track.samples > LASTING:

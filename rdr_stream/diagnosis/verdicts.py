@@ -43,7 +43,7 @@ def give_verdicts(w: Watch, verdicts: Records, efficiency: float) -> None:
         averaged = track.averaged / (efficiency if w.counts[i] > 2 and not track.best else 1.0)
         # Neighbours lag behind a trend together, so reconciling them must leave that much.
         left = min(max(s.estimate_variance / noise, 0.1), 1.0)
-        moved = motion_since(spec, track, w.plant[0].now) + ((s.reading - s.raw) / 2) ** 2
+        moved = motion_since(spec, track, s, w.plant[0].now) + ((s.reading - s.raw) / 2) ** 2
         passing = moved + motion.lag_behind(track, w.gains) / left + s.blur * averaged + s.doubt
         passing += w.histories[i].wander * noise + meter.lag_variance * track.motion / left
         fault = v.amount = 0.0

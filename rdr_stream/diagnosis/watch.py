@@ -36,6 +36,8 @@ def new_samples(count: int) -> Records:
         noise=0.0,  # A variance, as are the next two.
         blur=0.0,
         spread=0.0,  # Of the jump, were it no spike and no move.
+        carried=0.0,  # How far an assay's variable has moved since it was sampled,
+        faded=0.0,  # and the variance of that.
         jump=0.0,  # From the location before.
         surprising=False,
         aside=False,  # It is taken for a spike.

@@ -23,7 +23,7 @@ class Restarting:
         time = scans.time
         if len(time) > 1 and len(turns := np.flatnonzero(time[1:] < time[:-1]) + 1):
             edges = [0, *turns.tolist(), len(time)]
-            return _join([self.estimate(_cut(scans, *span)) for span in pairwise(edges)], edges)
+            return join([self.estimate(cut(scans, *span)) for span in pairwise(edges)], edges)
         if time.item(0) < self._time:
             self._estimator = self._make()
         self._time = time.item(-1)
@@ -40,14 +40,14 @@ class Restarting:
         self._estimator.restore({key: state[key] for key in state if key != "last_scan"}, moved)
 
 
-def _cut(scans: Scans, first: int, end: int) -> Scans:
+def cut(scans: Scans, first: int, end: int) -> Scans:
     start = scans.start[first : end + 1]
     rows, samples = slice(first, end), slice(start[0], start[-1])
     columns = (c[rows if name in _BY_SCAN else samples] for name, c in scans._asdict().items())
     return Scans._make(columns)._replace(start=start - start[0])
 
 
-def _join(parts: list[Estimates], firsts: list[int]) -> Estimates:
+def join(parts: list[Estimates], firsts: list[int]) -> Estimates:
     placed = list(zip(parts, firsts, strict=False))
     failures = {first + s: why for part, first in placed for s, why in part.failures.items()}
     parts = [part._replace(fault_scan=part.fault_scan + first) for part, first in placed]

@@ -76,6 +76,12 @@ class SteadyEstimator:
                 loop["stage"], loop["outcome"] = _WRITE, 0 if failure else SOLVED
         return columns.with_faults(found, out.faults[: loop["rows"]])
 
+    def carry(self, labs: Ints, shifts: Floats, variances: Floats) -> None:
+        """Say how far these sensors' variables have moved since they were sampled."""
+        assert self._monitor
+        samples = self._monitor.watch.samples
+        samples["carried"][labs], samples["faded"][labs] = shifts, variances
+
     def _go_on(self, scans: Scans, out: Columns) -> int:
         arguments = self._loop, self._solver.problem, scans, out, self._seen, self._own
         self._kernel = self._kernel or entry(_diagnosed if self._monitor else _plain, *arguments)

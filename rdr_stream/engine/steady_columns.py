@@ -73,10 +73,11 @@ def pose(w: Watch, verdicts: Records, problem: Problem) -> None:
         v, track = verdicts[i], w.tracks[i]
         h.weight[i], h.count[i] = 0.0, 0
         if w.samples[i].live:
+            location = track.location + w.samples[i].carried - v.correction
             h.sigma[i] = max(v.sigma, math.sqrt(v.variance))
-            h.location[i], h.weight[i] = track.location - v.correction, h.sigma[i] ** 2 / v.variance
+            h.location[i], h.weight[i] = location, h.sigma[i] ** 2 / v.variance
             # The samples of a tag that moves are of different values, so its location stands in.
-            if len(h.samples) and not track.best:
+            if len(h.samples) and not (track.best or w.specs[i].lab):
                 h.count[i] = w.counts[i]
                 for j in range(w.counts[i]):
                     h.samples[i * width + j] = w.horizons[i * width + j] - v.correction
@@ -172,7 +173,8 @@ def write_verdicts(
         elif own or not sample.live:
             out.residuals[k] = (sample.reading - out.locations[s, i]) / v.sigma
         else:
-            out.residuals[k] = (sample.reading - v.correction - problem.x[variable]) / v.sigma
+            reading = sample.reading + sample.carried - v.correction
+            out.residuals[k] = (reading - problem.x[variable]) / v.sigma
         out.outliers[k] = abs(out.residuals[k]) > loop.cutoff
     out.steady[s] = is_steady(w)
     if solved:

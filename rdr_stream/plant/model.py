@@ -80,6 +80,7 @@ class Node:
     """The flows that are parameters: in minus out."""
     leaks: bool = True
     """False for a hidden node: a balance that is suspended at times, and is never at fault."""
+    components: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -47,7 +47,10 @@ def add_node(rows: Rows, scope: Scope, name: str, table: NodeTable) -> Node:
     rows.add(name, Sum(tuple(terms)))
     rows.outflows += outflows
     constant = sum((c * term for c, term in flows if isinstance(term, float)), 0.0)
-    return Node(name, inflows, outflows, unit, table.description, stock, constant)
+    return Node(
+        name, inflows, outflows, unit, table.description, stock, constant,
+        components=tuple(table.components),
+    )  # fmt: skip
 
 
 def add_components(rows: Rows, scope: Scope, name: str, table: NodeTable) -> None:

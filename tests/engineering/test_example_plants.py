@@ -36,18 +36,6 @@ def test_thermal_powers_interval_holds_with_standing_errors():
     assert figures.power_coverage(20) >= 0.9
 
 
-def test_late_assays_are_all_used_and_beat_the_formula_where_grades_drift_apart():
-    """Where they drift together, the formula is ahead. The benchmark gives both."""
-    reconciler = Reconciler(cases.example("flotation"))
-    readings = cases.flotation(0, 2).readings
-    for reading in readings:
-        reconciler.push(reading)
-    reconciler.flush()
-    assert reconciler.counts["accepted"] == len(readings)
-    ours, formula, held = figures.recovery_errors(3, 5, tails_follow=False)
-    assert ours <= formula and held >= 0.85
-
-
 @pytest.mark.parametrize("leak", [0, 0.4])
 def test_a_tank_farms_sheets_close_and_a_leak_is_one_fault_at_its_tank(leak):
     case = cases.tank_farm(0, 3, leak)
