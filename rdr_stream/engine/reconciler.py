@@ -124,6 +124,10 @@ class Reconciler:
             blocks.append(self._pipeline.no_data(time))
         return blocks
 
+    def doubt_time(self) -> None:
+        """Say that the plant's time is ahead, so that it follows most sensors back. Internal."""
+        self._assembler.doubt_time()
+
     @property
     def next_seq(self) -> int:
         """A replay under an edited plant sets it to follow what was published."""

@@ -50,6 +50,60 @@ def test_when_every_clock_is_ahead_for_a_while_results_follow_it_back(timing, st
     assert [result.seq for result in results] == list(range(len(results)))
 
 
+def corrected(ahead, lasting, wrong, after):
+    """The `wrong` tags start ahead, and are put right after `lasting` seconds."""
+    return [
+        Reading(tag, T0 + k + ahead * (tag in wrong and k < lasting), value)
+        for k in range(lasting + after)
+        for tag, value in TRUE.items()
+    ]
+
+
+def assert_follows(results, since, until):
+    wanted = [*range(since, until)]
+    assert seconds(results)[-len(wanted) :] == wanted
+    assert {sensor.state for sensor in results[-1].sensors.values()} == {"ok"}
+    assert (results[-1].status, values(results[-1])) == ("ok", pytest.approx(TRUE))
+
+
+@TIMINGS
+@pytest.mark.parametrize("wrong", ["ABC", "AB", "BC"])
+@pytest.mark.parametrize(("ahead", "lasting"), [(3600, 400), (3600, 3000), (86_400, 1000)])
+def test_clocks_that_start_ahead_are_followed_back_however_late(timing, wrong, ahead, lasting):
+    readings = corrected(ahead, lasting, wrong, 60)
+    results = push_all(Reconciler(splitter(scan=timing)), readings)
+    assert_follows(results, lasting + 5, lasting + 60)
+
+
+@TIMINGS
+def test_from_absurdly_far_ahead_the_right_time_has_to_outlast_the_wrong_one(timing):
+    readings = corrected(400 * 86_400, 600, "ABC", 400)
+    results = push_all(Reconciler(splitter(scan=timing)), readings)
+    assert_follows(results, 600 + 305, 1000)
+    assert 600 + 250 not in seconds(results)
+
+
+@TIMINGS
+@pytest.mark.parametrize("wrong", ["ABC", "AB"])
+def test_times_already_published_are_gone_back_into_only_when_the_caller_says_so(timing, wrong):
+    reconciler, readings = Reconciler(splitter(scan=timing)), corrected(600, 1000, wrong, 100)
+    before = seconds(push(reconciler, readings[:-150]))
+    assert before == sorted(before) and before[-1] > 1590
+    reconciler.doubt_time()
+    restored = Reconciler(splitter(scan=timing))
+    restored.restore(reconciler.snapshot())
+    assert_follows(push_all(restored, readings[-150:]), 1055, 1100)
+
+
+@TIMINGS
+def test_one_sensors_history_from_before_the_start_is_late(timing):
+    reconciler = Reconciler(splitter(scan=timing))
+    history = scans(range(-3600, -3000), B=None, C=None)
+    results = push_all(reconciler, scans(range(400)) + history + scans(range(400, 420)))
+    assert seconds(results) == [*range(420)]
+    assert refused(reconciler) == {"late": 600}
+
+
 def test_a_lone_sensor_survives_its_own_wrong_stamp():
     plant = splitter(scan={"period": "1s"})
     stamps = [*range(400), 4000, *range(401, 420)]

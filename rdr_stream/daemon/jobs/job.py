@@ -19,7 +19,7 @@ from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.results import Results
 from rdr_stream.engine.troubles import Trouble
 from rdr_stream.plant.model import Plant
-from rdr_stream.times import format_time
+from rdr_stream.times import format_time, parse_time
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class Job:
         """Each block with when the bus took the messages that closed its scans, if any did."""
         self.scanned: str | None = None
         """The time of the newest result."""
-        self._report_at = -math.inf
+        self._report_at = self._last_time = -math.inf
         self._ahead: dict[str, tuple[Trouble, float]] = {}
         self._reconciler = Reconciler(plant)
         self.tags = self._reconciler.tags
@@ -75,6 +75,7 @@ class Job:
         until = time.perf_counter() + seconds
         while entries := self.merge.release(progress, room, self._block):
             self.changed, readings, started = True, self._columns(entries), time.perf_counter()
+            self._last_time = entries[-1][0].time
             try:
                 results = self.trail.push(readings)
             except Exception as error:
@@ -121,6 +122,16 @@ class Job:
         for results in filter(len, blocks):
             self._keep(results, [])
             self.changed = True
+
+    def check_time(self) -> None:
+        """For a stalled plant. The engine cannot tell clocks that were put right from a redelivery.
+
+        We can: the plant's time has not come yet, and its readings are nearer to ours.
+        """
+        now, plants, readings = time.time(), parse_time(self.scanned or 0), self._last_time
+        if plants > now and abs(readings - now) < abs(readings - plants):
+            self._reconciler.doubt_time()
+            self.trail.end()
 
     def _fail(self) -> None:
         # Stopping would be for good, since a restart meets the same reading again.

@@ -98,6 +98,8 @@ class Watches:
             counts = dict[str, int](job.metrics.readings(), waiting=job.merge.held())
             watch.look(job.troubles(), counts, job.scanned, now)
             job.metrics.refusals, job.metrics.is_stalled = watch.refusals, bool(watch.stall)
+            if watch.stall:
+                job.check_time()
             if shown := self._board.find(job.name):
                 shown.refusals, shown.stall = watch.refusals, watch.stall
         self.is_any_stalled = any(watch.stall for watch in self._watches.values())

@@ -78,6 +78,9 @@ class Assembler:
         _act(self.buffer, _FLUSH if quiet is None else _SILENCE)
         return self._collect()
 
+    def doubt_time(self) -> None:
+        self._memory.clock["origin"] = self._memory.clock["now"]
+
     def _collect(self) -> Assembled:
         *columns, accepted, refused, shuffled = _read_log(self.buffer)
         closed = Closed._make(columns)
