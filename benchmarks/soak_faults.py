@@ -26,7 +26,8 @@ def run() -> Iterator[Figure]:
         folder = Path(name)
         with Kafka(folder, own=Cluster(folder, 3)) as kafka:
             storm = Storm(folder / "storm", kafka, seconds=3600)
-            seen, calm = storm.run(on_workers, on_brokers), storm.undisturbed()
+            storm.run(on_workers, on_brokers)
+            seen, calm = storm.published(), storm.undisturbed()
         assert calm.results == storm.of_one_engine()
         print(", ".join(f"{fault}: {count}" for fault, count in storm.done.items()))
         for kind, wanted in vars(calm).items():

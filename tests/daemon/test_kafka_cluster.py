@@ -1,6 +1,7 @@
 """Three brokers, with three replicas of everything and two needed for a write."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 import pytest
@@ -28,11 +29,13 @@ def test_on_three_brokers(tmp_path, monkeypatch):
     """One test, because a cluster is dear to start and tests are spread over processes."""
     monkeypatch.setattr(kafka_source, "_PRODUCERS_RETRY", 0.0)
     cluster = Cluster(tmp_path, 3, {"group.initial.rebalance.delay.ms": 3000})
-    with Kafka(tmp_path, own=cluster) as kafka:
-        workers_that_start_one_after_another_all_stay(kafka)
+    with Kafka(tmp_path, own=cluster) as kafka, ThreadPoolExecutor(1) as beside:
+        mostly_waiting = beside.submit(workers_that_start_one_after_another_all_stay, kafka)
         a_new_leader_is_followed(kafka)
+        storm = Storm(tmp_path, kafka, seconds=500)
+        mostly_waiting.result()
         a_partition_without_a_leader_stops_no_other(kafka)
-        a_storm_of_faults_changes_nothing(kafka, tmp_path)
+        a_storm_of_faults_changes_nothing(kafka, storm)
 
 
 def workers_that_start_one_after_another_all_stay(kafka):
@@ -94,9 +97,11 @@ def a_partition_without_a_leader_stops_no_other(kafka):
         wait_until(lambda: source.ends() == {"moving:0": 2, "moving:1": 0})
 
 
-def a_storm_of_faults_changes_nothing(kafka, folder):
-    storm = Storm(folder, kafka, seconds=500)
-    seen = storm.run(WORKER_FAULTS, [BROKER_FAULTS[1], RESTART])
-    assert seen.results == storm.of_one_engine()
-    letters = [each.partition(b"garbage ")[2] for each in seen.dead_letters["null"]]
-    assert len(set(letters)) == len(seen.results["unit-0"])
+def a_storm_of_faults_changes_nothing(kafka, storm):
+    storm.run(WORKER_FAULTS, [BROKER_FAULTS[1], RESTART])
+    results = kafka.console(storm.site.results)
+    assert results == storm.of_one_engine()
+    letters = [
+        each.partition(b"garbage ")[2] for each in kafka.reader(storm.site.dead_letters).poll()
+    ]
+    assert len(letters) == len(set(letters)) == len(results["unit-0"])

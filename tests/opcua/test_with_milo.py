@@ -20,7 +20,8 @@ from rdr_stream.formats.messages.decoders import make_decoder
 from rdr_stream.transports.base import BusError
 from rdr_stream.transports.opcua import source as opcua_source
 from rdr_stream.transports.opcua import subscription
-from tests.support.processes import Daemon, free_port, program, wait_until
+from tests.support.forked import ForkedDaemon
+from tests.support.processes import free_port, program, wait_until
 
 PLANT = """
 name = "header"
@@ -231,7 +232,7 @@ def test_the_daemon_reads_serves_and_survives_a_restart(controller, tmp_path, is
         with lock:
             return controller.visit(url, nodes, **{"mode": mode, **login, **changes})
 
-    with flowing(controller) as lock, Daemon(path) as daemon:
+    with flowing(controller) as lock, ForkedDaemon(path) as daemon:
         if is_secured:
             daemon.wait_for(
                 lambda: "its certificate is not trusted: 'Test controller'" in daemon.log

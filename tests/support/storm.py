@@ -86,7 +86,7 @@ class Storm:
         self._workers: list[ForkedDaemon] = []
         self._stack = ExitStack()
 
-    def run(self, on_workers: Sequence[str], on_brokers: Sequence[str]) -> Outcome:
+    def run(self, on_workers: Sequence[str], on_brokers: Sequence[str]) -> None:
         with self._stack, ThreadPoolExecutor(3) as threads:
             self._kafka.close_clients()
             feeding, watching = threads.submit(self._feed), threads.submit(self._watch)
@@ -106,6 +106,8 @@ class Storm:
             finally:
                 self._calm.set()
                 self._ended.set()
+
+    def published(self) -> Outcome:
         return self._read(self.site.results, self.site.events, self.site.dead_letters)
 
     def of_one_engine(self) -> dict[str, list[bytes]]:

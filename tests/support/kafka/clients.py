@@ -114,12 +114,13 @@ class Kafka:
         return sum(partition["partition_size"] for each in own for partition in each["partitions"])
 
     def console(self, topic: str) -> dict[str, list[bytes]]:
-        """Return what Kafka's own console consumer reads with read_committed, by key."""
+        """Return, by key, what Kafka's own console consumer reads of a topic of one partition."""
         # It cannot stop at a topic's end, so the plain consumer counts first.
         with closing(Reader(self.address, topic)) as reader:
             if not (count := len(reader.poll())):
                 return {}
-        options = f"--bootstrap-server {self.address} --topic {topic} --from-beginning"
+        options = f"--bootstrap-server {self.address} --topic {topic} --partition 0"
+        options += " --offset earliest"
         options += f" --isolation-level read_committed --max-messages {count} --timeout-ms 120000"
         options += " --formatter-property print.key=true"
         command = tool("org.apache.kafka.tools.consumer.ConsoleConsumer", *options.split())
