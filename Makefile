@@ -26,7 +26,7 @@ lint: .venv/with-test
 
 check-deploy: .venv/with-test
 	$(BIN)/python -m tests.support.programs
-	$(BIN)/pytest tests/deploy tests/deploy/real_readers.py $(ARGS)
+	$(BIN)/pytest $(wildcard tests/deploy/*.py) $(ARGS)
 
 bench: .venv/with-bench
 	$(BIN)/python -m tests.support.programs java mvn mosquitto
