@@ -14,6 +14,7 @@ from contextlib import contextmanager
 
 from rdr_stream.daemon.http import HttpServer
 from rdr_stream.daemon.jobs.job import BlockFailure, PlantFailure
+from rdr_stream.daemon.jobs.rehearsal import rehearse
 from rdr_stream.daemon.jobs.resume import Orders, resume
 from rdr_stream.daemon.jobs.troubles import Watches
 from rdr_stream.daemon.monitoring.metrics import Metrics
@@ -69,6 +70,7 @@ class Worker:
         self._session: Session | None = None
         self._assignment: tuple[int, frozenset[int]] | None = None
         self._running: dict[str, Plant] = {}
+        self._rehearsed: dict[str, Plant] | None = None
         self._stopping = self._reloading = False
         self._stepped_at, self._answered_at = time.monotonic(), -math.inf
         self._began_at, self._retry = -math.inf, 0.0
@@ -196,6 +198,9 @@ class Worker:
             log.info("Replayed to the last commit in %.2f s.", sum(each.seconds for each in trails))
         running = [name for name in ours if name not in resumed.halted]
         log.info("Running %s.", _listed(running, len(self._plants)))
+        if not ours and self._rehearsed is not self._plants:
+            self._rehearsed = self._plants
+            rehearse(self._plants.values())
         now = self._began_at = time.monotonic()
         output = self._settings.output
         done = refused_offsets(resumed.records)

@@ -6,6 +6,8 @@ import pytest
 from msgspec.structs import replace
 from pydantic import ValidationError
 
+from rdr_sim.benchmarks import find_plant
+from rdr_stream import Reconciler
 from rdr_stream.daemon.routes import Routes
 from rdr_stream.daemon.settings import LoopSettings
 from rdr_stream.formats.messages.native import NativeDecoder
@@ -39,6 +41,18 @@ def test_two_workers_each_read_only_their_own_topics(site):
     assert sorted(json.loads(each)["topic"] for each in letters.poll()) == topics
     offsets = site.kafka.group_offsets(site.group)
     assert [offsets[topic, 0] + offsets[topic, 1] for topic in topics] == 4 * [31]
+
+
+def test_a_worker_without_plants_runs_each_kind_once_and_publishes_nothing(monkeypatch):
+    """Otherwise a standby would begin to compile the solvers when its neighbour dies."""
+    plants = [*map(find_plant, ("smn", "hen", "cstr")), header("a"), header("b")]
+    bus, flushed, flush = UnevenBus(), [], Reconciler.flush_block
+    bus.shards = lambda: (3, frozenset())
+    monkeypatch.setattr(Reconciler, "flush_block", lambda e: flushed.append(flush(e)) or flush(e))
+    with running(bus, plants) as run:
+        run.wait_for(run.worker.is_ready)
+    assert sorted(each[-1].plant for each in flushed) == ["b", "cstr", "hen"]
+    assert not bus.outputs and not any(bus.records.values())
 
 
 def test_with_keys_each_message_is_decoded_by_one_worker(monkeypatch):
