@@ -1,9 +1,10 @@
 """The whole daemon on MQTT, beside a bare paho loop that only receives and calls json.loads.
 
-Both take the same backlog of SMN scans from a persistent session on Mosquitto, at QoS 1: once as
-one reading a message, and once as one scan a message. The daemon also journals, reconciles with
-diagnosis on, commits and publishes, and its results must equal the engine's. Each is timed by its
-own CPU time, without its start; the broker's time and waits for the disk are not counted.
+Both take the same SMN scans from Mosquitto at QoS 1: once as one reading a message, and once as one
+scan a message. The loop finds them waiting in its session, and the daemon gets them as fast as paho
+can publish. It also journals, reconciles with diagnosis on, commits and publishes, and its results
+must equal the engine's. Each takes the best of three turns by its own CPU time, without its start;
+the broker's time and waits for the disk are not counted.
 """
 
 import json
@@ -21,7 +22,7 @@ from tests.support.mosquitto import Mosquitto
 from tests.support.processes import Daemon
 from tests.support.site import simulated, unbroken
 
-_WARM_UP = 100
+_WARM_UP, _TURNS = 100, 3
 _CPU = "process_cpu_seconds_total"
 
 Messages = list[tuple[str, bytes]]
@@ -32,11 +33,15 @@ def run() -> Iterator[Figure]:
     for form, count in (("a reading", 1500), ("a scan", 6000)):
         scans = simulated(plant, _WARM_UP + count)
         warm_up, backlog = (_messages(part, form) for part in (scans[:_WARM_UP], scans[_WARM_UP:]))
-        with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
-            ours = _daemon(Path(folder), broker, warm_up, backlog, unbroken(plant, scans))
-            bare = _bare_loop(broker, backlog)
+        expected, turns = unbroken(plant, scans), []
+        for _ in range(_TURNS):
+            with tempfile.TemporaryDirectory() as folder, Mosquitto(Path(folder)) as broker:
+                seconds = _daemon(Path(folder), broker, warm_up, backlog, expected)
+                turns.append((seconds, _bare_loop(broker, backlog)))
+        ours, bare = map(min, zip(*turns, strict=True))
         readings = count * len(plant.sensors)
         detail = f"{readings / ours:,.0f} against {readings / bare:,.0f} readings a second"
+        detail += "; by turn " + ", ".join(f"{theirs / own:.2f}" for own, theirs in turns)
         yield Figure(
             f"MQTT daemon over a bare paho loop, {form} a message",
             bare / ours,

@@ -1,7 +1,7 @@
 """What a group of workers costs, and how quickly it mends itself.
 
 Share: 100 plants of three meters, a topic each. The CPU time of the busier of two workers, over
-that of a lone one,: at a scan a second with each plant on its own beat, and then in a burst.
+that of a lone one: at a scan a second with each plant on its own beat, and then in a burst.
 
 State: the bytes that the state topic takes in, beside the first release on the same input at the
 same time. Four SMN plants send five scans a second each, for two minutes in all.

@@ -18,7 +18,9 @@ STORY = "--k", "10", "--bias", "F8:4@60"
 
 def main(stack: ExitStack) -> int:
     def start(*command: object) -> subprocess.Popen:
-        process = stack.enter_context(subprocess.Popen([*map(str, command)]))
+        process = subprocess.Popen([*map(str, command)])
+        # The broker must outlive the daemon's last commit.
+        stack.callback(process.wait)
         stack.callback(process.terminate)
         return process
 
@@ -31,7 +33,8 @@ def main(stack: ExitStack) -> int:
     )
     print(
         f"Kafka listens at {address}, with the topics readings, rdr.results and rdr.events.\n"
-        "After a minute the meter F8 gets a bias. The daemon's log follows.",
+        "After a minute the meter F8 gets a bias. A first run shows nothing until it has compiled\n"
+        "the solvers, in a minute or two. The daemon's log follows.",
         flush=True,
     )
     daemon = start(program("rdr-stream"), "run", settings)
