@@ -57,8 +57,8 @@ class _Peer:
         mhe.settings.collocation_deg = 3
         mhe.settings.store_lagr_multiplier = False
         mhe.settings.supress_ipopt_output()
-        first_error = mhe._x.cat - mhe._p_set["first"]
-        mhe.set_objective(casadi.sumsqr(mhe._v.cat / _SIGMA), casadi.sumsqr(first_error / _SIGMA))
+        first_error = model.x.cat - model.p["first"]
+        mhe.set_objective(casadi.sumsqr(model.v.cat / _SIGMA), casadi.sumsqr(first_error / _SIGMA))
         self._first, self._rest = mhe.get_p_template(), mhe.get_y_template()
         mhe.set_p_fun(lambda _: self._first)
         mhe.set_y_fun(lambda _: self._rest)

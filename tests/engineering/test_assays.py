@@ -7,7 +7,8 @@ from pytest import approx
 from benchmarks import engineering as figures
 from benchmarks import engineering_cases as cases
 from rdr_stream import Reading, Reconciler
-from rdr_stream.engine.engineering.assays.flow_log import FlowLog
+from rdr_stream.engine.engineering.assays.estimator import Assaying
+from rdr_stream.engine.past import Past
 from tests.support.engineering import plant, readings, values
 
 METERS = """
@@ -82,8 +83,24 @@ def test_no_late_assay_is_dropped():
     assert reconciler.counts["accepted"] == len(sent)
 
 
+def test_a_snapshot_from_before_assays_were_carried_goes_on_with_its_assays_fading(monkeypatch):
+    made, sent = cases.example("flotation"), cases.flotation(0, 1).readings[:200]
+    first, second = Reconciler(made), Reconciler(made)
+    for reading in sent[:150]:
+        first.push(reading)
+    with monkeypatch.context() as patch:
+        patch.setattr(Assaying, "state", lambda self: self._estimator.state())
+        second.restore(first.snapshot())
+    unbroken, restored = (
+        [result for reading in sent[150:] for result in each.push(reading)][-1].kpis["recovery"]
+        for each in (first, second)
+    )
+    assert restored.value == approx(unbroken.value, abs=unbroken.sigma)
+    assert restored.sigma == approx(unbroken.sigma, rel=0.15)
+
+
 def test_the_flows_past_stays_short_and_close():
-    log = FlowLog(1, 20_000.0)
+    log = Past(1, 20_000.0)
     for time in range(0, 30_000, 5):
         log.note(time, np.array([time]))
     assert len(log.state()["times"]) <= 128

@@ -23,7 +23,9 @@ _SUSPECTED = 12.0
 """The chi-squared that noise seldom reaches. It widens the intervals, and is enough for a move."""
 _SETTLING = 2
 """The steps after which a move is taken up, and for which a change is sized before it is named.
-A leak waits longer, for the data to choose between its places."""
+A leak waits longer while the data are choosing between its places."""
+_ALIKE = 1e-3
+"""Causes whose log likelihoods differ by less are the same to the balances."""
 _ODDS, _INWARDS = np.array([-1.5, 0.0, -3.0, 2.0]), -4.0
 """Log odds before the data: of a bias, a leak, a drift and a move, and of a leak inwards."""
 _GROSS = 10
@@ -63,6 +65,9 @@ class Faults:
             self.wander = np.maximum(self.wander + (seen - self.wander) / LIFETIME, 1.0)
         evidence, suspected = squares / self.wander, None
         evidence[0] *= bank.age[0] > 2 * LASTING  # An early spike has no past to show it up.
+        # An offset that a constant would explain as well is seen only by the tangent's errors.
+        clearness = bank.information[0] * (_GROSS * bank.scales()) ** 2
+        evidence[0] *= clearness / (1 + clearness)
         if (evidence > np.minimum(self._limits, _SUSPECTED)).any():
             near = squares > max(squares.flat[evidence.argmax()] - 6 * DECISIVE, 1)
             suspected = self._weigh(self._candidates(*near.nonzero()), evidence[near], time)
@@ -146,6 +151,7 @@ class Faults:
             chances[own] = softmax(odds[own])
         self._carry()
         bank.absorb(c.onset, c.change, chances / chances.sum(), time)
+        self._filter.runs[:] = 0  # They are explained now, and must not vouch for the next spike.
         for other, fit in self._options(case, self._filter.belief)[1].items():
             case.odds[other][0] += case.odds[other][0] - fit
         if best.kind != DRIFT and 0.75 < undoing < 3:
@@ -174,8 +180,9 @@ class Faults:
         self._release(case, {cause for cause in fits if fits[cause] < fits[first] - 2 * DECISIVE})
         grown = abs(slope) * (time - case.since) > abs(case.size) / 2
         case.drifts |= bool(grown and slope**2 > _SUSPECTED * unsure**2)
-        places = sum(cause >= len(self._tags.samples) for cause in case.odds)
-        ripe = case.shown or case.age >= (RECENT if places > 1 else _SETTLING)
+        places = [fits[cause] for cause in case.odds if cause >= len(self._tags.samples)]
+        deciding = len(places) > 1 and np.ptp(places) > _ALIKE
+        ripe = case.shown or case.age >= (2 * RECENT if deciding else _SETTLING)
         # It must fall well below the limit to end, or it would come and go.
         case.shown = ripe and abs(case.size) > case.smallest / (1 + case.shown / 2)
         if abs(case.size) < max(doubt * (case.age > RECENT), min(2 * doubt, case.smallest)):

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from rdr_stream.arrays import Bools, Floats, Ints, Records, records
 from rdr_stream.diagnosis import changes, limits, meters, motion, spikes
@@ -78,7 +79,7 @@ def admit(
     s.spread = motion.forecast_variance(track, noise, time) if s.held else math.inf
     s.spread += 2 * track.motion * (gap - 1) ** 2  # The forecasts take the spacing to be even.
     s.jump = raw - s.forecast
-    usual = max(s.spread, _stride(t.histories[i]) ** 2)
+    usual = max(s.spread, stride(t.histories[i], False) ** 2)
     s.surprising = s.jump**2 > max(GATE**2 * usual, sigma**2) and track.samples > 2
     spikes.note_jump(h, s)
     s.aside = s.surprising and s.drives and not (spec.holds or spec.lab or s.counts or trusted)
@@ -108,11 +109,13 @@ def admit(
 
 
 @kernel
-def _stride(h: Records) -> float:
-    """Return the median of the last changes between readings, those set aside included."""
-    steps, newest = np.zeros(min(max(h.length - 1, 1), 2 * LASTING)), h.length - 1
-    for k in range(min(len(steps), newest)):
-        steps[k] = abs(h.readings[(newest - k) % RECENT] - h.readings[(newest - k - 1) % RECENT])
+def stride(h: Records, bends: bool) -> float:
+    """Return the median size of the last changes between readings, those set aside included, or of
+    the `bends` between those changes."""
+    steps, newest = np.zeros(min(max(h.length - 1 - bends, 1), 2 * LASTING)), h.length - 1
+    for k in range(min(len(steps), newest - bends)):
+        a, b = h.readings[(newest - k) % RECENT], h.readings[(newest - k - 1) % RECENT]
+        steps[k] = abs(a - b - bends * (b - h.readings[(newest - k - 2) % RECENT]))
     return median(steps, len(steps))
 
 
@@ -168,6 +171,21 @@ def own_step(t: Tags, sensor: int, since: float, size: float) -> tuple[float, fl
             if odds > best:
                 best, when = odds, h.times[k]
     return best if best > -math.inf else 0.0, when
+
+
+def unproven_standing(t: Tags) -> Floats:
+    """Return the share of each variance that may yet turn out to stand.
+
+    Errors count as noise until their differences prove otherwise, which takes some tens of samples.
+    """
+    m = t.meters
+    own = m["jitter"] < m["scatter"]
+    share = np.clip(np.where(own, m["jitter"], m["scatter"]), meters.QUIETEST, 1.0)
+    count = np.where(own, m["jitters"], np.maximum(m["scatters"], m["jitters"]))
+    other = np.minimum(share, 0.25)  # The other account: the noise is at most half the sigma.
+    odds = count / 3 * (share - share / other - np.log(other))
+    unknown = np.isnan(t.specs["noise"]) & ~t.specs["lab"] & (m["noise"] == 1)
+    return unknown * expit(odds) * (1 - other)
 
 
 def smallest_fault(t: Tags, filter_: Filter, cause: int) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 
 from rdr_stream.arrays import load_columns, store_columns
 from rdr_stream.diagnosis.dynamic.faults import Case, Faults
-from rdr_stream.diagnosis.dynamic.tags import is_steady, new_tags
+from rdr_stream.diagnosis.dynamic.tags import is_steady, new_tags, unproven_standing
+from rdr_stream.engine.dynamic.assays import Assays
 from rdr_stream.engine.dynamic.course import Course, Progress
 from rdr_stream.engine.dynamic.publishing import Sharpened, in_plant_terms, sharpened
 from rdr_stream.engine.dynamic.seam import Answer, Digest, Finding, Scan
@@ -54,15 +55,12 @@ class FilterEstimator:
         self._stepper = Stepper(plant, self._filter, self._tags)
         self._relearning = Relearning(self._filter, self._faults.signatures)
         self._classifier, self._loss = Classifier(plant), sample_loss(plant.method)
+        self._assays = Assays(plant)
         self._holding = any(sensor.by_exception for sensor in plant.sensors)
 
     def estimate(self, scan: Scan) -> Answer:
         samples, progress = self._tags.samples, self._course.progress
-        # An assay that a later one has overtaken is passed over.
-        overtaken = scan.times < samples["time"][scan.sensors]
-        news, residuals = ~(self._tags.specs["lab"][scan.sensors] & overtaken), 0 * scan.values
-        if not news.all():
-            scan = scan.with_samples(*(each[news] for each in scan.samples()))
+        (news, scan), residuals = self._assays.brought_up(scan, samples["time"]), 0 * scan.values
         if scan.resumed.any():
             samples["held"][scan.resumed] = samples["aside"][scan.resumed] = 0
         try:
@@ -76,6 +74,7 @@ class FilterEstimator:
             answer = Answer(classes, samples["raw"].copy(), residuals, reason)
             if not all(np.isfinite(each).all() for each in self._filter.belief):
                 self._reset()
+        self._assays.note(scan, answer)
         answer.residuals, answer.findings = residuals, self._findings()
         return answer
 
@@ -116,19 +115,23 @@ class FilterEstimator:
         rows, samples, count = self._filter.rows, self._tags.samples, len(self._plant.variables)
         used, errors = scan.live & ~self._tags.repeats["frozen"], found.readings
         node, vague = in_plant_terms(
-            self._filter, belief, rows.variables[used & ~samples["unused"]]
+            self._filter, belief, rows.variables[used & ~samples["unused"]], scan.suspended
         )
         locations = np.where(used, errors @ found.belief.mean, samples["raw"])
         errors[np.arange(len(used)), rows.reads] = 0.0
         root = node.root[:count]
-        effects, sigmas = root @ belief.root[rows.standing].T / -found.shares, lengths(root)
+        effects = root @ belief.root[rows.standing].T / -found.shares
+        # Only what averaging has taken off an error can be missing from the sigma.
+        unproven = unproven_standing(self._tags) * (1 - 1 / (self._tags.tracks["samples"] + 1))
+        root = np.hstack((root, effects * np.sqrt(unproven)))
+        sigmas = lengths(root)
         return Answer(
             classes=self._classifier.classes(used, scan.suspended, vague[:count]),
             locations=locations,
             residuals=np.concatenate([each.residuals for each in verdicts]),
             values=node.mean[:count],
             sigmas=sigmas,
-            standing=np.minimum(lengths(effects * np.sqrt(samples["standing"])), sigmas),
+            standing=np.minimum(lengths(effects * np.sqrt(samples["standing"] + unproven)), sigmas),
             root=root,
             effects=effects,
             noise=np.sqrt(samples["noise"]),
@@ -164,6 +167,7 @@ class FilterEstimator:
             "relearning": self._relearning.state(),
             "stepper": self._stepper.state(),
             "signatures": self._faults.signatures.state(),
+            "assays": self._assays.state(),
             "wander": self._faults.wander,
             "cases": [asdict(case) for case in self._faults.cases],
         }
@@ -179,6 +183,7 @@ class FilterEstimator:
         self._relearning.restore(state["relearning"])
         self._stepper.restore(state["stepper"])
         self._faults.signatures.restore(state["signatures"])
+        self._assays.restore(state.get("assays"))
         self._faults.wander = state["wander"]
         self._faults.cases = [Case(**case) for case in state["cases"]]
 

@@ -96,7 +96,9 @@ def _own_past(
     return values, variances, doubts, moved
 
 
-def in_plant_terms(filter_: Filter, belief: Gaussian, measured: Ints) -> tuple[Gaussian, Bools]:
+def in_plant_terms(
+    filter_: Filter, belief: Gaussian, measured: Ints, suspended: Bools
+) -> tuple[Gaussian, Bools]:
     """Return a node that keeps the bounds and the balances, and which of its entries are vague."""
     equations, gauge = filter_.equations, filter_.gauge
     root = belief.root[: equations.size].copy()
@@ -107,4 +109,4 @@ def in_plant_terms(filter_: Filter, belief: Gaussian, measured: Ints) -> tuple[G
         node = node.copy()
         node[turned] = np.where(vague, gauge.point, node)[turned]
         root[turned] /= -(node[turned, None] ** 2)
-    return Gaussian(gauge.closed(equations.turned(node), root), root), vague
+    return Gaussian(gauge.closed(equations.turned(node), root, suspended), root), vague

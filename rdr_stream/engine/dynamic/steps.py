@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from rdr_stream.arrays import Bools, Floats, Ints
-from rdr_stream.diagnosis.dynamic.tags import Tags, admit, learn
+from rdr_stream.diagnosis.dynamic.tags import Tags, admit, learn, stride
 from rdr_stream.diagnosis.limits import LASTING, LIFETIME, RECENT
 from rdr_stream.engine.dynamic.seam import Scan
 from rdr_stream.estimation.dynamic.filter.gaussian import given
@@ -27,13 +27,15 @@ _FREE, _OPEN = 16.0, 100.0
 """The variance of a measured input's walk: in that of its noise, and in the square of a jump."""
 _BY_CHANCE = 12.0
 """In variances of the noise: the square of a change that is no sign of a move."""
+_MEDIAN_SQUARE = 0.455
+"""Of a standard normal variable."""
 _TESTED = 0.2
 """The share of a sample's surprise that must be its own noise, for the balances to test it."""
 _FIRST_WALK, _LEAST_WALK = 0.2, 1e-3
 """In scales a scan: how far an unmeasured input is first let walk, and at the least."""
 _WILD = 8.0
 """The most that one chi-squared counts for in learning a walk, so that a fault teaches little."""
-_STATE = "roaming", "drifting", "pace", "wandered", "gathered", "stopped"
+_STATE = "roaming", "drifting", "pace", "wandered", "gathered", "stopped", "lifted"
 
 
 class Verdicts(NamedTuple):
@@ -66,7 +68,8 @@ class Stepper:
         places = {v: j for j, v in enumerate(equations.inputs.tolist())}
         self._inputs = np.array([places.get(s.variable, -1) for s in plant.sensors], np.int64)
         self._switches = np.array(list(equations.switches.items()), np.int64).reshape(-1, 2).T
-        balances = incidence(plant)[equations.algebraic]
+        rows = incidence(plant)
+        balances, self._optional = rows[equations.algebraic], rows[equations.optional].toarray() > 0
         self._circuit = connected_components(balances.T @ balances)[1]
         """Variables that the algebraic balances join share a number."""
         self._roaming, self._pace = np.full(len(places), _FIRST_WALK**2), 0.0
@@ -75,7 +78,7 @@ class Stepper:
         """The share of each standing error's variance by which it moves from sample to sample."""
         self._wandered = np.zeros(len(plant.sensors))
         self._gathered, self._stopped = np.zeros(len(plant.sensors)), np.zeros(0, np.int64)
-        self._used = np.zeros(0, np.int64)
+        self._used, self._lifted = np.zeros(0, np.int64), np.zeros(len(equations.optional), bool)
 
     def make(self, scan: Scan, time: float, span: float) -> Step:
         tags, rows, gauge = self._tags, self._filter.rows, self._filter.gauge
@@ -84,18 +87,23 @@ class Stepper:
             stopped = self._switches[1, ~scan.suspended[self._switches[0]]]
             switched = np.isin(self._circuit, self._circuit[np.setxor1d(stopped, self._stopped)])
             self._stopped = stopped
+        before, self._lifted = self._lifted, scan.suspended[self._filter.equations.optional]
+        # A reading that has come back into an equation's range is no spike.
+        trusted = switched | self._optional[before & ~self._lifted].any(axis=0)
         expected = scan.values
         if span:
             expected = rows.readings(scan.sensors, tags.samples["sigma"]) @ self._filter.belief.mean
         self._used, sensors, (values, noise, back), each = _take(
             tags, scan.sensors, np.array([*scan.samples()[1:], expected]), scan.live,
-            switched[rows.variables], time, span,
+            trusted[rows.variables], time, span,
         )  # fmt: skip
-        walk, blur, followed = _largest(self._inputs, each, len(self._roaming))
-        movable = (followed == 0) & (span > 0)
-        if movable.any():
-            scale = gauge.scale[self._filter.equations.inputs]
-            walk += movable * self._roaming * scale**2 * span / (self._pace or span)
+        walk, blur, followed, usual = _largest(self._inputs, each, len(self._roaming))
+        movable, scale = (followed == 0) & (span > 0), gauge.scale[self._filter.equations.inputs]
+        if span:  # An input that loses its meter goes on as that last saw it.
+            seen = np.maximum(usual * (self._pace or span) / span / scale**2, _FIRST_WALK**2)
+            self._roaming = np.where(usual > 0, seen, self._roaming)
+        roamed = movable * self._roaming * scale**2 * span / (self._pace or span or 1.0)
+        walk, blur = walk + roamed, blur + roamed * rows.counted
         if switched.any():  # Whatever a switch may have moved is known only from now on.
             size = (switched * (gauge.point**2 + 1e4 * gauge.scale**2))[
                 self._filter.equations.inputs
@@ -105,10 +113,11 @@ class Stepper:
             self._gathered,
             (self._gathered + span) * (scan.live & (each[2] == 0)),
         )
+        # The readings that suspended an equation are still at one end of the step after them.
         return Step(
             span, sensors, values, noise, back, tags.samples["sigma"].copy(),
-            np.sqrt(each[3] * self._drifting), gathered, np.sqrt(walk), np.sqrt(blur), movable,
-            self._stopped,
+            np.sqrt(each[4] * self._drifting), gathered, np.sqrt(walk), np.sqrt(blur), movable,
+            self._stopped, np.concatenate((before | self._lifted, self._lifted)),
         )  # fmt: skip
 
     def judge(self, scan: Scan, outcome: Outcome) -> Verdicts:
@@ -146,7 +155,7 @@ class Stepper:
 
     def restore(self, state: dict[str, Any]) -> None:
         for name in _STATE:
-            setattr(self, f"_{name}", state[name])
+            setattr(self, f"_{name}", state.get(name, getattr(self, f"_{name}")))
 
 
 @kernel
@@ -156,10 +165,10 @@ def _take(
     """`table` has the samples' times, values and blurs, and what the filter expects of them.
 
     Return which samples are the last observations; the sensors of all, and their values, noises and
-    places; and for each sensor its input's walk and blur, whether it is followed, and its standing
-    share if it has a sample.
+    places; and for each sensor its input's walk and blur, whether it is followed, the variance of
+    its usual step, and its standing share if it has a sample.
     """
-    each, seen = np.zeros((4, len(live))), np.empty((3, 2 * len(sensors)))
+    each, seen = np.zeros((5, len(live))), np.empty((3, 2 * len(sensors)))
     used, whose, count = np.empty(len(sensors), np.int64), np.empty(2 * len(sensors), np.int64), 0
     for a in range(len(sensors)):
         i, raw, before = sensors[a], table[1, a], table[3, a]
@@ -174,7 +183,7 @@ def _take(
             # To follow a lagging meter freely would magnify its noise.
             held = s.aside or (t.specs[i].lag > 0 and not s.surprising)
             each[0, i], each[1, i], each[2, i] = jump * (1.0 if held else _OPEN), jump / 4, 1.0
-            each[3, i] = s.standing
+            each[4, i] = s.standing
     first = count
     for turn in range(2):  # Inputs come first, so that the others' innovations test the balances.
         for a in range(len(sensors)):
@@ -192,15 +201,19 @@ def _take(
         if live[i] and not s.unused:
             share = span / track.interval if track.interval > 0 else 1.0
             each[0, i] += (_FREE * s.noise + track.motion) * share
-            each[1, i] = max(each[1, i], track.motion * share / 4)
+            # A counter tells of the whole step. Its end is as unsure as the flow is rough.
+            bend = stride(t.histories[i], True) ** 2 / _MEDIAN_SQUARE
+            usual = max(bend / 2 - 3 * s.noise, 0.0) * share
+            each[1, i] = max(each[1, i], track.motion * share / 4, usual * s.counts)
+            each[3, i] = max(usual, track.motion * share) * each[2, i]
     return used[: count - first], whose[:count], seen[:, :count], each
 
 
 @kernel
 def _largest(inputs: Ints, each: Floats, count: int) -> Floats:
-    found = np.zeros((3, count))
+    found = np.zeros((4, count))
     for i in range(len(inputs)):
-        for k in range(3 if inputs[i] >= 0 else 0):
+        for k in range(4 if inputs[i] >= 0 else 0):
             found[k, inputs[i]] = max(found[k, inputs[i]], each[k, i])
     return found
 

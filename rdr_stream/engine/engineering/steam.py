@@ -47,8 +47,6 @@ class SteamGuard:
     def suspend(self, scans: Scans, newest: Floats) -> dict[int, str]:
         """Mark the scans' equations, and return the reasons. One credible sensor of a variable is
         enough: diagnosis will deal with the other."""
-        if self._plant.dynamics:
-            return {}  # Its filter cannot leave an equation out.
         readings = np.where(scans.live, newest, np.nan)
         stated = np.maximum(self._floor, self._share * np.abs(readings - self._offset))
         sigmas = self._gather(np.fmin, stated)

@@ -8,9 +8,9 @@ import numpy as np
 from rdr_stream.arrays import Floats, Records, load_columns, records, store_columns
 from rdr_stream.diagnosis.limits import GATE, RECENT
 from rdr_stream.diagnosis.meters import Habits
-from rdr_stream.engine.engineering.assays.flow_log import FlowLog
 from rdr_stream.engine.engineering.assays.splits import Splits
 from rdr_stream.engine.estimator import Estimates, Scans
+from rdr_stream.engine.past import Past
 from rdr_stream.engine.restarts import cut, join
 from rdr_stream.engine.steady import SteadyEstimator
 from rdr_stream.estimation.sigma import SigmaModel
@@ -48,7 +48,7 @@ class Assaying:
         self._splits = Splits(plant) if any(node.components for node in plant.nodes) else None
         self._meters = self._splits.meters if self._splits else self._sensors[:0]
         self._labs = np.asarray(_new_labs(len(self._sensors), len(self._meters)))
-        self._log = FlowLog(len(self._meters), max(sensor.stale_after for sensor in plant.sensors))
+        self._log = Past(len(self._meters), max(sensor.stale_after for sensor in plant.sensors))
         self._values = np.full(len(plant.variables), math.nan)
 
     def estimate(self, scans: Scans) -> Estimates:

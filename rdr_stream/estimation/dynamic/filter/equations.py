@@ -1,7 +1,8 @@
 """A dynamic plant's equations as the filter uses them: over an interval, and at one moment.
 
 Both have the same givens: the states at the start, the inputs' means, the inputs at the end, the
-constants and the leaks. A *node* is the plant at the end: its variables, slacks and roots.
+constants, the optional equations' slacks and the leaks. A *node* is the plant at the end: its
+variables, its inequalities' slacks and its roots.
 
 A constant that divides the flows, as a tank's area does, is carried as its reciprocal. The states
 are linear in that, so what was learnt under a poor guess stays true.
@@ -41,6 +42,8 @@ class Equations:
         self.switches = switches(plant)
         """These are no equations here. A flow that has been stopped is an exact reading."""
         self.algebraic = np.setdiff1d(np.arange(len(plant.balances.names)), list(self.switches))
+        self.optional = np.flatnonzero([not (node.leaks or node.inflows) for node in plant.nodes])
+        """The equations that may be suspended, as one with a steam function is."""
         self._tied = rates_are_tied(dynamics)
         self._names = [plant.balances.names[row] for row in self.algebraic] + list(dynamics.names)
 
@@ -142,10 +145,11 @@ class Equations:
         fixed = np.setdiff1d(np.arange(size), np.r_[inputs, constants])
         dependent = np.setdiff1d(fixed, states)
         parts = [np.tile(fixed, points), dependent, np.full(len(states) * self._tied, size)]
-        parts += [states, inputs, inputs, constants, np.full(len(self.leaks), size)]
+        parts += [states, inputs, inputs, constants, np.full(2 * len(self.optional), size)]
+        parts += [np.full(len(self.leaks), size)]
         origin = np.concatenate(parts)
         places = np.split(np.arange(len(origin)), np.cumsum([len(part) for part in parts[:-1]]))
-        inner, ends, rates, start, means, later, held, leaks = places
+        inner, ends, rates, start, means, later, held, slacks, leaks = places
         inside, node = np.zeros((points, size), np.int64), np.zeros(size, np.int64)
         inside[:, fixed], inside[:, inputs] = inner.reshape(points, len(fixed)), means
         inside[:, constants] = node[constants] = held
@@ -155,13 +159,21 @@ class Equations:
         y, span = casadi.SX.sym("y", len(origin)), casadi.SX.sym("span")
         every = np.fromiter(y.elements(), object)
         losses, rows = column(every[leaks]), []
+        inner_slacks, end_slacks = (
+            casadi.SX.zeros(len(self._names)),
+            casadi.SX.zeros(len(self._names)),
+        )
+        for k, row in enumerate(np.searchsorted(self.algebraic, self.optional).tolist()):
+            inner_slacks[row], end_slacks[row] = every[slacks[k :: len(self.optional)]]
         if points:
             slopes = rates_at(every[start], every[inside[:, states]], span)
             rows = [
-                self._rows(column(every[p]), losses, slopes[:, k]) for k, p in enumerate(inside)
+                self._rows(column(every[p]), losses, slopes[:, k]) - inner_slacks
+                for k, p in enumerate(inside)
             ]
         last = len(self._names) if self._tied else len(self.algebraic)
         at_end = self._rows(column(every[node]), losses, column(every[rates]) if self._tied else 0)
+        at_end -= end_slacks
         names = self._names * points + self._names[:last]
         heads = len(inner) + len(ends) + len(rates)
         implicit = Implicit(

@@ -67,6 +67,13 @@ class Gauge:
         doubt[equations.constants] = widest[equations.constants]
         return doubt
 
+    def slacks(self) -> Floats:
+        """Return errors so large that the optional equations say nothing."""
+        balances, point = self._plant.balances, self._equations.turned(self.point)
+        terms = np.abs(balances.evaluate(point)[1]) * self._reach()[self._columns]
+        sizes = np.bincount(balances.indices, np.nan_to_num(terms), len(balances.names))
+        return _VAGUE * sizes[self._equations.optional].astype(np.float64)
+
     def vague(self, node: Floats, sigmas: Floats) -> Bools:
         """Tell which entries are too little known to publish."""
         equations, limit = self._equations, np.maximum(_VAGUE * self.scale, np.abs(self.point) / 3)
@@ -118,10 +125,11 @@ class Gauge:
             values = np.where(far, np.sqrt(np.abs(last * (2 * values - last))), values)
         return np.fmin(np.fmax(values, lower), upper)
 
-    def closed(self, node: Floats, root: Floats) -> Floats:
+    def closed(self, node: Floats, root: Floats, suspended: Bools) -> Floats:
         """Take a node of the plant from the tangent of its balances back to the balances."""
-        balances, rows = self._plant.balances, self._equations.algebraic
-        if balances.linear:
+        balances = self._plant.balances
+        rows = np.setdiff1d(self._equations.algebraic, suspended.nonzero()[0])
+        if balances.linear or not len(rows):
             return node
         for _ in range(_NEWTON_STEPS):
             values, entries = balances.evaluate(node)

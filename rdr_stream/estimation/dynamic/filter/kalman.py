@@ -184,6 +184,8 @@ class Filter:
             step.walk,
             step.blur,
         )
+        if step.lifted.any():
+            noise[rows.slacks] = step.lifted * np.tile(self.gauge.slacks(), 2)
         if rows.causes:  # A fault's size may creep, though a gross one's by no more than others'.
             sigmas = np.append(step.sigma, np.inf)[np.minimum(rows.causes, len(step.sigma))]
             noise[rows.offsets] = np.minimum(np.abs(mean[rows.offsets]), 10 * sigmas) / _MEMORY

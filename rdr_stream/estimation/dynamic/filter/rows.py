@@ -5,10 +5,10 @@
 The *rows* are a node, each meter's standing error in sigmas, what each lagging meter or totaliser
 has gathered, and for each cause of a fault an offset and its slope. A step's *sources* are the rows
 before it, each input's walk, how far its mean over the step lies from the mean of its ends, the
-leaks, and a stand-in for each constant that the step must not teach.
+leaks, a stand-in for each constant that the step must not teach, and optional equations' slacks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,6 +40,8 @@ class Step:
     """The inputs that no sample follows."""
     stopped: Ints
     """The variables that are exactly zero."""
+    lifted: Bools = field(default_factory=lambda: np.zeros(0, bool))
+    """The optional equations that do not hold: within the step, and then at its end."""
 
 
 class Rows:
@@ -47,6 +49,8 @@ class Rows:
         self._equations, sensors, size = equations, plant.sensors, equations.size
         self.variables = np.array([sensor.variable for sensor in sensors], np.int64)
         self.totalisers = np.array([sensor.totaliser for sensor in sensors], bool)
+        self.counted = np.isin(equations.inputs, self.variables[self.totalisers])
+        """The inputs that have a totaliser."""
         self.standing = size + np.arange(len(sensors))
         self.slow = np.flatnonzero([bool(sensor.totaliser or sensor.lag) for sensor in sensors])
         self._lags = np.array([sensors[i].lag or 0.0 for i in self.slow])
@@ -63,8 +67,9 @@ class Rows:
         self.count = self.plain + 2 * len(causes)
         states, inputs, constants = equations.states, equations.inputs, equations.constants
         sizes = [self.count, len(inputs), len(inputs), len(equations.leaks), len(constants)]
+        sizes.append(2 * len(equations.optional))
         self.sources = sum(sizes)
-        _, self.walks, self.blurs, self.leaks, self.stand_ins = np.split(
+        _, self.walks, self.blurs, self.leaks, self.stand_ins, self.slacks = np.split(
             np.arange(self.sources), np.cumsum(sizes[:-1])
         )
         self.offsets = self.plain + 2 * np.arange(len(causes))
@@ -78,10 +83,12 @@ class Rows:
                 leaks[cause - len(self.variables), row] = 1.0
         self._biased[np.arange(len(self.variables)), self.reads] = 1.0
         # A totaliser's rate is a mean, so its input is held backwards over the step.
-        late = np.where(np.isin(inputs, self.variables[self.totalisers]), 1, 0.5)[:, None]
+        late = np.where(self.counted, 1, 0.5)[:, None]
         means = unit[inputs] + late * unit[self.walks] + unit[self.blurs]
         ends = unit[inputs] + unit[self.walks]
-        self._givens = np.concatenate((unit[states], means, ends, unit[constants], leaks))
+        self._givens = np.concatenate(
+            (unit[states], means, ends, unit[constants], unit[self.slacks], leaks)
+        )
         self.held = len(states) + 2 * len(inputs) + np.arange(len(constants))
         """Where the constants are among the givens."""
         self._changing = np.setdiff1d(np.arange(equations.size), constants)

@@ -1,6 +1,9 @@
 """The linearised links: their scales, the elimination of their inner values, and the way back."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.dynamic.moving.rotations import EXACT, insert, substitute
@@ -11,6 +14,30 @@ _VAGUE = 1e5
 nothing measures becomes known, as its start is forgotten."""
 _CONTRADICTION = 1e-3 / EXACT
 _INSIDE = 1e-6
+
+
+class Linearised(NamedTuple):
+    """The links' rows. They share one pattern, in compressed sparse rows."""
+
+    indptr: Ints
+    indices: Ints
+    values: Floats
+    entries: Floats
+    slack: Floats
+    """Each row's standard deviation, or zero if it is exact."""
+
+
+class Box(NamedTuple):
+    """Of a node's columns."""
+
+    lower: Floats
+    upper: Floats
+    scale: Floats
+
+
+class Trajectory(NamedTuple):
+    nodes: Floats
+    inner: Floats
 
 
 @kernel
@@ -38,14 +65,14 @@ def spread_scales(
 
 @kernel
 def condense(
-    indptr: Ints, indices: Ints, values: Floats, entries: Floats, slack: Floats, scale: Floats,
-    broken: Bools, node_row: int, states: Ints, links: Floats, row: Floats,
-) -> tuple[int, int]:  # fmt: skip
-    """Make each link's triangle. `slack` is each row's standard deviation, or zero if it is exact.
+    rows: Linearised, scale: Floats, broken: Bools, node_row: int, states: Ints, links: Floats
+) -> tuple[int, int]:
+    """Make each link's triangle.
 
     A broken link has only the rows from `node_row` on. Returns a row that has no finite value and
     one that contradicts the others, each -1 if there is none.
     """
+    (indptr, indices, values, entries, slack), row = rows, np.zeros(links.shape[2])
     last, contradicted = len(row) - 1, -1
     for k in range(len(links)):
         for i in range(node_row if broken[k] else 0, len(indptr) - 1):
@@ -77,14 +104,15 @@ def _move(value: float, change: float, lower: float, upper: float, margin: float
 
 @kernel
 def advance(
-    links: Floats, step: Floats, share: float, origin: Ints, lower: Floats, upper: Floats,
-    scale: Floats, nodes: Floats, inner: Floats, new_nodes: Floats, new_inner: Floats, x: Floats,
+    links: Floats, step: Floats, share: float, origin: Ints, box: Box, old: Trajectory,
+    new: Trajectory,
 ) -> float:  # fmt: skip
     """Go `share` of the way along the nodes' step, and return the longest move, in scales.
 
     The new values stay just inside their bounds, where a root or a logarithm has a slope.
     """
-    count, longest = inner.shape[1], 0.0
+    (lower, upper, scale), (nodes, inner), (new_nodes, new_inner) = box, old, new
+    count, longest, x = inner.shape[1], 0.0, np.empty(links.shape[1])
     width = (len(x) - count) // 2
     for k in range(len(nodes)):
         for j in range(nodes.shape[1]):

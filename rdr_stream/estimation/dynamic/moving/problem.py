@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
-from rdr_stream.estimation.dynamic.moving.sweep import AS_GIVEN, System, Work, fit
+from rdr_stream.estimation.dynamic.moving.sweep import AS_GIVEN, Goal, System, Work, fit
 from rdr_stream.estimation.location import biweight_location, median
 from rdr_stream.estimation.losses import BIWEIGHT, LS, loss_at
 from rdr_stream.jit import kernel
@@ -34,10 +34,8 @@ class Problem:
     def minimise(self, code: int, tolerance: float, pooled: Floats | None = None) -> None:
         """With `pooled`, Step 1's weights, the loss applies to each sensor's location."""
         trust = self.trust if pooled is None else pooled
-        fit(
-            self.system, _NO_PROBES, self.work, AS_GIVEN if code == LS else code,
-            pooled is not None, tolerance, trust, self.residual, self._weight,
-        )  # fmt: skip
+        goal = Goal(AS_GIVEN if code == LS else code, pooled is not None, tolerance)
+        fit(self.system, _NO_PROBES, self.work, goal, trust, self.residual, self._weight)
 
     def step_one(self) -> tuple[Floats, Floats]:
         """Return the biweight location of each sensor's residuals, and the samples' weights."""
@@ -51,7 +49,7 @@ def sweep(system: System, weight: Floats, probes: Floats) -> Sweep:
     """Sweep once with these weights, and without the bounds."""
     n, work = len(system.scale), _workspace(system, probes.shape[1])
     spare = np.empty(len(weight))
-    count, dof = fit(system, probes, work, AS_GIVEN, False, math.inf, weight, spare, spare)
+    count, dof = fit(system, probes, work, Goal(AS_GIVEN, False, math.inf), weight, spare, spare)
     return Sweep(work.left[:count], dof, work.triangles[-1, n:, n:])
 
 

@@ -11,7 +11,14 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.dynamic.moving.collocation import Collocation
 from rdr_stream.estimation.dynamic.moving.excitation import Excitation
-from rdr_stream.estimation.dynamic.moving.links import advance, condense, spread_scales
+from rdr_stream.estimation.dynamic.moving.links import (
+    Box,
+    Linearised,
+    Trajectory,
+    advance,
+    condense,
+    spread_scales,
+)
 from rdr_stream.estimation.dynamic.moving.problem import Problem
 from rdr_stream.estimation.dynamic.moving.sweep import System
 from rdr_stream.estimation.dynamic.moving.window import MovingWindow
@@ -194,10 +201,10 @@ class WindowSolver:
         if self._excitation:
             self._excitation.mute(entries, window.excited)
         links = np.zeros((len(values), size, size + 1))
+        rows = Linearised(model.indptr, model.indices, values, entries, slack)
         undefined, self._contradicted = condense(
-            model.indptr, model.indices, values, entries, slack, self._link_scale,
-            window.broken[1:], model.means.stop, self._later_states, links, np.zeros(size + 1),
-        )  # fmt: skip
+            rows, self._link_scale, window.broken[1:], model.means.stop, self._later_states, links
+        )
         if undefined >= 0:
             raise _Failure(f'equation "{model.names[undefined]}" has no value at these readings')
         system = System(
@@ -232,9 +239,9 @@ class WindowSolver:
     def _step(self, problem: Problem, share: float) -> tuple[float, Floats, Floats]:
         nodes, inner = np.empty(self._nodes.shape), self._inner.copy()
         length = advance(
-            problem.system.links, problem.work.step, share, self._model.origin, self._lower,
-            self._upper, self._scale, self._nodes, self._inner, nodes, inner,
-            np.empty(len(self._link_scale)),
+            problem.system.links, problem.work.step, share, self._model.origin,
+            Box(self._lower, self._upper, self._scale), Trajectory(self._nodes, self._inner),
+            Trajectory(nodes, inner),
         )  # fmt: skip
         if self._balances.roots:
             _restrain(self._nodes, nodes, self._roots)

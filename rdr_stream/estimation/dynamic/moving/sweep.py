@@ -53,6 +53,14 @@ class System(NamedTuple):
     """Between sensors. It is empty if there is none."""
 
 
+class Goal(NamedTuple):
+    code: int
+    pooled: bool
+    """Whether rho applies to each sensor's mean residual, and squares to the scatter about it."""
+    tolerance: float
+    """Infinity makes one sweep and leaves the step alone."""
+
+
 class Work(NamedTuple):
     triangles: Floats
     """For each link, the triangle of the earlier node and the later one."""
@@ -207,16 +215,14 @@ def _reweigh(
 
 @kernel
 def fit(
-    s: System, probes: Floats, w: Work, code: int, pooled: bool, tolerance: float, trust: Floats,
-    residual: Floats, weight: Floats,
-) -> tuple[int, int]:  # fmt: skip
+    s: System, probes: Floats, w: Work, goal: Goal, trust: Floats, residual: Floats, weight: Floats
+) -> tuple[int, int]:
     """Minimise the sum of trust * rho, from `w.step` and within the bounds.
 
-    If `pooled`, rho applies to each sensor's mean residual, and squares to the scatter about it.
-    A tolerance of infinity makes one sweep and leaves the step alone. Each column of `probes` is
-    what some error would add to the samples. Returns the number of innovations in `w.left` and
-    their degrees of freedom.
+    Each column of `probes` is what some error would add to the samples. Returns the number of
+    innovations in `w.left` and their degrees of freedom.
     """
+    code, pooled, tolerance = goal
     count = dof = 0
     if tolerance < math.inf:
         _judge(s, w, residual)

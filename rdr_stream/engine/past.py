@@ -1,4 +1,4 @@
-"""What the flow meters read in the past: closely for the last scans, and ever more sparsely."""
+"""A few quantities' past, for late assays: closely for the last scans, and ever more sparsely."""
 
 from typing import Any
 
@@ -10,13 +10,13 @@ _ENTRIES = 128
 """With so many, neighbours are less than a tenth of their age apart, over days of quick scans."""
 
 
-class FlowLog:
-    def __init__(self, meters: int, reach: float) -> None:
+class Past:
+    def __init__(self, count: int, reach: float) -> None:
         """`reach` is the age, in seconds, beyond which nothing is asked for."""
-        self._reach, self._times, self._rows = reach, np.zeros(0), np.zeros((0, meters))
+        self._reach, self._times, self._rows = reach, np.zeros(0), np.zeros((0, count))
 
-    def note(self, time: float, flows: Floats) -> None:
-        times, rows = np.append(self._times, time), np.vstack((self._rows, flows))
+    def note(self, time: float, row: Floats) -> None:
+        times, rows = np.append(self._times, time), np.vstack((self._rows, row))
         if len(times) > _ENTRIES:
             gaps = (times[2:] - times[:-2]) / np.maximum(time - times[1:-1], 1e-6)
             spare = 0 if time - times[1] > self._reach else 1 + gaps.argmin()
