@@ -32,6 +32,9 @@ def test_the_feed_steps_first_scan_is_that_of_a_spike_so_only_believing_spikes_f
     # Nothing else has moved by then, and so no estimator can tell the two apart in that scan.
     before, at = (np.array(scan.truth.values) for scan in runs()[0][STEP - 1 : STEP + 1])
     assert at - before == pytest.approx([0, 0, 20 * SIGMA, 0], abs=1e-3 * SIGMA)
+    # An estimator that is perfect elsewhere must still follow over a quarter of it at once.
+    raw = np.linalg.norm(errors("ls", True)[1][:, 4:, 2], axis=1)
+    assert 1 - raw.mean() / (20 * SIGMA) > 1 / 4
     assert mean_ter("ls", True)[2] > 0
 
 

@@ -36,14 +36,13 @@ def test_thermal_powers_interval_holds_with_standing_errors():
     assert figures.power_coverage(20) >= 0.9
 
 
-@pytest.mark.parametrize("leak", [0, 0.4])
-def test_a_tank_farms_sheets_close_and_a_leak_is_one_fault_at_its_tank(leak):
-    case = cases.tank_farm(0, 3, leak)
+@pytest.mark.parametrize(("seed", "leak"), [(0, 0), (0, 0.4), (4, 0.4)])
+def test_a_tank_farms_sheets_close_and_a_leak_is_one_fault_at_its_tank(seed, leak):
+    """With these seeds the rack's meters take longest to clear the rack."""
+    case = cases.tank_farm(seed, 2, leak)
     results = cases.in_one_block(cases.example("tank-farm"), case.readings)
-    # Its first report may have a second suspect, until more scans have ruled that out.
-    seen = {tuple((f.kind, f.suspects[0]) for f in result.faults) for result in results}
-    assert seen == ({(), (("leak", "day_tank"),)} if leak else {()})
-    assert [fault.suspects for fault in results[-1].faults] == [["day_tank"]] * bool(leak)
+    events = [(e.event, e.fault.kind, e.fault.suspects) for r in results for e in r.events]
+    assert events == [("start", "leak", ["day_tank"])] * bool(leak)
     days = sheets(results)
     for day, sheet in enumerate(days):
         flow = {name: total.value for name, total in sheet.variables.items()}

@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from rdr_stream.arrays import Bools, Floats, Ints, Records, records
 from rdr_stream.diagnosis import changes, limits, meters, motion, spikes
@@ -171,21 +170,6 @@ def own_step(t: Tags, sensor: int, since: float, size: float) -> tuple[float, fl
             if odds > best:
                 best, when = odds, h.times[k]
     return best if best > -math.inf else 0.0, when
-
-
-def unproven_standing(t: Tags) -> Floats:
-    """Return the share of each variance that may yet turn out to stand.
-
-    Errors count as noise until their differences prove otherwise, which takes some tens of samples.
-    """
-    m = t.meters
-    own = m["jitter"] < m["scatter"]
-    share = np.clip(np.where(own, m["jitter"], m["scatter"]), meters.QUIETEST, 1.0)
-    count = np.where(own, m["jitters"], np.maximum(m["scatters"], m["jitters"]))
-    other = np.minimum(share, 0.25)  # The other account: the noise is at most half the sigma.
-    odds = count / 3 * (share - share / other - np.log(other))
-    unknown = np.isnan(t.specs["noise"]) & ~t.specs["lab"] & (m["noise"] == 1)
-    return unknown * expit(odds) * (1 - other)
 
 
 def smallest_fault(t: Tags, filter_: Filter, cause: int) -> float:

@@ -8,10 +8,15 @@ import numpy as np
 
 from rdr_stream.arrays import load_columns, store_columns
 from rdr_stream.diagnosis.dynamic.faults import Case, Faults
-from rdr_stream.diagnosis.dynamic.tags import is_steady, new_tags, unproven_standing
+from rdr_stream.diagnosis.dynamic.tags import is_steady, new_tags
 from rdr_stream.engine.dynamic.assays import Assays
 from rdr_stream.engine.dynamic.course import Course, Progress
-from rdr_stream.engine.dynamic.publishing import Sharpened, in_plant_terms, sharpened
+from rdr_stream.engine.dynamic.publishing import (
+    Sharpened,
+    in_plant_terms,
+    sharpened,
+    unproven_standing,
+)
 from rdr_stream.engine.dynamic.seam import Answer, Digest, Finding, Scan
 from rdr_stream.engine.dynamic.steps import Stepper, Verdicts, split
 from rdr_stream.estimation.dynamic.filter.gaussian import Gaussian, lengths
@@ -121,8 +126,7 @@ class FilterEstimator:
         errors[np.arange(len(used)), rows.reads] = 0.0
         root = node.root[:count]
         effects = root @ belief.root[rows.standing].T / -found.shares
-        # Only what averaging has taken off an error can be missing from the sigma.
-        unproven = unproven_standing(self._tags) * (1 - 1 / (self._tags.tracks["samples"] + 1))
+        unproven = unproven_standing(self._tags)
         root = np.hstack((root, effects * np.sqrt(unproven)))
         sigmas = lengths(root)
         return Answer(

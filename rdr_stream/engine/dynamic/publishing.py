@@ -9,9 +9,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.dynamic.tags import Tags
+from rdr_stream.diagnosis.meters import QUIETEST
 from rdr_stream.estimation.dynamic.filter.gaussian import COVERED, Gaussian, Update, lengths
 from rdr_stream.estimation.dynamic.filter.kalman import GATE, Filter
 from rdr_stream.estimation.losses import Loss
@@ -94,6 +96,22 @@ def _own_past(
                 if moved[i]:
                     values[i], variances[i] = s.raw, s.noise
     return values, variances, doubts, moved
+
+
+def unproven_standing(t: Tags) -> Floats:
+    """Return the share of each variance that may yet turn out to stand.
+
+    Errors count as noise until their differences prove otherwise, which takes some tens of samples.
+    """
+    m = t.meters
+    own = m["jitter"] < m["scatter"]
+    share = np.clip(np.where(own, m["jitter"], m["scatter"]), QUIETEST, 1.0)
+    count = np.where(own, m["jitters"], np.maximum(m["scatters"], m["jitters"]))
+    other = np.minimum(share, 0.25)  # The other account: the noise is at most half the sigma.
+    odds = count / 3 * (share - share / other - np.log(other))
+    unknown = np.isnan(t.specs["noise"]) & ~t.specs["lab"] & (m["noise"] == 1)
+    # Only what averaging has taken off an error can be missing from a sigma.
+    return unknown * expit(odds) * (1 - other) * (1 - 1 / (t.tracks["samples"] + 1))
 
 
 def in_plant_terms(
