@@ -35,7 +35,7 @@ _FIRST_WALK, _LEAST_WALK = 0.2, 1e-3
 """In scales a scan: how far an unmeasured input is first let walk, and at the least."""
 _WILD = 8.0
 """The most that one chi-squared counts for in learning a walk, so that a fault teaches little."""
-_STATE = "roaming", "drifting", "pace", "wandered", "gathered", "stopped", "lifted"
+_STATE = "roaming", "drifting", "pace", "wandered", "gathered", "stopped", "lifted", "seen"
 
 
 class Verdicts(NamedTuple):
@@ -74,6 +74,8 @@ class Stepper:
         """Variables that the algebraic balances join share a number."""
         self._roaming, self._pace = np.full(len(places), _FIRST_WALK**2), 0.0
         """The variance of each input's walk while no sample follows it, in scales and paces."""
+        self._seen = np.zeros(len(places))
+        """The same for a second, as its meter last showed it."""
         self._drifting = np.full(len(plant.sensors), 1 / RECENT)
         """The share of each standing error's variance by which it moves from sample to sample."""
         self._wandered = np.zeros(len(plant.sensors))
@@ -99,10 +101,10 @@ class Stepper:
         )  # fmt: skip
         walk, blur, followed, usual = _largest(self._inputs, each, len(self._roaming))
         movable, scale = (followed == 0) & (span > 0), gauge.scale[self._filter.equations.inputs]
-        if span:  # An input that loses its meter goes on as that last saw it.
-            seen = np.maximum(usual * (self._pace or span) / span / scale**2, _FIRST_WALK**2)
-            self._roaming = np.where(usual > 0, seen, self._roaming)
-        roamed = movable * self._roaming * scale**2 * span / (self._pace or span or 1.0)
+        if span:  # An input that loses its meter goes on at least as that last saw it.
+            self._seen = np.where(followed > 0, usual / span, self._seen)
+        rate = self._roaming * scale**2 / (self._pace or span or 1.0)
+        roamed = movable * np.maximum(rate, self._seen) * span
         walk, blur = walk + roamed, blur + roamed * rows.counted
         if switched.any():  # Whatever a switch may have moved is known only from now on.
             size = (switched * (gauge.point**2 + 1e4 * gauge.scale**2))[
