@@ -116,7 +116,7 @@ def run() -> Iterator[Figure]:
         name = f"Flotation, {label}: recovery's error over the formula's"
         yield Figure(name, ours / formula, at_most=1, detail=detail)
     for leak in (0.0, 0.4):
-        ours, counters, held, faults = farm_errors(6, 3, leak)
+        ours, counters, held, faults = farm_errors(16 if leak else 6, 3, leak)
         label = "with a leak of 1%" if leak else "sound"
         detail = f"{ours:.2f} against {counters:.2f} m3; intervals hold {held:.0%}"
         name = f"Tank farm, {label}: daily totals' error over the counters'"
