@@ -46,6 +46,17 @@ def recycle(sigma: str) -> Plant:
     )
 
 
+def draws(sigma: str) -> Plant:
+    """A header that loses a tenth of its feed at each of five draws."""
+    flows = {f"main{k}": 100 - 10 * k for k in range(6)} | {f"draw{k}": 10 for k in range(5)}
+    nodes = {f"tee{k}": {"in": [f"main{k}"], "out": [f"main{k + 1}", f"draw{k}"]} for k in range(5)}
+    variables = {name: {"guess": flow} for name, flow in flows.items()}
+    sensors = {name: {"sigma": sigma} for name in flows}
+    return compile_plant(
+        {"name": "draws", "variables": variables, "sensors": sensors, "nodes": nodes}
+    )
+
+
 @dataclass
 class Case:
     meters: dict[str, Any] = field(default_factory=STANDING.copy)
@@ -107,6 +118,9 @@ HEALTHY = {
     "Lags of 0 to 4 scans": Case(STANDING | {"lag": ["0s", "4s"]}),
     "Rounded and deadbanded": Case(COARSE),
     "The same on a recycle, wandering 1%": Case(COARSE, wander=0.01, network=recycle),
+    "Twice as coarse on a header, wandering 2%": Case(
+        STANDING | {"resolution": "0.5%", "deadband": "1%"}, 0.02, "1.15%", network=draws
+    ),
 }
 
 

@@ -31,6 +31,9 @@ EPOCH = _SHORTEST * _MEANS
 """The rounds between two calibrations."""
 _MOST_GAIN = 0.75
 """However well the gains are known, the rest of a standing error's variance is kept in doubt."""
+_MISWEIGHED = 0.2
+"""The share by which a meter's noise may be misjudged, as a deadband's is. So much of the noise is
+then in both the levels and the deviations, and passes for a gain however many samples there are."""
 _LEVEL, _RATE, _DEVIATION = range(3)
 
 
@@ -43,6 +46,7 @@ def _new_blocks(count: int) -> Records:
         count,
         squares=np.zeros(_SCALES),
         degrees=np.zeros(_SCALES),
+        terms=0.0,  # How many differences the regression rests on.
         gains=0.5,  # The share of the standing errors' variance that is gain.
         lags=4.0,  # The variance of a lag, in intervals.
     )
@@ -127,10 +131,11 @@ def _cascade(
     w: Watch, sensors: Records, block: Records, members: Ints, information: Floats, normal: Floats
 ) -> None:
     """Pair each mean with the one that waits at its scale, and pass their mean on to the next."""
-    m = len(members)
+    m, keep = len(members), 1 - EPOCH / (8 * LIFETIME)
+    block.terms *= keep
     for j in range(2 * m):
         for k in range(2 * m + 1):
-            normal[j, k] *= 1 - EPOCH / (8 * LIFETIME)
+            normal[j, k] *= keep
     means, differences = np.empty((m, 3)), np.empty((m, 3))
     for slot in range(_MEANS):
         number = (w.plant[0].rounds - EPOCH) // _SHORTEST + slot
@@ -179,6 +184,7 @@ def _regress(
         growth = min(max(found / scatter, 1.0), 4.0) if shorter else 1.0
         scatter = max(scatter, found)
     weight = worth / max(scatter, squares / degrees / 4)
+    block.terms += 1
     for j in range(m):
         pull = 0.0
         for k in range(m):
@@ -195,13 +201,17 @@ def _regress(
 def _solve(w: Watch, block: Records, members: Ints, normal: Floats) -> None:
     """Combine a block's regression with the priors, in units of their standard deviations."""
     m = len(members)
-    prior, given = np.zeros(2 * m), np.zeros(2 * m)
+    # `real` is the share of each prior's variance that is the meter's, and not the regression's.
+    prior, given, real = np.zeros(2 * m), np.zeros(2 * m), np.ones(2 * m)
     for j in range(m):
         spec, meter, s = w.specs[members[j]], w.meters[members[j]], w.samples[members[j]]
         if meter.samples and not spec.lab:
             standing = block.gains * standing_share(meter, s.noise / s.sigma**2)
             sigma = sigma_of(spec, spec.zero + meter.magnitude)
-            prior[j] = math.sqrt(standing) * sigma / max(meter.magnitude, 10 * sigma)
+            gain = math.sqrt(standing) * sigma / max(meter.magnitude, 10 * sigma)
+            if gain * normal[j, j] > 0:
+                prior[j] = math.hypot(gain, _MISWEIGHED * block.terms / normal[j, j])
+                real[j] = (gain / prior[j]) ** 2
             if math.isnan(spec.lag) and not spec.holds:
                 prior[m + j] = math.sqrt(block.lags) * w.tracks[members[j]].interval
         given[m + j] = 0.0 if math.isnan(spec.lag) else spec.lag
@@ -220,12 +230,16 @@ def _solve(w: Watch, block: Records, members: Ints, normal: Floats) -> None:
     _invert(system)
     squares, degrees = np.zeros(2), np.zeros(2)
     for a in range(count):
-        squares[shown[a] // m] += system[a, count] ** 2
-        degrees[shown[a] // m] += 1 - system[a, a]
+        squares[shown[a] // m] += real[shown[a]] * system[a, count] ** 2
+        degrees[shown[a] // m] += real[shown[a]] * (1 - system[a, a])
     _anchor(system, shown, m)
     mean, variance = np.zeros(2 * m), np.ones(2 * m)
     for a in range(count):
-        mean[shown[a]], variance[shown[a]] = system[a, count], max(system[a, a], 0.0)
+        j = shown[a]
+        mean[j], variance[j] = (
+            real[j] * system[a, count],
+            max(1 - real[j] * (1 - system[a, a]), 0.0),
+        )
     lagging = False
     for j in range(m, 2 * m):
         lagging |= mean[j] > max(GATE * math.sqrt(variance[j]), 1e-3)

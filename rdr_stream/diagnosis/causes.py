@@ -90,6 +90,7 @@ def _look_into(w: Watch, sensor: int, count: int) -> None:
         return
     spread = (max(trigger.power, 1.0) + count * trigger.wander) / count
     if accuse(w, ls, cause, scores, spread, since, count < RECENT, -math.inf) >= 0:
+        w.plant[0].due = True
         for i in range(n):
             if column[i] ** 2 > 1e-3 * ls.information[i] * ls.information[cause]:
                 h = w.histories[i]

@@ -78,6 +78,7 @@ def new_meters(count: int) -> Records:
         jitters=0,
         excess=0.0,  # Standing error beyond what the sigma allows.
         baseline=0.0,  # The offset that the balances show beside the gain, in sigmas.
+        shared=0.0,  # The same as last shared out by the standing errors, and not by the noise.
         uncertainty=np.nan,  # The variance of the whole offset.
         reference=0.0,  # The level at which the baseline was learned,
         magnitude=0.0,  # and the mean of its size.

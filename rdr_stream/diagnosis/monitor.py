@@ -51,6 +51,8 @@ class Monitor:
         w, c, n = self.watch, self.calibration, len(self.watch.blocks)
         for name in _BY_SENSOR:
             load_columns(state.get(name, {}), getattr(w, name), moved)
+        if "shared" not in state.get("meters", {}):
+            w.meters["shared"] = w.meters["baseline"]
         self._take_given_lags()
         load_columns(state.get("plant", {}), w.plant, {0: 0})
         stored = state.get("calibration")

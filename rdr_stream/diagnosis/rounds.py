@@ -308,7 +308,7 @@ def _follow_fault(w: Watch, cause: int) -> None:
         offset = f.amount + offset_of(spec, meter, s.estimate, s.sigma)
         if f.age > LIFETIME and offset**2 < 4 * (s.sigma**2 - s.noise) and not over:
             meter.baseline += f.amount / s.sigma
-            over = True
+            over = w.plant[0].due = True
         if over:
             changes.unlearn(w.histories[cause], min(w.histories[cause].length, RECENT))
             sifting.start_afresh(w, cause)

@@ -58,6 +58,7 @@ def review(w: Watch) -> None:
         s, meter = w.samples[i], w.meters[i]
         if meter.samples:
             meter.baseline = (w.sizes[i] - ls.factor.x[w.specs[i].variable]) / s.sigma
+            meter.shared = meter.baseline
             standing = variances[i] - averaged_noise(meter, s.noise)
             meter.uncertainty = max(standing * (1 - standing * ls.information[i]), 0.0) / s.sigma**2
 

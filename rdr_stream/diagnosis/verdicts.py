@@ -58,7 +58,7 @@ def give_verdicts(w: Watch, verdicts: Records, efficiency: float) -> None:
         v.variance = v.standing + noise * averaged + passing
         v.stated = sigma**2 * (1 - min(share, 1.0) * (1 - averaged)) + passing + fault
         v.correction = meter.gain * (track.location - spec.zero) + v.amount
-        v.correction += trusted(meter, share) * meter.baseline * sigma
+        v.correction += trusted(meter, share) * meter.shared * sigma
         v.sigma = math.sqrt(standing + noise + s.blur + moved)
         v.offset_sigma = sigma * math.sqrt(meter.uncertainty)
         if math.isnan(v.offset_sigma) or shared:

@@ -18,10 +18,7 @@ from tests.support.streams import T0, push_all
 def test_the_figures_are_met(study, seeds):
     figures = list(study(seeds))
     assert figures
-    missed = {figure.name: figure.value for figure in figures if not figure.met}
-    # docs/diagnosis.md gives this one as a miss of its target of 1.03. It must not grow.
-    assert missed.pop("The same on a recycle, wandering 1%: RMS error", 0) < 1.04
-    assert missed == {}
+    assert [str(figure) for figure in figures if not figure.met] == []
 
 
 def twins(**more):
