@@ -74,10 +74,14 @@ def pose(w: Watch, verdicts: Records, problem: Problem) -> None:
         h.weight[i], h.count[i] = 0.0, 0
         if w.samples[i].live:
             location = track.location + w.samples[i].carried - v.correction
-            h.sigma[i] = max(v.sigma, math.sqrt(v.variance))
-            h.location[i], h.weight[i] = location, h.sigma[i] ** 2 / v.variance
             # The samples of a tag that moves are of different values, so its location stands in.
-            if len(h.samples) and not (track.best or w.specs[i].lab):
+            whole = len(h.samples) > 0 and not (track.best or w.specs[i].lab)
+            # As published, a loss's scale is that of a sample in a horizon with this variance. On
+            # a scale of the sigma alone, Huber would cut into healthy meters' standing errors.
+            worth = 1 if whole else max(min(w.meters[i].samples, w.specs[i].capacity), 1)
+            h.sigma[i] = max(v.sigma, math.sqrt(v.variance * worth))
+            h.location[i], h.weight[i] = location, h.sigma[i] ** 2 / v.variance
+            if whole:
                 h.count[i] = w.counts[i]
                 for j in range(w.counts[i]):
                     h.samples[i * width + j] = w.horizons[i * width + j] - v.correction

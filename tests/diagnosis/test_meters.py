@@ -139,3 +139,11 @@ def test_a_lone_meter_that_freezes_is_named():
     readings = walk(2, 100)
     readings[80:] = readings[79]
     assert [fault.kind for fault in feed(twins(), C=readings)[-1].faults] == ["frozen"]
+
+
+def test_twins_that_differ_within_reason_give_their_mean_and_not_either_ones_side():
+    truth = walk(1, 200)
+    apart = 1.8 * (np.arange(200) >= 195)
+    reconciler = twins(B={"sigma": 1.01})
+    last = feed(reconciler, A=truth + apart + noise(0.1, 200), B=truth - apart + noise(0.1, 200, 1))
+    assert column(last, "A")[196:] == pytest.approx(truth[196:], abs=0.25)
