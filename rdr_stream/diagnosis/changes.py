@@ -87,12 +87,12 @@ def find_change(h: Records, limit: float) -> tuple[float, int]:
 
 @kernel
 def dies_away(h: Records, count: int) -> bool:
-    """Whether the last two deviations are small beside all since the onset, as a spike's tail."""
+    """Whether one of the last two deviations is small beside all since the onset."""
     total = 0.0
     for k in range(h.length - count, h.length):
         total += h.deviations[k % RECENT]
     last, before = h.deviations[(h.length - 1) % RECENT], h.deviations[(h.length - 2) % RECENT]
-    return max(last * total, before * total) < total * total / count / 2
+    return min(last * total, before * total) < total * total / count / 2
 
 
 @kernel

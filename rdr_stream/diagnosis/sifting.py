@@ -10,7 +10,7 @@ import math
 
 from rdr_stream.arrays import Records
 from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING
-from rdr_stream.diagnosis.spikes import chances, spike_rate
+from rdr_stream.diagnosis.spikes import chances, returns, spike_rate
 from rdr_stream.diagnosis.watch import Watch, horizon
 from rdr_stream.estimation.factor import copy
 from rdr_stream.estimation.projector import LeastSquares, score, weigh
@@ -119,7 +119,10 @@ def _weigh_odds(w: Watch) -> None:
         s = samples[i]
         # A move may pass through a tag that is out of date, or whose noise half hides it.
         hidden = s.doubt > 0 or (s.fresh and s.jump**2 > GATE**2 / 4 * s.spread)
-        if s.live and (s.surprising or hidden):
+        s.suspect = s.live and s.surprising and not returns(w.spikes[i], s)
+        if s.live and s.surprising and not s.suspect:
+            s.odds, s.company = DECISIVE, 1  # The last move was a spike, and this is its end.
+        elif s.live and (s.surprising or hidden):
             best[i], support[i], s.odds, s.company = -math.inf, 0.0, 0.0, 0
             for k in range(_places(ls, i)):
                 place = _place(ls, i, k)
@@ -129,7 +132,7 @@ def _weigh_odds(w: Watch) -> None:
     for i in range(n - 1, -1, -1):
         s = samples[i]
         root = parent[i] = parent[parent[i]]
-        if s.live and s.surprising:
+        if s.suspect:
             track = w.tracks[i]
             passed = (s.time - track.taken) / track.interval if track.interval else 1.0
             gap = passed / w.spikes[i].run if w.spikes[i].run < passed < math.inf else 1.0
@@ -144,7 +147,7 @@ def _weigh_odds(w: Watch) -> None:
     for i in range(n):  # A root comes after the rest of its group.
         s = samples[i]
         fresh += s.live and s.fresh
-        if s.live and s.surprising:
+        if s.suspect:
             root = parent[i]
             s.odds, s.company = (
                 samples[root].odds + best[root] + support[root],
@@ -154,7 +157,7 @@ def _weigh_odds(w: Watch) -> None:
     # Where much of the plant is seen to move, a tag that nothing checks is as likely to.
     for i in range(n if moving else 0):
         s = samples[i]
-        if s.live and s.surprising:
+        if s.suspect:
             odds = math.log(moving / fresh / spike_rate(w.spikes[i], w.plant[0]))
             s.odds = max(s.odds, odds + _fit(w, i))
 

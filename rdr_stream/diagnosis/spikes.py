@@ -105,4 +105,4 @@ def chances(
         move *= move
     holding = (h.lingered + 1) / (h.lingered + h.spikes + 2)
     spike = math.log(spike_rate(h, plant)) + h.held * math.log(holding)
-    return 0.0 if returns(h, sample) else math.log(move), spike
+    return math.log(move), spike

@@ -166,3 +166,16 @@ def test_intervals_allow_for_the_lag_that_meters_on_one_flow_share():
     flows = [result.variables["A"] for result in push_all(Reconciler(chain()), readings)]
     held = [abs(flow.value - x) < 1.96 * flow.sigma for flow, x in zip(flows, truth, strict=True)]
     assert 0.88 < np.mean(held[50:]) < 0.99
+
+
+def test_spikes_that_passed_for_a_move_are_dropped_at_once_though_a_neighbour_spikes():
+    readings = scans(range(20)) + scan(20, A=120.0, C=60.0) + scan(21, B=90.0)
+    fooled, last = push_all(Reconciler(splitter()), readings)[20:]
+    assert values(fooled)["A"] == pytest.approx(120)
+    assert values(last) == pytest.approx(TRUE, abs=0.5)
+    assert [outlier.tag for outlier in last.outliers] == ["B"]
+
+
+def test_six_spikes_in_a_row_are_no_bias():
+    readings = scans(range(40)) + scans(range(40, 46), A=130.0) + scans(range(46, 60))
+    assert not any(result.faults for result in push_all(Reconciler(splitter()), readings))
