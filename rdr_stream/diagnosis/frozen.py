@@ -1,11 +1,11 @@
-"""A frozen meter repeats one reading as its own habits never would."""
+"""What a meter's steps and repeats show: that it is coarse, waits for a change, or is frozen."""
 
 import math
 
 import numpy as np
 
 from rdr_stream.arrays import Records, records
-from rdr_stream.diagnosis.limits import LIFETIME, RECENT
+from rdr_stream.diagnosis.limits import GATE, LASTING, LIFETIME, RECENT
 from rdr_stream.jit import kernel
 
 _REPEATS = 12
@@ -21,6 +21,7 @@ def new_repeats(count: int) -> Records:
         since=0.0,
         run=0,
         longest=0.0,  # Of the runs that ended by themselves.
+        skips=False,  # It has missed a turn.
         changes=0,
         finest=np.inf,  # The least change, which is no less than a resolution or a deadband.
         usual=0.0,  # The mean change lately.
@@ -33,6 +34,22 @@ def new_repeats(count: int) -> Records:
 def at_rest(spec: Records, reading: float, sigma: float) -> bool:
     """A closed valve or an empty pipe holds any meter still."""
     return min(abs(reading - spec.zero), reading - spec.low, spec.high - reading) < 3 * sigma
+
+
+@kernel
+def waits_for_change(r: Records) -> bool:
+    """Whether a tag reports by exception: at odd times, and never a small change."""
+    return r.skips and r.longest == 0 and r.changes >= LASTING and 2 * r.finest > r.usual
+
+
+@kernel
+def coarseness(r: Records, sigma: float) -> float:
+    """Return the variance that rounding or a deadband adds to the error that the sigma states.
+
+    With a finest step of q, rounding adds q²/12 and a deadband up to q²/3.
+    """
+    holds = (r.longest > 0 and r.changes >= _REPEATS) or waits_for_change(r)
+    return r.finest**2 / 6 if holds and r.finest < GATE * sigma else 0.0
 
 
 @kernel

@@ -123,12 +123,13 @@ def trusted(meter: Records, noise: float) -> float:
 
 
 @kernel
-def learn_noise(meter: Records, jitter: float, scatter: float) -> None:
+def learn_noise(meter: Records, jitter: float, scatter: float, quiet: float = 0.0) -> None:
     """Take half the square of a difference between successive readings, and of one between
     successive residuals. Either may be NaN.
 
     Differences hold no standing error, and those of residuals hold no process either. The meters
-    of one balance share its scatter, so none is given more than its own jitter.
+    of one balance share its scatter, so none is given more than its own jitter. The more of the
+    plant's meters are `quiet`, the less evidence it takes that this one is.
     """
     if not math.isnan(jitter):
         meter.jitters = min(meter.jitters + 1, LIFETIME)
@@ -143,5 +144,5 @@ def learn_noise(meter: Records, jitter: float, scatter: float) -> None:
         share, count = meter.jitter, meter.jitters
     share = max(share, QUIETEST)
     # Successive differences overlap, so three of them are worth two samples.
-    evident = count / 3 * (share - 1 - math.log(share)) > _EVIDENT
+    evident = count / 3 * (share - 1 - math.log(share)) > _EVIDENT * (1 - quiet * (share < 1)) ** 2
     meter.noise = share if evident else 1.0

@@ -18,7 +18,7 @@ from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
 _BY_SENSOR = ("meters", "tracks", "repeats", "spikes", "histories", "samples")
-_STORED = ("rounds", "calm", "now", "reviewed", "samples", "spikes", "moves", "motion")
+_STORED = ("rounds", "calm", "now", "reviewed", "samples", "spikes", "moves", "motion", "quiet")
 _JUDGE, _CALIBRATE, _REVIEW = range(3)
 
 

@@ -39,6 +39,7 @@ def new_tracks(count: int) -> Records:
         trend=0.0,  # The mean error of the slowest forecast.
         motion=0.0,  # The variance of the process's step from one sample to the next.
         surprise=0.0,  # What the process adds to the variance of a forecast.
+        waits=False,  # It is seen to report by exception.
         location=0.0,
         averaged=1.0,  # The share of one sample's noise that is left in the location.
         age=0.0,  # The mean age of its samples, in intervals.

@@ -6,7 +6,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints, Records
 from rdr_stream.diagnosis import changes, faults, motion, sifting, spikes
-from rdr_stream.diagnosis.frozen import at_rest, watch_repeats
+from rdr_stream.diagnosis.frozen import at_rest, coarseness, waits_for_change, watch_repeats
 from rdr_stream.diagnosis.limits import GATE, LASTING, LIFETIME, MEMORY, RECENT
 from rdr_stream.diagnosis.meters import learn_noise, noise_share, sigma_of, trusted
 from rdr_stream.diagnosis.standing import offset_of
@@ -52,13 +52,14 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
             if spec.capacity > 1 and gap > (1.5 if track.best else max(spec.capacity / 2, 1.5)):
                 track.best = motion.NEWEST if track.best else 0
                 w.counts[i] *= gap <= max(spec.capacity / 2, 1.5)
-            s.blur = blur[taken] ** 2
+            w.repeats[i].skips |= gap > 1.5
+            s.blur = blur[taken] ** 2 or (0.0 if spec.holds else coarseness(w.repeats[i], s.sigma))
             _take(spec, w.meters[i], track, s, time, values[taken], w.counts[i])
             if s.surprising and track.best and w.counts[i] > 2:
                 # The location may itself rest on a spike that came before anything was known.
                 jump = s.reading - median(horizon(w, i), w.counts[i])
                 s.surprising = jump**2 > GATE**2 * s.spread
-            excused = spec.holds or spec.lab or s.blur > 0
+            excused = spec.holds or spec.lab or blur[taken] > 0
             excused |= at_rest(spec, s.raw, s.sigma)
             watch_repeats(w.repeats[i], s.raw, time, math.sqrt(s.noise), excused)
             spikes.note_jump(w.spikes[i], s)
@@ -100,7 +101,9 @@ def _untrusted(meter: Records, s: Records) -> float:
 @kernel
 def motion_since(spec: Records, track: Records, s: Records, now: float) -> float:
     """Return the variance by which the process has moved since the horizon's newest sample."""
-    return s.faded if spec.holds or spec.lab else track.motion * motion.intervals_since(track, now)
+    if spec.holds or spec.lab or track.waits:
+        return s.faded
+    return track.motion * motion.intervals_since(track, now)
 
 
 @kernel
@@ -169,22 +172,22 @@ def judge(w: Watch) -> None:
         surprising += s.live and s.surprising
     sifting.sift(w, plant.lapped, surprising)
     pooled, moving = _take_estimates(w)
-    samples_seen = spikes_seen = moves_seen = motion_seen = 0.0
+    samples_seen = spikes_seen = moves_seen = motion_seen = quiet = 0.0
     for i in range(len(samples)):
         spec, meter, s, habit = w.specs[i], w.meters[i], samples[i], w.spikes[i]
         if s.live and s.fresh and not (spec.holds or spec.lab):
-            _learn_noise(meter, habit, s, w.weights[i] * s.information, pooled)
+            _learn_noise(meter, habit, s, w.weights[i] * s.information, pooled, plant.quiet)
         if s.live and (s.fresh or spec.holds):
             s.time = s.time if s.fresh else plant.now
             plant.due |= _learn_offset(w, i)
         if s.live and (s.fresh or s.surprising) and not s.aside:
             _enter(w, i, moving)
         samples_seen, spikes_seen = samples_seen + habit.samples, spikes_seen + habit.spikes
-        moves_seen += habit.moves
+        moves_seen, quiet = moves_seen + habit.moves, quiet + (meter.noise < 1) / len(samples)
         if w.tracks[i].motion:
             motion_seen += min(math.sqrt(w.tracks[i].motion) / s.sigma, 2 * GATE) / len(samples)
     plant.samples, plant.spikes = samples_seen, spikes_seen
-    plant.moves, plant.motion = moves_seen, motion_seen
+    plant.moves, plant.motion, plant.quiet = moves_seen, motion_seen, quiet
     plant.rounds, plant.calm = plant.rounds + 1, plant.calm + 1
     for cause in range(len(w.faults)):
         if w.faults[cause].first == cause:
@@ -237,6 +240,10 @@ def _enter(w: Watch, i: int, moving: bool) -> None:
     moved = s.surprising or departure > (9.0 if moving else math.inf)
     moved |= GATE**2 * s.spread < s.jump**2 <= s.sigma**2
     motion.follow(track, w.gains, s.estimate, s.estimate_variance, count, moved)
+    # Each such report says that the value has changed, and the silence after it that it has not.
+    track.waits = waits_for_change(w.repeats[i])
+    if track.waits:
+        track.best = motion.NEWEST
     if s.surprising:
         spikes.note_move(w.spikes[i], s)
     if moved and count > 0 and track.samples > LASTING:
@@ -253,7 +260,7 @@ def _enter(w: Watch, i: int, moving: bool) -> None:
 
 @kernel
 def _learn_noise(
-    meter: Records, habit: Records, s: Records, redundancy: float, pooled: float
+    meter: Records, habit: Records, s: Records, redundancy: float, pooled: float, quiet: float
 ) -> None:
     # A meter that the balances hardly check shows its neighbours' noise, and not its own.
     own = redundancy**2 / (redundancy**2 + _CHECKED**2)
@@ -262,7 +269,7 @@ def _learn_noise(
     # Spikes are rare. Where they are not, they are the noise.
     if habit.spikes < habit.samples / 6 + LASTING and (s.surprising or math.isnan(s.step)):
         jitter = scatter = math.nan
-    learn_noise(meter, jitter, scatter)
+    learn_noise(meter, jitter, scatter, quiet)
 
 
 @kernel

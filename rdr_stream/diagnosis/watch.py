@@ -34,7 +34,7 @@ def new_samples(count: int) -> Records:
         slopes=0.0,  # and its mean square.
         sigma=0.0,
         noise=0.0,  # A variance, as are the next two.
-        blur=0.0,
+        blur=0.0,  # What its resolution adds to the sigma.
         spread=0.0,  # Of the jump, were it no spike and no move.
         carried=0.0,  # How far an assay's variable has moved since it was sampled,
         faded=0.0,  # and the variance of that.
@@ -68,6 +68,7 @@ def _new_plant(sensors: int, nodes: int, blocks: int) -> Records:
         spikes=0.0,
         moves=0.0,
         motion=0.0,  # and their mean step, in sigmas.
+        quiet=0.0,  # The share of the meters whose noise is less than their sigma.
         step=0,
         due=False,
         change_limit=change_limit(sensors + nodes),

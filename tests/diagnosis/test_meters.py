@@ -147,3 +147,11 @@ def test_twins_that_differ_within_reason_give_their_mean_and_not_either_ones_sid
     reconciler = twins(B={"sigma": 1.01})
     last = feed(reconciler, A=truth + apart + noise(0.1, 200), B=truth - apart + noise(0.1, 200, 1))
     assert column(last, "A")[196:] == pytest.approx(truth[196:], abs=0.25)
+
+
+def test_rounding_that_the_sigma_leaves_out_is_in_the_interval():
+    truth = walk(0.5, 2000)
+    results = feed(twins(C={"sigma": 0.3}), C=np.round(truth))[100:]
+    errors = column(results, "C") - truth[100:]
+    assert np.mean(np.abs(errors) < 1.96 * column(results, "C", "sigma")) > 0.95
+    assert np.median(column(results, "C", "sigma")) > np.hypot(0.3, 12**-0.5) * 0.95
