@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import sys
 
@@ -25,6 +26,11 @@ def run_app(app: typer.Typer) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Looking through the libraries' objects for garbage at the exit takes a tenth of a short run.
     atexit.register(gc.freeze)
+    if sys.stderr and sys.stderr.isatty():
+        compiler = logging.getLogger("rdr_stream.jit")
+        compiler.addHandler(logging.StreamHandler())
+        compiler.setLevel(logging.INFO)
+        compiler.propagate = False
     try:
         app()
     except InputError as error:

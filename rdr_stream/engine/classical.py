@@ -6,7 +6,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.engine.estimator import Estimates, Scans
-from rdr_stream.engine.pipeline import _estimator
+from rdr_stream.engine.pipeline import new_estimator
 from rdr_stream.estimation.interface import UNOBSERVABLE
 from rdr_stream.plant.model import Plant
 
@@ -20,7 +20,7 @@ class Classical:
             plant.for_solvers(), sensors=sensors, dynamics=None, method="ls", horizon=1,
             cutoff=3.0, diagnosis=False,
         )  # fmt: skip
-        self._estimator, self._scans = _estimator(self._plant), 0
+        self._estimator, self._scans = new_estimator(self._plant), 0
         self._first_hidden = len(plant.nodes)
         self._switched = [v for v, variable in enumerate(plant.variables) if variable.zero_when]
 

@@ -23,7 +23,7 @@ class Pipeline:
         self._plant = plant
         self._roster = Roster(plant)
         self.publisher = Publisher(plant.for_solvers())
-        self._estimator = Restarting(lambda: _estimator(plant))
+        self._estimator = Restarting(lambda: new_estimator(plant))
         self._stages = Stages(plant)
         self.told_stale = False
         """Whether the last result said that there is no data."""
@@ -113,7 +113,7 @@ def _spread(found: Estimates, kept: Ints, alive: Any) -> Estimates:
     return found._replace(fault_scan=kept[found.fault_scan], failures=failures, **rows)
 
 
-def _estimator(plant: Plant) -> Estimator:
+def new_estimator(plant: Plant) -> Estimator:
     plant = plant.for_solvers()
     if plant.dynamics is None:
         steady = SteadyEstimator(plant)

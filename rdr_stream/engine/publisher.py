@@ -122,8 +122,8 @@ def _identity(fault: Fault) -> tuple[str, frozenset[str]]:
     return fault.kind, frozenset(fault.suspects)
 
 
-# These kernels take columns one by one: numba needs longer to unpack a tuple of twenty than to
-# publish a scan.
+# These kernels take columns one by one, and so two have more than eight parameters: numba needs
+# longer to unpack a tuple of twenty than to publish a scan.
 
 
 @kernel

@@ -1,8 +1,11 @@
 """Named arrays that a kernel takes as one argument.
 
-numba spends about 0.1 us on each array that it is passed, which for the solver's sixty arrays is
-more than a small plant takes to solve. A bundle keeps its arrays' addresses and lengths in a
-table, and a kernel is passed the table's address alone. Python and kernels see the same memory.
+A bundle keeps its arrays' addresses and lengths in a table, and a kernel is passed the table's
+address alone. Python and kernels see the same memory. This uses only numba's extension API.
+
+It earns its place: on numba's own StructRef, which counts references at every access, the engine
+gave the same results and took 25% to 31% longer for the SMN. Passing the arrays one by one costs
+0.1 us each, which for the solver's sixty is more than a small plant takes to solve.
 
 A kernel may write into a bundle's arrays, but must not return them: it does not own them.
 """
@@ -19,10 +22,12 @@ from numba.extending import (
     lower_getattr_generic,
     models,
     register_model,
+    typeof_impl,
     unbox,
 )
 
 from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.jit import note_compiled
 
 _DTYPES: dict[Any, str] = {Floats: "float64", Ints: "int64", Bools: "bool"}
 
@@ -31,7 +36,7 @@ class Bundle:
     """Subclasses annotate their fields as `Floats`, `Ints`, `Bools`, as bundles, or as
     `Annotated[Records, some records of that type]`. All arrays are flat."""
 
-    _numba_type_: ClassVar["_BundleType"]
+    _type: ClassVar["_BundleType"]
     _slots: ClassVar[dict[str, tuple[int, Any]]]
 
     def __init_subclass__(cls) -> None:
@@ -39,7 +44,8 @@ class Bundle:
         kinds = {name: _kind(hint) for name, hint in hints.items() if name[0] != "_"}
         cls._slots = {name: (2 * i, kind) for i, (name, kind) in enumerate(kinds.items())}
         fields = tuple((name, _numba_type(kind)) for name, kind in kinds.items())
-        cls._numba_type_ = _BundleType(cls.__name__, fields)
+        cls._type = _BundleType(cls.__name__, fields)
+        note_compiled(cls.__module__)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         self = super().__new__(cls)
@@ -77,7 +83,7 @@ def _kind(hint: Any) -> Any:
 def _numba_type(kind: Any) -> Any:
     if isinstance(kind, np.dtype):
         return types.Array(from_dtype(kind), 1, "C")
-    return kind._numba_type_
+    return kind._type
 
 
 class _BundleType(types.Type):
@@ -88,6 +94,11 @@ class _BundleType(types.Type):
     @property
     def key(self) -> Any:
         return self.name, self.fields
+
+
+@typeof_impl.register(Bundle)
+def _typeof(bundle: Bundle, context: Any) -> _BundleType:
+    return bundle._type
 
 
 @register_model(_BundleType)
@@ -122,9 +133,13 @@ def _field(context: Any, builder: Any, bundle: _BundleType, address: Any, name: 
         return start
     item = context.get_data_type(field.dtype)
     size = cgutils.intp_t(context.get_abi_sizeof(item))
-    array = context.make_array(field)(context, builder)
-    data = builder.inttoptr(start, item.as_pointer())
+    room = cgutils.alloca_once(builder, context.get_value_type(field))
     context.populate_array(
-        array, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+        context.make_array(field)(context, builder, ref=room),
+        data=builder.inttoptr(start, item.as_pointer()),
+        shape=[length],
+        strides=[size],
+        itemsize=size,
+        meminfo=None,
     )
-    return array._getvalue()
+    return builder.load(room)

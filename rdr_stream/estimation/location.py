@@ -27,7 +27,6 @@ def median(values: Floats, n: int) -> float:
 
 @kernel
 def _long_median(values: Floats, n: int) -> float:
-    """Kept apart because it makes an array, which would slow its callers (see `jit._Borrow`)."""
     scratch = np.empty(n)
     for i in range(n):
         scratch[i] = values[i]

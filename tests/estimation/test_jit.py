@@ -1,13 +1,13 @@
-"""What `kernel` and `Bundle` change in numba must change no result, and free no array."""
+"""`kernel` and `Bundle` must change no result, and free no array."""
 
 import copy
-import importlib
+import os
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 
-from rdr_stream import jit
 from rdr_stream.arrays import Floats
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.jit import kernel
@@ -63,19 +63,22 @@ def test_a_kernel_sees_the_array_that_a_bundle_holds_now():
         copy.deepcopy(pair)
 
 
-def test_cached_code_is_reused_until_a_kernel_that_it_calls_is_edited(tmp_path, monkeypatch):
+def test_cached_code_is_reused_until_a_kernel_that_it_calls_is_edited(tmp_path):
     header = "from rdr_stream.jit import kernel\n{}\n@kernel\ndef {}():\n    return {}\n"
     (tmp_path / "caller.py").write_text(
         header.format("from callee import inner", "outer", "inner()")
     )
-    monkeypatch.syspath_prepend(tmp_path)
+    program = "import logging, caller; logging.basicConfig(level='INFO'); print(caller.outer())"
     seen = []
     for answer in (1, None, 22):
         if answer:
             (tmp_path / "callee.py").write_text(header.format("", "inner", answer))
-        importlib.invalidate_caches()
-        jit._imported_digest.cache_clear()  # As in a new process.
-        outer = importlib.import_module("caller").outer
-        seen.append((outer(), bool(outer.stats.cache_hits)))
-        del sys.modules["caller"], sys.modules["callee"]
-    assert seen == [(1, False), (1, True), (22, False)]
+        done = subprocess.run(
+            [sys.executable, "-c", program],
+            cwd=tmp_path,
+            env=os.environ | {"NUMBA_DISABLE_JIT": "0"},
+            capture_output=True,
+            text=True,
+        )
+        seen.append((done.stdout.strip(), "Compiling the solvers" in done.stderr))
+    assert seen == [("1", True), ("1", False), ("22", True)]

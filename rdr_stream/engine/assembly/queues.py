@@ -7,15 +7,15 @@ told from a late one. No result depends on those, except that a lab result is us
 import math
 
 from rdr_stream.arrays import Records
-from rdr_stream.engine.assembly.state import HELD, LAB, NONE, OPEN, SIGNAL, numbered
+from rdr_stream.engine.assembly.state import HELD, LAB, NONE, OPEN, SIGNAL
 from rdr_stream.engine.reading import OUTCOMES
 from rdr_stream.engine.troubles import CAUSES
 from rdr_stream.jit import kernel
 
-ACCEPTED, DUPLICATE, LATE, FUTURE, BAD_QUALITY, INVALID, UNKNOWN_TAG = numbered(0, len(OUTCOMES))
+ACCEPTED, DUPLICATE, LATE, FUTURE, BAD_QUALITY, INVALID, UNKNOWN_TAG = range(len(OUTCOMES))
 CONFLICT = INVALID
 """Another value under the time of an earlier one is no duplicate: its time is unusable."""
-NO_CAUSE, TOO_LATE, TOO_EARLY, AHEAD, BEHIND, STUCK, NO_NUMBER, OUT_OF_RANGE, SENTINEL = numbered(
+NO_CAUSE, TOO_LATE, TOO_EARLY, AHEAD, BEHIND, STUCK, NO_NUMBER, OUT_OF_RANGE, SENTINEL = range(
     -1, len(CAUSES)
 )
 

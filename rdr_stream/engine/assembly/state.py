@@ -1,7 +1,6 @@
 """The records that assembly's kernels share, and the one buffer that holds them."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,7 @@ from rdr_stream.engine.roster import stale_after, tracked
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import STALE_INTERVALS, Plant
 
-
-def numbered(start: int, stop: int) -> list[Any]:
-    """Return constants to pass to kernels. For each plain int, numba would compile them anew."""
-    return list(np.arange(start, stop))
-
-
-(NONE,) = numbered(-1, 0)
+NONE = -1
 """In place of a node's index."""
 FAR = 2**62
 
@@ -57,12 +50,12 @@ TAG = record(
     + " silent excused awaited",
 )
 
-HELD, OPEN = numbered(-2, 0)
+HELD, OPEN = -2, -1
 NODE = record("value", "time before after state")
 """A reading in a queue. `state` is HELD while its time is in doubt, then OPEN, and then the number
 of the scan that it left in."""
 
-READING, SCAN = numbered(-2, 0)
+READING, SCAN = -2, -1
 ENTRY = record("value", "time tag what cause index")
 """A line of the log that kernels leave. `what` is READING for one of a closed scan, SCAN after a
 scan's last, or the outcome of a refused reading, whose place in the block is `index`."""
