@@ -145,12 +145,24 @@ def unlearn(h: Records, count: int) -> float:
 def own_step(
     h: Records, since: float, size: float, gain: float, slope: float, spread: float
 ) -> float:
-    """Return the log likelihood ratio that the tag's own readings stepped by `size` at that time.
+    """Return the log likelihood ratio that the tag's own readings stepped by `size` about then.
 
-    They are forecast with this `gain` and `slope`, to within a variance of `spread`.
+    They are forecast with this `gain` and `slope`, to within a variance of `spread`. The scores
+    date a step only to within a few samples, and each sample further off costs one in the log.
     """
-    after, kept = samples_since(h, since), min(h.length, RECENT)
-    before, ratio, reach = min(kept - after, _BATCH), 0.0, _CLIP * math.sqrt(spread)
+    dated, best = samples_since(h, since), -math.inf
+    for after in range(max(dated - _BATCH, min(dated, 3)), dated + _BATCH + 1):
+        if after == dated or after <= min(h.length, RECENT) - 3:
+            best = max(best, _step_odds(h, after, size, gain, slope, spread) - abs(after - dated))
+    return best
+
+
+@kernel
+def _step_odds(
+    h: Records, after: int, size: float, gain: float, slope: float, spread: float
+) -> float:
+    before = min(min(h.length, RECENT) - after, _BATCH)
+    ratio, reach = 0.0, _CLIP * math.sqrt(spread)
     if before < 3:
         return 0.0
     first = h.length - after - before
