@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: demo kafka-demo check-deploy test lint bench soak validation
+.PHONY: demo kafka-demo check-deploy test lint bench soak validation .programs .compiled
 
 demo: .venv/with-parquet
 	$(BIN)/rdr-sim demo $(ARGS)
@@ -13,10 +13,15 @@ kafka-demo: .venv/with-test
 	$(BIN)/python -m tests.support.kafka.demo
 
 test: .venv/with-test
+	$(MAKE) --no-print-directory -j 2 .programs .compiled
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+.programs:
 	$(BIN)/python -m tests.support.programs
 	$(BIN)/python -m tests.support.java
+
+.compiled:
 	$(BIN)/python -m tests.support.compile
-	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/with-test
 	$(BIN)/ruff check .

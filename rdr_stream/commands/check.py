@@ -23,7 +23,7 @@ def check(
 
     model = load_plant(plant)
 
-    from rdr_stream.engine.typical_survey import typical_survey
+    from rdr_stream.engine.surveys.typical import typical_survey
     from rdr_stream.formats.survey_text import survey_lines, warnings
 
     found = typical_survey(model)

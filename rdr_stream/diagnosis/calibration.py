@@ -18,10 +18,10 @@ from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING, LIFETIME
 from rdr_stream.diagnosis.meters import sigma_of, standing_share
 from rdr_stream.diagnosis.standing import offset_of
 from rdr_stream.diagnosis.watch import Watch
-from rdr_stream.estimation.blocks import Blocks
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.factor import clear
-from rdr_stream.estimation.projector import respond, weigh
+from rdr_stream.estimation.least_squares import respond, weigh
+from rdr_stream.estimation.sparse.blocks import Blocks
+from rdr_stream.estimation.sparse.factor import clear
 from rdr_stream.jit import kernel
 
 BLOCK = 40

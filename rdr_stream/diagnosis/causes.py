@@ -12,8 +12,8 @@ from rdr_stream.diagnosis.meters import sigma_of, standing_share, trusted
 from rdr_stream.diagnosis.motion import NEWEST
 from rdr_stream.diagnosis.sifting import start_afresh
 from rdr_stream.diagnosis.watch import Watch
-from rdr_stream.estimation.factor import clear
-from rdr_stream.estimation.projector import LeastSquares, respond, weigh
+from rdr_stream.estimation.least_squares import LeastSquares, respond, weigh
+from rdr_stream.estimation.sparse.factor import clear
 from rdr_stream.jit import kernel
 
 _ALIKE = 0.99

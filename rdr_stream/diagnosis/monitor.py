@@ -11,9 +11,9 @@ from rdr_stream.diagnosis.causes import name_changes
 from rdr_stream.diagnosis.limits import RECENT
 from rdr_stream.diagnosis.standing import review
 from rdr_stream.diagnosis.watch import Watch
-from rdr_stream.estimation.blocks import cut_into_blocks
 from rdr_stream.estimation.horizons import Horizons
-from rdr_stream.estimation.layout import Linearisation
+from rdr_stream.estimation.sparse.blocks import cut_into_blocks
+from rdr_stream.estimation.sparse.layout import Linearisation
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 

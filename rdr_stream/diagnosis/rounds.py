@@ -11,10 +11,10 @@ from rdr_stream.diagnosis.limits import GATE, LASTING, LIFETIME, MEMORY, RECENT
 from rdr_stream.diagnosis.meters import learn_noise, noise_share, sigma_of, trusted
 from rdr_stream.diagnosis.standing import offset_of
 from rdr_stream.diagnosis.watch import Watch, horizon
-from rdr_stream.estimation.factor import INVERTED, PROGRESS, copy
 from rdr_stream.estimation.horizons import append
+from rdr_stream.estimation.least_squares import weigh
 from rdr_stream.estimation.location import median
-from rdr_stream.estimation.projector import weigh
+from rdr_stream.estimation.sparse.factor import INVERTED, PROGRESS, copy
 from rdr_stream.jit import kernel
 
 _KEPT = 1.25

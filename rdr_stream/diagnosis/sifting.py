@@ -12,8 +12,8 @@ from rdr_stream.arrays import Records
 from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING
 from rdr_stream.diagnosis.spikes import chances, returns, spike_rate
 from rdr_stream.diagnosis.watch import Watch, horizon
-from rdr_stream.estimation.factor import copy
-from rdr_stream.estimation.projector import LeastSquares, score, weigh
+from rdr_stream.estimation.least_squares import LeastSquares, score, weigh
+from rdr_stream.estimation.sparse.factor import copy
 from rdr_stream.jit import kernel
 
 _JOINING = 2.5

@@ -10,8 +10,8 @@ from rdr_stream.diagnosis.causes import accuse, signature
 from rdr_stream.diagnosis.limits import GATE, LASTING
 from rdr_stream.diagnosis.meters import averaged_noise, standing_share
 from rdr_stream.diagnosis.watch import Watch
-from rdr_stream.estimation.factor import clear
-from rdr_stream.estimation.projector import LeastSquares, respond, weigh
+from rdr_stream.estimation.least_squares import LeastSquares, respond, weigh
+from rdr_stream.estimation.sparse.factor import clear
 from rdr_stream.jit import kernel
 
 _FEW = 4

@@ -14,8 +14,8 @@ from rdr_stream.diagnosis.motion import gains_of, new_tracks
 from rdr_stream.diagnosis.spikes import new_spikes
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.horizons import Horizons
-from rdr_stream.estimation.layout import Linearisation
-from rdr_stream.estimation.projector import LeastSquares
+from rdr_stream.estimation.least_squares import LeastSquares
+from rdr_stream.estimation.sparse.layout import Linearisation
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 

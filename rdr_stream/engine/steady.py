@@ -21,9 +21,9 @@ from rdr_stream.engine import steady_columns as columns
 from rdr_stream.engine.estimator import Estimates, Scans, blank_estimates
 from rdr_stream.engine.steady_columns import Columns
 from rdr_stream.estimation.cutoff import derive_cutoff
-from rdr_stream.estimation.factor import run
 from rdr_stream.estimation.horizons import Horizons, take_plainly
-from rdr_stream.estimation.lookahead import Lookahead
+from rdr_stream.estimation.nonlinear.lookahead import Lookahead
+from rdr_stream.estimation.sparse.factor import run
 from rdr_stream.estimation.steady import SOLVED, Problem, SteadySolver, solve_linear
 from rdr_stream.jit import entry, kernel
 from rdr_stream.plant.model import Plant

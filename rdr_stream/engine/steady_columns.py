@@ -11,8 +11,8 @@ from rdr_stream.diagnosis.verdicts import is_steady
 from rdr_stream.diagnosis.watch import Watch
 from rdr_stream.engine.estimator import Estimates, Scans
 from rdr_stream.estimation.interface import UNOBSERVABLE
-from rdr_stream.estimation.projection import covary
-from rdr_stream.estimation.projector import respond, score, weigh
+from rdr_stream.estimation.least_squares import respond, score, weigh
+from rdr_stream.estimation.sparse.projection import covary
 from rdr_stream.estimation.steady import SOLVED, Problem
 from rdr_stream.jit import kernel
 

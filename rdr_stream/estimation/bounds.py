@@ -11,9 +11,9 @@ import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.elimination import analyse, factorise
-from rdr_stream.estimation.factor import Factor, copy, set_variance
-from rdr_stream.estimation.projection import project
+from rdr_stream.estimation.sparse.elimination import analyse, factorise
+from rdr_stream.estimation.sparse.factor import Factor, copy, set_variance
+from rdr_stream.estimation.sparse.projection import project
 from rdr_stream.jit import kernel
 
 _ROUNDS = 12

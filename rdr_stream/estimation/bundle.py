@@ -30,6 +30,7 @@ from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.jit import note_compiled
 
 _DTYPES: dict[Any, str] = {Floats: "float64", Ints: "int64", Bools: "bool"}
+note_compiled(__name__)
 
 
 class Bundle:

@@ -12,9 +12,9 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bounds import Box, confine
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.factor import Factor, copy, run, set_balances, set_open
-from rdr_stream.estimation.layout import Layout, Linearisation, average, pool
 from rdr_stream.estimation.losses import LS, loss_at
+from rdr_stream.estimation.sparse.factor import Factor, copy, run, set_balances, set_open
+from rdr_stream.estimation.sparse.layout import Layout, Linearisation, average, pool
 from rdr_stream.jit import kernel
 
 _MAX_STEPS = 300

@@ -6,7 +6,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.descent import Horizons
-from rdr_stream.estimation.pattern import noise
+from rdr_stream.estimation.sparse.pattern import noise
 from rdr_stream.plant.model import Balances, Plant
 
 _SCATTERS = 0.5, -0.5, 2.0, -2.0

@@ -9,7 +9,6 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.descent import BUDGET, LEAST_SQUARES, Descent, Horizons, Stage, descend
-from rdr_stream.estimation.factor import DROPPED, INVERTED, PROGRESS, copy, run
 from rdr_stream.estimation.interface import (
     NONREDUNDANT,
     OBSERVABLE,
@@ -18,12 +17,13 @@ from rdr_stream.estimation.interface import (
     Solution,
     Window,
 )
-from rdr_stream.estimation.layout import Layout, Linearisation, linearise
+from rdr_stream.estimation.least_squares import LeastSquares, score, weigh
 from rdr_stream.estimation.losses import HUBER_C, LOSSES, Loss
-from rdr_stream.estimation.nonlinear import NonlinearSolver
-from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
-from rdr_stream.estimation.projector import LeastSquares, score, weigh
-from rdr_stream.estimation.standstill import refresh
+from rdr_stream.estimation.nonlinear.sqp import NonlinearSolver
+from rdr_stream.estimation.nonlinear.standstill import refresh
+from rdr_stream.estimation.sparse.factor import DROPPED, INVERTED, PROGRESS, copy, run
+from rdr_stream.estimation.sparse.layout import Layout, Linearisation, linearise
+from rdr_stream.estimation.sparse.projection import CONTRADICTED, unclosed_row
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.jit import entry, kernel
 from rdr_stream.plant.model import Plant

@@ -9,7 +9,7 @@ import numpy as np
 from rich.cells import cell_len
 
 from rdr_stream.engine.result import VariableClass
-from rdr_stream.engine.survey import Survey
+from rdr_stream.engine.surveys.outcome import Survey
 from rdr_stream.estimation.interface import UNOBSERVABLE
 from rdr_stream.formats.files.tally import counted, listed, printable
 from rdr_stream.plant.expression import steam_calls, symbols

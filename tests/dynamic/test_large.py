@@ -5,7 +5,7 @@ import pytest
 
 from rdr_stream import Reconciler
 from rdr_stream.engine.dynamic import estimator
-from rdr_stream.engine.survey import survey
+from rdr_stream.engine.surveys.typical import survey
 from rdr_stream.estimation.dynamic.parts import cut
 from tests.support.dynamic_plants import farm, offset, train
 from tests.support.streams import push_all

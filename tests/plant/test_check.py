@@ -7,8 +7,7 @@ from pathlib import Path
 import pytest
 
 from rdr_sim.benchmarks import find_plant, plant_path
-from rdr_stream.engine.survey import survey
-from rdr_stream.engine.typical_survey import typical_survey
+from rdr_stream.engine.surveys.typical import survey, typical_survey
 from tests.support.data_files import run_command
 from tests.support.dynamic_plants import GRAVITY, LEVEL, TANK, offset, sensors
 from tests.support.process_plants import blender, exchanger, steam

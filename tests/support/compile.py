@@ -1,22 +1,42 @@
-"""Fill numba's cache, so that the tests' many processes do not each compile for themselves."""
+"""Fill numba's cache, so that the tests' many processes do not each compile for themselves.
+
+Kernels share their parts only within a process. So one takes all that solves a steady plant, and
+the other takes the rest.
+"""
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from importlib import import_module
 
+import numpy as np
+
 from rdr_sim.benchmarks import find_plant
 from rdr_sim.scenario import load_scenario
 from rdr_sim.scoring import score_run
+from rdr_stream.engine.estimator import Scans
+from rdr_stream.engine.steady import SteadyEstimator
+from rdr_stream.engine.surveys.typical import typical_survey
 
 
 def run(*names):
     for name in names:
         for diagnosis in (True, False):
             score_run(replace(find_plant(name), diagnosis=diagnosis), load_scenario(name))
+        typical_survey(find_plant(name))
+
+
+def steady():
+    no_scans = Scans._make(np.zeros((0,) * rank) for rank in (1, 1, 1, 1, 1, 2, 2, 2, 1))
+    SteadyEstimator(find_plant("smn")).estimate(no_scans)
+    run("smn", "hen", "pai-fisher", "flotation", "tank-farm")
+
+
+def rest():
+    run("cstr")
 
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(2) as pool:
-        for job in [pool.submit(run, "smn"), pool.submit(run, "cstr", "hen")]:
+        for job in [pool.submit(steady), pool.submit(rest)]:
             job.result()
     import_module("tests.support.warm")

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -15,7 +15,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from rdr_stream.transports.opcua.settings import Identity
+if TYPE_CHECKING:  # The settings check their certificate with this module.
+    from rdr_stream.transports.opcua.settings import Identity
 
 _DER = serialization.Encoding.DER
 _LIFETIME = timedelta(days=3650)
@@ -37,7 +38,7 @@ class Own(NamedTuple):
 class Pki:
     """The files are read anew each time, so a certificate counts as soon as it is put there."""
 
-    def __init__(self, settings: Identity) -> None:
+    def __init__(self, settings: "Identity") -> None:
         self._settings = settings
         self._trusted, self._rejected = settings.pki / "trusted", settings.pki / "rejected"
 

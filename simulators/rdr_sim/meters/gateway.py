@@ -1,6 +1,6 @@
 """Samples as the readings that a gateway sends: in the tags' own units, and some of them late."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -77,3 +77,7 @@ class Gateway:
         now, later = np.split(order, [np.count_nonzero(columns[0] <= last)])
         self._waiting = [column[later] for column in columns]
         return [column[now] for column in columns]
+
+
+Send = Callable[[Sent], None]
+"""Returns once the target has the scans."""

@@ -10,8 +10,7 @@ from msgspec.structs import replace
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
-from rdr_sim.meters.gateway import Sent, SimulatedScan
-from rdr_sim.replay.targets import Send
+from rdr_sim.meters.gateway import Send, Sent, SimulatedScan
 from rdr_stream.errors import InputError
 from rdr_stream.formats.messages.encoders import encode_readings
 from rdr_stream.formats.messages.sparkplug.encoder import SparkplugEncoder

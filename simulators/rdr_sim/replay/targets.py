@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import IO
@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.json import encode
 from msgspec.structs import replace
 
-from rdr_sim.meters.gateway import Sent
+from rdr_sim.meters.gateway import Send, Sent
 from rdr_stream.errors import InputError
 from rdr_stream.formats.files.output import replacing, standard_output
 from rdr_stream.formats.files.spreadsheet import as_text, csv_text
@@ -21,9 +21,6 @@ from rdr_stream.times import format_time
 from rdr_stream.tomlfile import validate
 from rdr_stream.transports.base import BusError, Output
 from rdr_stream.transports.kafka.settings import KafkaSettings, check_topic
-
-Send = Callable[[Sent], None]
-"""Returns once the target has the scans."""
 
 _FORMS = (
     "FILE.jsonl, FILE.csv, - for standard output, kafka://HOST:PORT/TOPIC or mqtt://HOST:PORT/TOPIC"

@@ -4,12 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from rdr_stream.engine.survey import Survey, survey
+from rdr_stream.engine.surveys.outcome import Survey
+from rdr_stream.engine.surveys.steady import survey_steady
 from rdr_stream.estimation.interface import REDUNDANT, UNOBSERVABLE
 from rdr_stream.plant.guesses import with_invented_guesses
 from rdr_stream.plant.model import Plant
 
 _DRAWS, _ENOUGH = 12, 4
+
+
+def survey(plant: Plant) -> Survey:
+    if plant.dynamics is None:
+        return survey_steady(plant)
+    from rdr_stream.engine.surveys.dynamic import survey_dynamic
+
+    return survey_dynamic(plant)
 
 
 def typical_survey(plant: Plant) -> Survey:

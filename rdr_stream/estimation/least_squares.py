@@ -4,7 +4,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.factor import (
+from rdr_stream.estimation.sparse.factor import (
     RANK,
     Factor,
     clear,
@@ -14,10 +14,10 @@ from rdr_stream.estimation.factor import (
     set_open,
     set_variance,
 )
-from rdr_stream.estimation.layout import Layout, Linearisation, average, pool
-from rdr_stream.estimation.pattern import PROBES, noise
-from rdr_stream.estimation.projection import project
-from rdr_stream.estimation.uncertainty import Uncertainty, assess
+from rdr_stream.estimation.sparse.layout import Layout, Linearisation, average, pool
+from rdr_stream.estimation.sparse.pattern import PROBES, noise
+from rdr_stream.estimation.sparse.projection import project
+from rdr_stream.estimation.sparse.uncertainty import Uncertainty, assess
 from rdr_stream.jit import kernel
 
 _ALIKE = 1e-7  # Radians between the signatures of causes that cannot be told apart.

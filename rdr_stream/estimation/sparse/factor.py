@@ -21,7 +21,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.pattern import Pattern
+from rdr_stream.estimation.sparse.pattern import Pattern
 from rdr_stream.jit import kernel
 
 Returned = TypeVar("Returned")

@@ -6,8 +6,8 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.elimination import END, analyse, factorise
-from rdr_stream.estimation.factor import (
+from rdr_stream.estimation.sparse.elimination import END, analyse, factorise
+from rdr_stream.estimation.sparse.factor import (
     ENTRIES,
     INVERTED,
     PROGRESS,
@@ -15,8 +15,8 @@ from rdr_stream.estimation.factor import (
     Factor,
     clear,
 )
-from rdr_stream.estimation.pattern import PROBES
-from rdr_stream.estimation.projection import project
+from rdr_stream.estimation.sparse.pattern import PROBES
+from rdr_stream.estimation.sparse.projection import project
 from rdr_stream.jit import kernel
 
 _FAINT = 1e-8  # Probes are of size 1, so an answer below this is rounding.

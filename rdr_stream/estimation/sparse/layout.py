@@ -13,8 +13,8 @@ import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.factor import copy
-from rdr_stream.estimation.pattern import Pattern
+from rdr_stream.estimation.sparse.factor import copy
+from rdr_stream.estimation.sparse.pattern import Pattern
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 

@@ -18,18 +18,18 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.descent import LEAST_SQUARES, Descent, Stage, distance, observed
-from rdr_stream.estimation.factor import set_balances
-from rdr_stream.estimation.layout import Linearisation, copy_line, linearise
 from rdr_stream.estimation.losses import loss_at
-from rdr_stream.estimation.pattern import noise
-from rdr_stream.estimation.projection import CONTRADICTED, unclosed_row
-from rdr_stream.estimation.standstill import Testable
+from rdr_stream.estimation.nonlinear.standstill import Testable
+from rdr_stream.estimation.sparse.factor import set_balances
+from rdr_stream.estimation.sparse.layout import Linearisation, copy_line, linearise
+from rdr_stream.estimation.sparse.pattern import noise
+from rdr_stream.estimation.sparse.projection import CONTRADICTED, unclosed_row
 from rdr_stream.estimation.starts import Starts, with_roots
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
 if TYPE_CHECKING:
-    from rdr_stream.estimation.fallback import Fallback
+    from rdr_stream.estimation.nonlinear.fallback import Fallback
 
 _MAX_ITERATIONS = 60
 _UNDAMPED = 5
@@ -291,7 +291,7 @@ class NonlinearSolver:
 
     @cached_property
     def _fallback(self) -> "Fallback":
-        from rdr_stream.estimation.fallback import Fallback
+        from rdr_stream.estimation.nonlinear.fallback import Fallback
 
         return Fallback(self._balances, self._descent)
 

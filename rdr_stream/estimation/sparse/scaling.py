@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rdr_stream.estimation.factor import Factor, clear
+from rdr_stream.estimation.sparse.factor import Factor, clear
 from rdr_stream.jit import kernel
 
 _SWEEPS = 10

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.limits import POWER, RECENT, change_limit, smallest_fault
 from rdr_stream.engine.dynamic.estimator import WHOLE_FILTER
-from rdr_stream.engine.survey import Survey
+from rdr_stream.engine.surveys.outcome import Survey
 from rdr_stream.estimation.dynamic.filter.implicit import Unsolvable
 from rdr_stream.estimation.dynamic.filter.kalman import Filter
 from rdr_stream.estimation.dynamic.filter.rows import Step

@@ -12,10 +12,10 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.descent import Descent, Horizons
-from rdr_stream.estimation.layout import Linearisation, copy_line, linearise
+from rdr_stream.estimation.least_squares import LeastSquares
 from rdr_stream.estimation.losses import HUBER
-from rdr_stream.estimation.nonlinear import NonlinearSolver
-from rdr_stream.estimation.projector import LeastSquares
+from rdr_stream.estimation.nonlinear.sqp import NonlinearSolver
+from rdr_stream.estimation.sparse.layout import Linearisation, copy_line, linearise
 from rdr_stream.plant.model import Plant
 
 _FAR = 6.0  # Sigmas from the last solution.

@@ -7,7 +7,7 @@ import numpy as np
 
 from rdr_stream.arrays import Floats
 from rdr_stream.estimation.descent import LEAST_SQUARES, Descent, Stage, reweigh
-from rdr_stream.estimation.layout import Linearisation
+from rdr_stream.estimation.sparse.layout import Linearisation
 from rdr_stream.plant.model import Balances
 
 _REWEIGHTINGS = 20

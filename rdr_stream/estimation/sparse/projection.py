@@ -3,7 +3,7 @@
 import math
 
 from rdr_stream.arrays import Floats
-from rdr_stream.estimation.factor import ENTRIES, Factor, clear, copy
+from rdr_stream.estimation.sparse.factor import ENTRIES, Factor, clear, copy
 from rdr_stream.jit import kernel
 
 _PASSES = 8

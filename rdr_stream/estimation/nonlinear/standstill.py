@@ -9,8 +9,8 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats
 from rdr_stream.estimation.bundle import Bundle
-from rdr_stream.estimation.factor import clear, copy
-from rdr_stream.estimation.layout import Linearisation
+from rdr_stream.estimation.sparse.factor import clear, copy
+from rdr_stream.estimation.sparse.layout import Linearisation
 from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdr_stream.arrays import Bools, Ints
-from rdr_stream.estimation.layout import Layout
+from rdr_stream.estimation.sparse.layout import Layout
 
 
 class Blocks(NamedTuple):

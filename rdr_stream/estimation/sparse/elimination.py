@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from rdr_stream.estimation.factor import (
+from rdr_stream.estimation.sparse.factor import (
     ANALYSED,
     DROPPED,
     ENTRIES,
@@ -25,7 +25,7 @@ from rdr_stream.estimation.factor import (
     clear,
     copy,
 )
-from rdr_stream.estimation.scaling import choose_spreads, equilibrate, find_clusters
+from rdr_stream.estimation.sparse.scaling import choose_spreads, equilibrate, find_clusters
 from rdr_stream.jit import kernel
 
 END = 2**62

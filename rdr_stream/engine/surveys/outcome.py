@@ -1,0 +1,19 @@
+"""What a survey finds."""
+
+from dataclasses import dataclass
+
+from rdr_stream.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    """Everything holds at the guesses, with all sensors reporting."""
+
+    classes: Ints
+    sigma: Floats
+    redundancy: Floats
+    """The share of each sensor's error variance that the other sensors remove."""
+    smallest_bias: Floats
+    groups: Ints
+    """For sensors, nodes and then differential equations, as `LeastSquares.groups` gives them."""
+    failure: str | None

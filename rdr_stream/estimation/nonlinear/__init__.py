@@ -1,0 +1,1 @@
+"""Curved balances: solved by linearising them again and again, and tested where they are."""

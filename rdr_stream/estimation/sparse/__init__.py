@@ -1,0 +1,1 @@
+"""One sparse factorisation of the balances, and the estimates and variances that it gives."""
