@@ -224,7 +224,7 @@ def intervals(seeds: int) -> Iterator[Figure]:
 STUDIES = (steps, ramps, biases, drifts, frozen_and_leaks, steady, restless, intervals)
 
 
-def run(seeds: int = 64, names: Sequence[str] = ()) -> Iterator[Figure]:
+def run(seeds: int = 256, names: Sequence[str] = ()) -> Iterator[Figure]:
     for study in STUDIES:
         if not names or study.__name__ in names:
             yield from study(seeds)

@@ -8,7 +8,7 @@ import pytest
 
 from rdr_sim.benchmarks import find_plant
 from rdr_stream import Reading, Reconciler
-from rdr_stream.estimation import nonlinear
+from rdr_stream.estimation.nonlinear import sqp
 from rdr_stream.estimation.interface import REDUNDANT, UNOBSERVABLE
 from rdr_stream.estimation.losses import METHODS
 from rdr_stream.estimation.steady import SteadySolver
@@ -166,7 +166,7 @@ def test_ipopt_takes_over_when_the_fast_solver_gives_up(monkeypatch):
         window = noisy_window(plant, exchanger().truth(), np.random.default_rng(7))
         expected = SteadySolver(plant).solve(window).values
         with monkeypatch.context() as patch:
-            patch.setattr(nonlinear, "_MAX_ITERATIONS", 0)
+            patch.setattr(sqp, "_MAX_ITERATIONS", 0)
             found = SteadySolver(plant).solve(window)
         assert found.failure is None and apart(plant, window, found.values, expected) < 1e-3
 
