@@ -8,9 +8,9 @@ import pytest
 
 from rdr_sim.benchmarks import find_plant
 from rdr_stream import Reading, Reconciler
-from rdr_stream.estimation.nonlinear import sqp
 from rdr_stream.estimation.interface import REDUNDANT, UNOBSERVABLE
 from rdr_stream.estimation.losses import METHODS
+from rdr_stream.estimation.nonlinear import sqp
 from rdr_stream.estimation.steady import SteadySolver
 from rdr_stream.plant.load import compile_plant
 from tests.support.process_plants import PROCESSES, blender, exchanger, flotation, steam
