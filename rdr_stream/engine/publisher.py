@@ -127,7 +127,7 @@ def _identity(fault: Fault) -> tuple[str, frozenset[str]]:
 
 
 @kernel
-def _judge_scans(
+def _judge_scans(  # noqa: PLR0913
     live: Bools, newest: Floats, warm: Bools, values: Floats, sigmas: Floats, classes: Codes,
     statistic: Floats, dof: Ints, status: Codes,
 ) -> None:  # fmt: skip
@@ -190,7 +190,7 @@ def _gather_outliers(
 
 
 @kernel
-def _follow_faults(
+def _follow_faults(  # noqa: PLR0913
     scan: Ints, ids: Ints, kinds: Codes, causes: Ints, sizes: Floats, since: Floats, before: Floats,
     status: Codes, states: Codes, fault_list: Ints, start: Ints,
 ) -> tuple[Ints, Ints, Floats]:  # fmt: skip
