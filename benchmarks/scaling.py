@@ -1,4 +1,4 @@
-"""How the cost of a plant grows with its size: 100, 1,000 and 10,000 sensors.
+"""How the cost of a plant grows with its size: from 100 sensors to 100,000.
 
 A plant is a site of process units. Each unit is a chain of 20 nodes with bypasses, recycles and
 draws, and passes its product to one of the next few units, so that all the balances are linked. One
@@ -8,11 +8,13 @@ Readings go through `Reconciler.push` with diagnosis on, and one in a hundred is
 size runs in a process of its own, whose peak resident memory is reported. Loading is from the plant
 file to a reconciler that is ready. Losing a sensor is the whole scan in which it reads bad. The
 times are CPU times: the least of several for loading, and the median for scans. The sizes take
-three turns each, and the best counts. The estimates are checked to be nearer the truth than the
+two turns each, and the best counts; the largest takes one. The first release runs the 10,000 too.
+The estimates are checked to be nearer the truth than the
 readings, and their intervals to cover it.
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -25,10 +27,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Figure, best_times, show
+from benchmarks.release import RELEASE, ROOT, release_environment
 from rdr_stream import Reading, Reconciler, load_plant
 
-_SIZES = 100, 1_000, 10_000
-_UNIT, _TURNS = 20, 3
+_SIZES = 100, 1_000, 10_000, 100_000
+_UNIT, _TURNS = 20, 2
 _WARM_UP, _SCANS, _LOSSES = 60, 60, 9
 
 
@@ -75,7 +78,9 @@ def measure(sensors: int) -> dict[str, float]:
         path = Path(folder, "site.toml")
         path.write_text(text)
         reconciler = Reconciler(load_plant(path))
-        [load] = best_times(lambda: Reconciler(load_plant(path)), rounds=3)
+        [load] = best_times(
+            lambda: Reconciler(load_plant(path)), rounds=1 if sensors == _SIZES[-1] else 3
+        )
     rng, levels = np.random.default_rng(1), np.array(list(truth.values()))
     ordinary, losing, errors, covered = [], [], [], []
     for scan in range(_WARM_UP + _SCANS + 2 * _LOSSES):
@@ -108,25 +113,35 @@ def measure(sensors: int) -> dict[str, float]:
     }
 
 
-def _apart(sensors: int) -> dict[str, float]:
-    command = [sys.executable, "-m", "benchmarks.scaling", str(sensors)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+def _apart(sensors: int, env: dict[str, str] | None = None) -> dict[str, float]:
+    command = [sys.executable, "-P", "-m", "benchmarks.scaling", str(sensors)]
+    env = dict(env or os.environ)
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), str(ROOT)]))
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=env).stdout)
 
 
 def run() -> Iterator[Figure]:
-    _apart(_SIZES[1])  # The compiler's memory is not the plant's.
-    turns = [{size: _apart(size) for size in _SIZES} for _ in range(_TURNS)]
-    costs = {
-        size: {what: min(turn[size][what] for turn in turns) for what in cost}
-        for size, cost in turns[0].items()
-    }
-    for what, limit in (("a scan", 15), ("loading", 20), ("losing a sensor", 20)):
-        for small, large in pairwise(_SIZES):
-            before, after = costs[small][what], costs[large][what]
-            detail = f"{after * 1e3:,.2f} ms against {before * 1e3:,.2f} ms"
-            name = f"{what}, {large:,} sensors against {small:,}"
+    release = release_environment()
+    for env in (None, release):
+        _apart(_SIZES[1], env)  # The compiler's memory is not the plant's.
+    turns: dict[int, list[dict[str, float]]] = {size: [] for size in _SIZES}
+    then = []
+    for _ in range(_TURNS):
+        for size in _SIZES[:-1]:
+            turns[size].append(_apart(size))
+        then.append(_apart(10_000, release)["a scan"])
+    turns[_SIZES[-1]].append(_apart(_SIZES[-1]))
+    for what, limit in (("a scan", 15), ("loading", 20), ("losing a sensor", 20), ("memory", 15)):
+        scale, unit = (1, "MB") if what == "memory" else (1e3, "ms")
+        for sizes in pairwise(_SIZES):
+            before, after = (scale * min(turn[what] for turn in turns[size]) for size in sizes)
+            detail = f"{after:,.2f} {unit} against {before:,.2f} {unit}"
+            name = f"{what}, {sizes[1]:,} sensors against {sizes[0]:,}"
             yield Figure(name, after / before, at_most=limit, detail=detail)
-    yield Figure(f"memory, {_SIZES[-1]:,} sensors", costs[_SIZES[-1]]["memory"], "MB", at_most=500)
+    now = min(turn["a scan"] for turn in turns[10_000])
+    detail = f"{now * 1e3:.1f} ms against {min(then) * 1e3:.1f} ms"
+    yield Figure(f"a scan of 10,000 against {RELEASE}", now / min(then), at_most=2, detail=detail)
+    yield Figure("memory, 10,000 sensors", turns[10_000][0]["memory"], "MB", at_most=500)
 
 
 if __name__ == "__main__":
