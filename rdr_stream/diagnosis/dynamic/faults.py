@@ -23,7 +23,7 @@ _SUSPECTED = 12.0
 """The chi-squared that noise seldom reaches. It widens the intervals, and is enough for a move."""
 _SETTLING = 2
 """The steps after which a move is taken up, and for which a change is sized before it is named.
-A leak waits longer while the data are choosing between its places."""
+A leak waits longer while the data are choosing between its places, and a small one longest."""
 _ALIKE = 1e-3
 """Causes whose log likelihoods differ by less are the same to the balances."""
 _ODDS, _INWARDS = np.array([-1.5, 0.0, -3.0, 2.0]), -4.0
@@ -177,12 +177,15 @@ class Faults:
         first, row = case.causes[0], filter_.rows.offset(case.causes[0])
         case.size, slope = options[first].mean[row : row + 2].tolist()
         doubt, unsure = options[first].sigmas()[row : row + 2]
-        self._release(case, {cause for cause in fits if fits[cause] < fits[first] - 2 * DECISIVE})
+        patience = RECENT * (1 if abs(case.size) > _GROSS * case.smallest else 4)
+        # A leak that can wait no longer names only the places that a new case would.
+        lost = DECISIVE * (1.5 if case.age == patience and not case.shown else 2)
+        self._release(case, {cause for cause in fits if fits[cause] < fits[first] - lost})
         grown = abs(slope) * (time - case.since) > abs(case.size) / 2
         case.drifts |= bool(grown and slope**2 > _SUSPECTED * unsure**2)
         places = [fits[cause] for cause in case.odds if cause >= len(self._tags.samples)]
         deciding = len(places) > 1 and np.ptp(places) > _ALIKE
-        ripe = case.shown or case.age >= (2 * RECENT if deciding else _SETTLING)
+        ripe = case.shown or case.age >= (patience if deciding else _SETTLING)
         # It must fall well below the limit to end, or it would come and go.
         case.shown = ripe and abs(case.size) > case.smallest / (1 + case.shown / 2)
         if abs(case.size) < max(doubt * (case.age > RECENT), min(2 * doubt, case.smallest)):
