@@ -2,6 +2,7 @@
 
 One run draws each meter's standing error once, so its intervals hold nearly always or seldom.
 Figures are therefore pooled over seeds. A dynamic plant's least squares is the moving window.
+In the flotation circuit only assays reveal the story's bias, which is believed until then.
 """
 
 import sys
