@@ -21,7 +21,7 @@ def new_repeats(count: int) -> Records:
         since=0.0,
         run=0,
         longest=0.0,  # Of the runs that ended by themselves.
-        skips=False,  # It has missed a turn.
+        skips=False,  # It has kept silent until its least step was due.
         changes=0,
         finest=np.inf,  # The least change, which is no less than a resolution or a deadband.
         usual=0.0,  # The mean change lately.
@@ -34,6 +34,12 @@ def new_repeats(count: int) -> Records:
 def at_rest(spec: Records, reading: float, sigma: float) -> bool:
     """A closed valve or an empty pipe holds any meter still."""
     return min(abs(reading - spec.zero), reading - spec.low, spec.high - reading) < 3 * sigma
+
+
+@kernel
+def note_gap(r: Records, reading: float, intervals: float) -> None:
+    """A polled tag that misses a turn has moved further for it. One behind a deadband has not."""
+    r.skips |= intervals > 1.5 and r.changes > 0 and abs(reading - r.reading) < 1.5 * r.finest
 
 
 @kernel

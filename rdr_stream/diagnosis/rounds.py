@@ -6,7 +6,13 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints, Records
 from rdr_stream.diagnosis import changes, faults, motion, sifting, spikes
-from rdr_stream.diagnosis.frozen import at_rest, coarseness, waits_for_change, watch_repeats
+from rdr_stream.diagnosis.frozen import (
+    at_rest,
+    coarseness,
+    note_gap,
+    waits_for_change,
+    watch_repeats,
+)
 from rdr_stream.diagnosis.limits import GATE, LASTING, LIFETIME, MEMORY, RECENT
 from rdr_stream.diagnosis.meters import learn_noise, noise_share, sigma_of, trusted
 from rdr_stream.diagnosis.standing import offset_of
@@ -52,7 +58,7 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
             if spec.capacity > 1 and gap > (1.5 if track.best else max(spec.capacity / 2, 1.5)):
                 track.best = motion.NEWEST if track.best else 0
                 w.counts[i] *= gap <= max(spec.capacity / 2, 1.5)
-            w.repeats[i].skips |= gap > 1.5
+            note_gap(w.repeats[i], values[taken], gap)
             s.blur = blur[taken] ** 2 or (0.0 if spec.holds else coarseness(w.repeats[i], s.sigma))
             _take(spec, w.meters[i], track, s, time, values[taken], w.counts[i])
             if s.surprising and track.best and w.counts[i] > 2:

@@ -155,3 +155,19 @@ def test_rounding_that_the_sigma_leaves_out_is_in_the_interval():
     errors = column(results, "C") - truth[100:]
     assert np.mean(np.abs(errors) < 1.96 * column(results, "C", "sigma")) > 0.95
     assert np.median(column(results, "C", "sigma")) > np.hypot(0.3, 12**-0.5) * 0.95
+
+
+def test_a_polled_tag_that_once_missed_a_turn_still_goes_out_of_date_on_a_ramp():
+    sensors = {tag: {"sigma": 1} for tag in "ABC"}
+    scan = {"period": "1s", "stale_after": "30s"}
+    nodes = {"pipe": {"in": ["A"], "out": ["B"]}}
+    plant = compile_plant({"name": "ramp", "scan": scan, "sensors": sensors, "nodes": nodes})
+    rows = np.c_[100 + noise(1, 70), 100 + noise(1, 70, 1), 3 * np.arange(70) + noise(0.2, 70, 2)]
+    readings = [
+        Reading(tag, T0 + k, value)
+        for k, row in enumerate(rows.tolist())
+        for tag, value in zip("ABC", row, strict=True)
+        if tag != "C" or (k < 60 and k != 20)
+    ]
+    late = push_all(Reconciler(plant), readings)[68].variables["C"]
+    assert abs(late.value - 3 * 68) < 3 * late.sigma
