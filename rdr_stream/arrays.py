@@ -1,5 +1,6 @@
 """Names for the array types in signatures, and the moving of stored rows into an edited plant."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,7 +23,9 @@ def copy_rows(stored: NDArray[Any], target: NDArray[Any], moved: dict[int, int])
 def record(floats: str, ints: str = "") -> np.dtype[np.void]:
     """Return a record type with these fields, named with spaces between."""
     fields = [(name, "f8") for name in floats.split()] + [(name, "i8") for name in ints.split()]
-    return np.dtype(fields, align=True)
+    # Uncompiled kernels need fields as attributes, which makes Python's own access slower.
+    uncompiled = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
+    return np.dtype((np.record if uncompiled else np.void, np.dtype(fields, align=True)))
 
 
 def store_columns(records: Records, names: Iterable[str] | None = None) -> dict[str, Any]:

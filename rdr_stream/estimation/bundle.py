@@ -1,7 +1,7 @@
 """Named arrays that a kernel takes as one argument.
 
 A bundle keeps its arrays' addresses and lengths in a table, and a kernel is passed the table's
-address alone. Python and kernels see the same memory. This uses only numba's extension API.
+address alone. Python and kernels see the same memory.
 
 It earns its place: on numba's own StructRef, which counts references at every access, the engine
 gave the same results and took 25% to 31% longer for the SMN. Passing the arrays one by one costs

@@ -4,6 +4,7 @@ import copy
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -82,3 +83,22 @@ def test_cached_code_is_reused_until_a_kernel_that_it_calls_is_edited(tmp_path):
         )
         seen.append((done.stdout.strip(), "Compiling the solvers" in done.stderr))
     assert seen == [("1", True), ("1", False), ("22", True)]
+
+
+def test_the_engine_gives_the_same_without_the_compiler():
+    program = (
+        "from benchmarks.diagnosis import Run\n"
+        "bias = {'kind': 'bias', 'sensor': 'F8', 'sigmas': 8, 'start': 15}\n"
+        "last = Run.of(0, scans=30, noise={'k': 10}, faults=[bias]).results[-1]\n"
+        "print(last.faults[0].suspects, *(f'{e.value:.6g}' for e in last.variables.values()))"
+    )
+    compiled, stepwise = (
+        subprocess.check_output(
+            [sys.executable, "-W", "ignore", "-c", program],
+            cwd=Path(__file__).parents[2],
+            env=os.environ | {"NUMBA_DISABLE_JIT": off},
+            text=True,
+        )
+        for off in "01"
+    )
+    assert stepwise == compiled and compiled.startswith("['F8']")

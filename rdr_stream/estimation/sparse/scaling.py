@@ -22,7 +22,7 @@ def equilibrate(f: Factor) -> None:
     p, rows, columns = f.pattern, f.row_norm, f.neutral
     for e in range(len(f.jacobian)):
         size = abs(f.jacobian[e])
-        f.logs[e] = math.log(size) if size != 1 else 0.0
+        f.logs[e] = math.log(size) if size != 1 and size != 0 else 0.0
     clear(columns)
     for _ in range(_SWEEPS):
         for i in range(len(rows)):
