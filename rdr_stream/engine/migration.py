@@ -19,6 +19,9 @@ def migrate(state: State, number: int) -> State:
         state = state | {"assembler": _assembler(state), "roster": _roster(state)}
         if not state["dynamic"]:
             state["estimator"] = _steady(state["estimator"])
+    # Format 3's other new fields start from their defaults.
+    if number < 3 and (meters := state["estimator"].get("diagnosis", {}).get("meters")):
+        meters["shared"] = meters["baseline"]
     return state
 
 

@@ -10,6 +10,7 @@ from rdr_stream import Reading, Reconciler
 from rdr_stream.engine.engineering.assays.estimator import Assaying
 from rdr_stream.engine.past import Past
 from tests.support.engineering import plant, readings, values
+from tests.support.streams import T0, push, push_all
 
 METERS = """
 scan.period = "10m"
@@ -106,3 +107,18 @@ def test_the_flows_past_stays_short_and_close():
     assert len(log.state()["times"]) <= 128
     for age in (0, 50, 500, 5000, 20_000):
         assert time - log.at(time - age)[0] == approx(age, rel=0.05)
+
+
+def test_an_assay_that_becomes_an_analyser_is_no_longer_carried():
+    before = Reconciler(plant(SPLIT))
+    for k in range(40):
+        flows = {"a": 100.0, "b": float(np.interp(k, [14, 24], [10, 12]))}
+        late = {"a.x": 1.0, "b.x": 8.2, "c.x": 0.2} if k == 30 else {}
+        push(before, [Reading(tag, T0 + 600 * k, value) for tag, value in flows.items()])
+        push(before, [Reading(tag, T0 + 6000, value) for tag, value in late.items()])
+    after = Reconciler(plant(SPLIT.replace(", lab = true", "")))
+    after.restore(before.snapshot())
+    row = {"a": 100.0, "b": 12.0, "a.x": 1.2, "b.x": 8.2, "c.x": 21.6 / 88}
+    sent = [Reading(tag, T0 + 600 * k, x) for k in range(40, 70) for tag, x in row.items()]
+    last = push_all(after, sent)[-1]
+    assert (last.variables["a.x"].value, last.faults) == (approx(1.2, rel=0.005), [])
