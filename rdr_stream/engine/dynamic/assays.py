@@ -25,7 +25,7 @@ class Assays:
         self._past = Past(3 * len(labs), max((sensor.stale_after for sensor in labs), default=0.0))
         self._latest = np.full(len(labs), math.nan)
         self._course = np.zeros((3, len(labs)))
-        """Of each variable's steps, but for those that assays made: their sum, that of their
+        """Of each variable's steps, but for its own assays' steps: their sum, that of their
         squares, and how many it made while it was unknown."""
 
     def brought_up(self, scan: Scan, latest: Floats) -> tuple[Bools, Scan]:
@@ -47,7 +47,9 @@ class Assays:
         if not self._variables or answer.values is None:
             return
         values = np.where(answer.classes == UNOBSERVABLE, math.nan, answer.values)[self._variables]
-        steps = np.nan_to_num(values - self._latest) * (not self._lab[scan.sensors].any())
+        sampled = np.isin(self._lab.nonzero()[0], scan.sensors)
+        assayed = np.isin(self._variables, np.compress(sampled, self._variables))
+        steps = np.nan_to_num(values - self._latest) * ~assayed
         terms = steps, steps**2, np.isnan(values) & self._driven
         self._latest, self._course = values, self._course + np.array(terms)
         self._past.note(scan.time, self._course.ravel())
