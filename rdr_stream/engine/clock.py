@@ -8,11 +8,9 @@ one timestamp in the future would make all later data late. So:
   counts once it fits that sensor's own pace, or has a sequel.
 - If most sensors then come back to where the old time would be by now, the leap was wrong, and
   the clock goes back. A backlog does not do that: it starts where the old time left off.
-- The first readings are a leap too, from nobody knows where. So the clock also follows most
-  sensors to before its origin: at once if it is not absurdly far, and else once they have kept
-  that time for about as long as they kept the first.
-- Times that it has been through may be a redelivery, and it does not go back into those. Only a
-  caller with a clock of its own can know better, and then moves the origin up to the present.
+- The first readings are a leap too, which can be undone for `patience` after the origin. Later,
+  stamps alone cannot tell clocks that were put right from a backlog or a redelivery. A caller with
+  a clock of its own can, and then moves the origin up to the present.
 
 The kernels take the clock's record and the tags' records. Times are whole microseconds.
 """
@@ -190,8 +188,7 @@ def comes_back(clock: Records, tag: Records, time: int) -> bool:
         return False
     pace = time - tag.previous
     if time < clock.origin:
-        longer = clock.now - clock.origin - (time - tag.back)
-        fits = not _absurd(clock, time) or longer <= max(clock.patience, _LONE_READINGS * pace)
+        fits = clock.now - clock.origin <= max(clock.patience, _LONE_READINGS * pace)
     else:
         away, skipped = clock.now - clock.landed, tag.back - clock.left - pace
         fits = time < clock.landed and away < 2 * skipped <= 3 * away + 4 * (clock.patience + pace)
@@ -235,7 +232,7 @@ def _unopposed(clock: Records, tag: Records) -> bool:
 
 @kernel
 def _absurd(clock: Records, time: int) -> bool:
-    return clock.now >= 0 and abs(time - clock.now) > max(2 * _DAY, 10 * clock.step)
+    return clock.now >= 0 and time - clock.now > max(2 * _DAY, 10 * clock.step)
 
 
 @kernel

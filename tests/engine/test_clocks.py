@@ -67,28 +67,12 @@ def assert_follows(results, since, until):
 
 
 @TIMINGS
-@pytest.mark.parametrize("wrong", ["ABC", "AB", "BC"])
-@pytest.mark.parametrize(("ahead", "lasting"), [(3600, 400), (3600, 3000), (86_400, 1000)])
-def test_clocks_that_start_ahead_are_followed_back_however_late(timing, wrong, ahead, lasting):
-    readings = corrected(ahead, lasting, wrong, 60)
-    results = push_all(Reconciler(splitter(scan=timing)), readings)
-    assert_follows(results, lasting + 5, lasting + 60)
-
-
-@TIMINGS
-def test_from_absurdly_far_ahead_the_right_time_has_to_outlast_the_wrong_one(timing):
-    readings = corrected(400 * 86_400, 600, "ABC", 400)
-    results = push_all(Reconciler(splitter(scan=timing)), readings)
-    assert_follows(results, 600 + 305, 1000)
-    assert 600 + 250 not in seconds(results)
-
-
-@TIMINGS
 @pytest.mark.parametrize("wrong", ["ABC", "AB"])
-def test_times_already_published_are_gone_back_into_only_when_the_caller_says_so(timing, wrong):
-    reconciler, readings = Reconciler(splitter(scan=timing)), corrected(600, 1000, wrong, 100)
+@pytest.mark.parametrize("ahead", [600, 3600, 400 * 86_400])
+def test_clocks_that_were_long_ahead_are_followed_back_when_the_caller_says(timing, wrong, ahead):
+    reconciler, readings = Reconciler(splitter(scan=timing)), corrected(ahead, 1000, wrong, 100)
     before = seconds(push(reconciler, readings[:-150]))
-    assert before == sorted(before) and before[-1] > 1590
+    assert before == sorted(before) and before[-1] > ahead + 990
     reconciler.doubt_time()
     restored = Reconciler(splitter(scan=timing))
     restored.restore(reconciler.snapshot())
@@ -96,12 +80,11 @@ def test_times_already_published_are_gone_back_into_only_when_the_caller_says_so
 
 
 @TIMINGS
-def test_one_sensors_history_from_before_the_start_is_late(timing):
+def test_history_from_before_the_start_is_late(timing):
     reconciler = Reconciler(splitter(scan=timing))
-    history = scans(range(-3600, -3000), B=None, C=None)
-    results = push_all(reconciler, scans(range(400)) + history + scans(range(400, 420)))
-    assert seconds(results) == [*range(420)]
-    assert refused(reconciler) == {"late": 600}
+    results = push_all(reconciler, scans([*range(600), *range(-3600, -3000), *range(600, 620)]))
+    assert seconds(results) == [*range(620)]
+    assert refused(reconciler) == {"late": 3 * 600}
 
 
 def test_a_lone_sensor_survives_its_own_wrong_stamp():
