@@ -31,7 +31,8 @@ _SAVE_MARKS_EVERY, _SAVE_MARKS_AFTER = 10.0, 2**21
 only to pass over it, and publishes nothing meanwhile."""
 _INPUT_PER_MARK_BYTE = 100
 """Marks hold what decoders have learnt, which can be large. Such marks are saved less often."""
-_LONGEST_COMMIT_GAP = 1.0
+_SHORTEST_COMMIT_GAP, _LONGEST_COMMIT_GAP = 0.1, 1.0
+"""Without the first, a worker with fewer plants would only commit more often, and save little."""
 _LARGEST_COMMIT = 8 * 2**20
 _KEPT_FOR_HALTED = 500_000
 """How many messages a journal keeps for a halted plant. A full one would stop all the others."""
@@ -82,7 +83,7 @@ class Session:
         if not self._records:
             feed.idle()
             return
-        feed.step(is_hurried=bool(outbox.size))
+        feed.step(self._until_due() if outbox.size else math.inf)
         for job in self._all:
             if job.results:
                 outbox.take_results(job)
@@ -94,7 +95,7 @@ class Session:
         # Marks in a log that was made anew must go in the same commit as its first readings.
         if is_time or feed.unsaved == math.inf:
             self._commit_all(self._records, is_far or now - self._saved_at >= _SAVE_MARKS_EVERY)
-        elif outbox.size and self._is_due(now - self._committed_at):
+        elif outbox.size and not self._until_due():
             self._commit(self._records if is_far else list(outbox.outputs), is_far, {})
 
     def finish(self, kept: Collection[int] | None = None) -> None:
@@ -103,11 +104,13 @@ class Session:
             job.take_snapshot()
         self._commit_all([n for n in self._records if kept is None or n in kept], saves_marks=True)
 
-    def _is_due(self, waited: float) -> bool:
+    def _until_due(self) -> float:
         """Commits may take half of the time, or a tenth while there is a backlog to work off."""
+        if self._outbox.size >= _LARGEST_COMMIT:
+            return 0.0
         is_behind = any(intake.is_behind for intake in self._feed.intakes)
-        gap = min(self._commit_cost * (9 if is_behind else 1), _LONGEST_COMMIT_GAP)
-        return waited >= gap or self._outbox.size >= _LARGEST_COMMIT
+        gap = max(self._commit_cost * (9 if is_behind else 1), _SHORTEST_COMMIT_GAP)
+        return max(self._committed_at + min(gap, _LONGEST_COMMIT_GAP) - time.monotonic(), 0.0)
 
     def _commit_all(self, shards: Collection[int], saves_marks: bool) -> None:
         self._shorten_trails()

@@ -16,6 +16,11 @@ from tests.support.loop import UnevenBus, running
 from tests.support.site import HEADER, PROMPT, by_tag, header, simulated, unbroken
 
 
+@pytest.fixture(autouse=True)
+def hasty(monkeypatch):
+    monkeypatch.setattr(session, "_SHORTEST_COMMIT_GAP", 0.0)
+
+
 def live(bus, plant, scans, until=None):
     """Send a scan at a time. Return the bus as a kill after the last commit would leave it."""
     with running(bus, [plant]) as run:

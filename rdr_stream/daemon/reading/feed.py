@@ -75,10 +75,10 @@ class Feed:
         intake.learn_ends(self.ends, self.answered_at)
         return intake
 
-    def step(self, is_hurried: bool) -> None:
+    def step(self, longest_wait: float) -> None:
         """Read what there is, waiting a moment if there is nothing, and let the plants work."""
         is_busy = any(intake.overworked for intake in self.intakes)
-        wait = 0.0 if is_busy else _SHORT_WAIT if is_hurried or self._has_news else _IDLE_WAIT
+        wait = 0.0 if is_busy else min(_SHORT_WAIT if self._has_news else _IDLE_WAIT, longest_wait)
         for intake in self.intakes:
             if wanted := intake.wanted():
                 for batch in self.source.read(wanted, wait if self.rear is None else wait / 20):
