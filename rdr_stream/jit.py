@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import overload
 
@@ -21,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _compiled_in: set[str] = set()
 """The modules that have something which numba compiles into its users."""
+_entries: dict[tuple[Any, ...], Any] = {}
 
 
 class _Notice(event.Listener):
@@ -70,12 +72,23 @@ def kernel(function: Function) -> Function:
 def entry(function: Function, *arguments: Any) -> Function:
     """Return a kernel's code for arguments of these types. Calling it checks no types.
 
-    Finding a bundle's type takes numba as long as a small plant takes to solve.
+    Finding a bundle's type takes numba longer than a small plant takes to solve, so it is done
+    once. The arrays inside a tuple must be of the same types in every call.
     """
     if numba.config.DISABLE_JIT:
         return function
-    with collector_paused():
-        return _compiled(inspect.unwrap(function)).compile(tuple(map(numba.typeof, arguments)))
+    key = function, *map(_kind, arguments)
+    if key not in _entries:
+        with collector_paused():
+            types = tuple(map(numba.typeof, arguments))
+            _entries[key] = _compiled(inspect.unwrap(function)).compile(types)
+    return _entries[key]
+
+
+def _kind(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        return argument.dtype, argument.ndim, argument.flags.c_contiguous, argument.flags.writeable
+    return type(argument)
 
 
 def note_compiled(module: str) -> None:
