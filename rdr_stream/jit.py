@@ -20,8 +20,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Division by zero gives infinity, as in NumPy. There is no fastmath: results must repeat exactly.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_compiled_in: set[str] = set()
-"""The modules that have something which numba compiles into its users."""
+_compiled_in: dict[str, bytes] = {}
+"""The modules that have something which numba compiles into its users, with a hash of each."""
 _entries: dict[tuple[Any, ...], Any] = {}
 
 
@@ -92,8 +92,16 @@ def _kind(argument: Any) -> Any:
 
 
 def note_compiled(module: str) -> None:
-    """Let an edit of this module outdate the cached code of those that import from it."""
-    _compiled_in.add(module)
+    """Let an edit of this module outdate the cached code of those that import from it.
+
+    It is read at its import: a process that outlives an upgrade still compiles the old code.
+    """
+    if module not in _compiled_in:
+        try:
+            source = Path(inspect.getfile(sys.modules[module])).read_bytes()
+        except OSError:  # Shipped in an archive, so it cannot have been edited.
+            source = b""
+        _compiled_in[module] = hashlib.sha256(source).digest()
 
 
 @cache
@@ -101,7 +109,7 @@ def _compiled(function: Any) -> Any:
     """numba caches under NUMBA_CACHE_DIR, beside the source or in the user's cache directory,
     whichever it can write to first. With none of them, each process compiles for itself."""
     # numba names a cache after the function, and checks it against the function's own file only.
-    function.__qualname__ += _imported_digest(function.__module__)
+    function.__qualname__ += "_" + _digest(function.__module__).hex()[:8]
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
@@ -109,19 +117,12 @@ def _compiled(function: Any) -> Any:
 
 
 @cache
-def _imported_digest(module: str) -> str:
-    """Fingerprint the other modules whose kernels and bundles get compiled into this one's."""
+def _digest(module: str) -> bytes:
+    """Fingerprint a module, and the others whose kernels and bundles get compiled into it."""
     imported = {
         value.__name__ if inspect.ismodule(value) else value.__module__
         for value in vars(sys.modules[module]).values()
         if inspect.ismodule(value) or inspect.isfunction(value) or inspect.isclass(value)
-    } & _compiled_in - {module}
-    sources = [_source(name) + _imported_digest(name).encode() for name in sorted(imported)]
-    return "_" + hashlib.sha256(b"".join(sources)).hexdigest()[:8] if sources else ""
-
-
-def _source(module: str) -> bytes:
-    try:
-        return Path(inspect.getfile(sys.modules[module])).read_bytes()
-    except OSError:  # Shipped in an archive, so it cannot have been edited.
-        return b""
+    } & _compiled_in.keys() - {module}
+    parts = [_compiled_in[module], *map(_digest, sorted(imported))]
+    return hashlib.sha256(b"".join(parts)).digest()

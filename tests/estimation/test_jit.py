@@ -85,6 +85,20 @@ def test_cached_code_is_reused_until_a_kernel_that_it_calls_is_edited(tmp_path):
     assert seen == [("1", True), ("1", False), ("22", True)]
 
 
+def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_for_the_next(tmp_path):
+    source = "from rdr_stream.jit import kernel\n@kernel\ndef answer():\n    return {}\n"
+    (tmp_path / "solver.py").write_text(source.format(1))
+    upgrade = f"open('solver.py', 'w').write({source.format(22)!r})"
+    seen = [
+        subprocess.check_output(
+            [sys.executable, "-c", f"import solver; {between}; print(solver.answer())"],
+            cwd=tmp_path,
+        )
+        for between in (upgrade, "pass")
+    ]
+    assert list(map(int, seen)) == [1, 22]
+
+
 def test_the_engine_gives_the_same_without_the_compiler():
     program = (
         "from benchmarks.diagnosis import Run\n"
