@@ -44,7 +44,7 @@ class _Notice(event.Listener):
 event.register("numba:compile", _Notice())
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, inline: bool = False) -> Function:
     """Compile `function` at its first call, from Python or from another kernel.
 
     A kernel that only others call needs no wrapper for Python and no file in the cache, and is
@@ -64,9 +64,14 @@ def kernel(function: Function) -> Function:
         with collector_paused():
             return compiled(*arguments)
 
-    inner = _OPTIONS | {"no_cpython_wrapper": True}
+    inner = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": inline}
     overload(call, jit_options=inner, strict=False)(lambda *types, **named: function)
     return cast(Function, call)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel that is compiled into its callers, which spares counting its arrays' references."""
+    return kernel(function, inline=True)
 
 
 def entry(function: Function, *arguments: Any) -> Function:

@@ -46,6 +46,8 @@ class Bundle:
         cls._slots = {name: (2 * i, kind) for i, (name, kind) in enumerate(kinds.items())}
         fields = tuple((name, _numba_type(kind)) for name, kind in kinds.items())
         cls._type = _BundleType(cls.__name__, fields)
+        # numba's dispatcher looks for this first. `_typeof` gives the same, far more slowly.
+        setattr(cls, "_numba_type_", cls._type)  # noqa: B010
         note_compiled(cls.__module__)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:

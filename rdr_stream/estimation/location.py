@@ -4,13 +4,13 @@ import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.estimation.losses import BIWEIGHT_C
-from rdr_stream.jit import kernel
+from rdr_stream.jit import inlined, kernel
 
 _MAX_ITERATIONS = 200
 _SHORT = 10
 
 
-@kernel
+@inlined
 def median(values: Floats, n: int) -> float:
     """Return the median of the first n values, n > 0."""
     if n > _SHORT:
@@ -35,7 +35,7 @@ def _long_median(values: Floats, n: int) -> float:
     return scratch[(n - 1) // 2] / 2 + scratch[n // 2] / 2
 
 
-@kernel
+@inlined
 def _sorted_five(values: Floats, first: int, n: int) -> tuple[float, float, float, float, float]:
     a, d = _ordered(_padded(values, first, n), _padded(values, first + 3, n))
     b, e = _ordered(_padded(values, first + 1, n), _padded(values, first + 4, n))
@@ -46,7 +46,7 @@ def _sorted_five(values: Floats, first: int, n: int) -> tuple[float, float, floa
     return a, b, c, d, e
 
 
-@kernel
+@inlined
 def _padded(values: Floats, k: int, n: int) -> float:
     """Past the end are infinities of either sign in turn, which keep the median in the middle."""
     return values[k] if k < n else np.inf if k % 2 else -np.inf
@@ -77,7 +77,7 @@ def _select(values: Floats, n: int, k: int) -> None:
             high = j
 
 
-@kernel
+@inlined
 def biweight_location(values: Floats, n: int, sigma: float, start: float) -> float:
     """Descend from `start` to the nearest minimum. Where every weight is zero, `start` stands."""
     reach, location = BIWEIGHT_C * sigma, start
@@ -108,10 +108,15 @@ def biweight_location(values: Floats, n: int, sigma: float, start: float) -> flo
 def locate(samples: Floats, count: Ints, sigma: Floats, out: Floats) -> None:
     """Write each row's location to `out`. A row without samples leaves its entry as it was."""
     # Start from the median: the biweight has local minima. The processor overlaps the rows' work
-    # better in two loops than in one.
+    # better in two loops than in one. A copy of a row costs less than counting a view's references.
+    row = np.empty(samples.shape[1])
     for i in range(len(count)):
         if count[i] > 0:
-            out[i] = median(samples[i], count[i])
+            for j in range(count[i]):
+                row[j] = samples[i, j]
+            out[i] = median(row, count[i])
     for i in range(len(count)):
         if count[i] > 0:
-            out[i] = biweight_location(samples[i], count[i], sigma[i], out[i])
+            for j in range(count[i]):
+                row[j] = samples[i, j]
+            out[i] = biweight_location(row, count[i], sigma[i], out[i])

@@ -105,7 +105,9 @@ class SteadySolver:
         self.factors = [problem.squares.factor, problem.descent.box.factor]
         self._values = problem.x[: len(plant.variables)]
         self._stages = _stages(plant.method)
-        self._take: Callable[..., int] | None = None
+        self._takes_samples = self._stages[-1][2]
+        self._goes_further = len(self._stages) > 1 or not plant.balances.linear
+        self._take: Callable[..., tuple[int, float, int]] | None = None
         self._nonlinear: NonlinearSolver | None = None
         if plant.balances.linear:
             zero = np.zeros(len(plant.balances.lower))
@@ -116,20 +118,22 @@ class SteadySolver:
 
     def solve(self, window: Window) -> Solution:
         problem, failure = self.problem, None
-        if self._stages[-1][2] and problem.horizons.samples.size != window.samples.size:
+        if self._takes_samples and problem.horizons.samples.size != window.samples.size:
             problem.horizons.allocate(window.samples.size, "samples")
         arguments = (
             problem, window.samples, window.count, window.sigma, window.location, window.weight,
             window.open_nodes,
         )  # fmt: skip
-        self._take = self._take or entry(_take, *arguments)
-        progress = self._take(*arguments)
-        if self._nonlinear:
-            failure = self.solve_curved()
-        elif progress != _FINAL or len(self._stages) > 1:
-            failure = self.reason(run(self.factors, _complete, problem, progress))
-        statistic = problem.statistic.item() + problem.strain.item()
-        dof = problem.squares.degrees.item() + problem.binding.item()
+        if self._take is None:
+            self._take = entry(_take, *arguments)
+        progress, statistic, dof = self._take(*arguments)
+        if progress != _FINAL or self._goes_further:
+            if self._nonlinear:
+                failure = self.solve_curved()
+            else:
+                failure = self.reason(run(self.factors, _complete, problem, progress))
+            statistic = problem.statistic.item() + problem.strain.item()
+            dof = problem.squares.degrees.item() + problem.binding.item()
         return Solution(self._values, problem.sigmas, problem.classes, statistic, dof, failure)
 
     def solve_curved(self) -> str | None:
@@ -245,8 +249,11 @@ def _test_bounds(c: Problem) -> None:
 def _take(
     c: Problem, samples: Floats, count: Ints, sigma: Floats, location: Floats, weight: Floats,
     open_nodes: Bools,
-) -> int:  # fmt: skip
-    """Copy a window in. Where the last factorisation serves for it, go on to `_finish`."""
+) -> tuple[int, float, int]:  # fmt: skip
+    """Copy a window in. Where the last factorisation serves for it, go on to `_finish`.
+
+    Return the progress, and the global test as far as that goes.
+    """
     h, width = c.horizons, samples.shape[1]
     for i in range(len(open_nodes)):
         h.open_nodes[i] = open_nodes[i]
@@ -257,7 +264,8 @@ def _take(
     for s in range(len(weight)):
         h.count[s], h.sigma[s], h.weight[s] = count[s], sigma[s], weight[s]
         h.location[s] = location[s]
-    return _finish(c) if _pose(c) else _UNWEIGHED
+    progress = _finish(c) if _pose(c) else _UNWEIGHED
+    return progress, c.statistic[0], c.squares.degrees[0]
 
 
 @kernel
