@@ -77,7 +77,7 @@ def measure(sensors: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "site.toml")
         path.write_text(text)
-        reconciler = Reconciler(load_plant(path))
+        reconciler = Reconciler(load_plant(path), lambda reading, outcome: None)
         [load] = best_times(
             lambda: Reconciler(load_plant(path)), rounds=1 if sensors == _SIZES[-1] else 3
         )
