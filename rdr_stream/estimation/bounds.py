@@ -3,6 +3,9 @@
 A bound that is passed pulls on its variable like a very precise sensor. That never makes rows
 dependent, as fixing variables would when a whole node lies at zero, and it holds for unmeasured
 and unobservable variables too. Every iterate closes the balances.
+
+Whole steps come first, since they settle all parts of a large plant at once. They may go round in
+circles, and then a line search takes over, which is sure but stops at one bound after another.
 """
 
 import math
@@ -16,6 +19,7 @@ from rdr_stream.estimation.sparse.factor import Factor, copy, set_variance
 from rdr_stream.estimation.sparse.projection import project
 from rdr_stream.jit import kernel
 
+_WHOLE_STEPS = 12
 _ROUNDS = 12
 _STEPS = 100
 _STIFFEN = 0.01
@@ -43,13 +47,14 @@ class Box(Bundle):
     """Each bound's multiplier, and the variance of the sensor that stands for it."""
     side: Ints
     error: Floats
+    start: Floats
     model_variance: Floats
     model_target: Floats
 
     def __init__(self, factor: Factor, lower: Floats, upper: Floats) -> None:
         self.factor, self.lower, self.upper = factor, lower, upper
         self.allocate(len(lower), "variance target sigma x scale force softness side error")
-        self.allocate(len(lower), "model_variance model_target")
+        self.allocate(len(lower), "start model_variance model_target")
         self.allocate(1, "budget")
 
 
@@ -64,20 +69,19 @@ def confine(b: Box, again: bool) -> tuple[bool, int]:
     f, inside = b.factor, True
     for v in range(len(b.x)):
         if not again:
-            b.x[v], b.force[v] = b.target[v], 0.0
-        b.side[v], b.error[v] = 0, np.inf
-        inside &= b.force[v] == 0
-    if inside:
-        _solve_model(b)
-        for v in range(len(b.x)):
-            inside &= not (f.x[v] < b.lower[v] or f.x[v] > b.upper[v])
-        if inside or not again:
-            copy(f.x, b.x)
+            b.x[v], b.force[v], b.side[v] = b.target[v], 0.0, 0
+        b.softness[v] = (_STIFFEN * b.scale[v]) ** 2
+    _solve_model(b)
     for v in range(len(b.x)):
         if not again:
             b.scale[v] = min(math.sqrt(abs(f.spread[v])), b.sigma[v])
-        b.softness[v] = _STIFFEN * b.scale[v] * b.scale[v]
-    met, projections = (True, 0) if inside else _enforce(b)
+        b.start[v] = b.x[v] if again else f.x[v]
+        b.x[v] = f.x[v]
+        inside &= b.side[v] == 0 and not (f.x[v] < b.lower[v] or f.x[v] > b.upper[v])
+    met, projections = (True, 0) if inside else _hold(b)
+    if not met:
+        met, more = _enforce(b)
+        projections += more
     for v in range(len(b.x)):
         near = _ON_BOUND * b.scale[v]
         if b.x[v] < b.lower[v] + near:
@@ -90,9 +94,53 @@ def confine(b: Box, again: bool) -> tuple[bool, int]:
 
 
 @kernel
+def _hold(b: Box) -> tuple[bool, int]:
+    """Hold every bound that is passed, let go of those that pull the wrong way, and repeat.
+
+    One that pulls neither way stays held: it only places an unobservable flow.
+    """
+    for v in range(len(b.x)):
+        b.softness[v], b.error[v] = (_STIFFEN * b.scale[v]) ** 2, np.inf
+    for projections in range(_WHOLE_STEPS):
+        changed, met = False, True
+        for v in range(len(b.x)):
+            x, side, near = b.x[v], b.side[v], _ON_BOUND * (b.scale[v] + 1e-4 * abs(b.x[v]))
+            if side == 0:
+                b.side[v] = -1 if x < b.lower[v] - near else 1 if x > b.upper[v] + near else 0
+            else:
+                miss = x - (b.lower[v] if side < 0 else b.upper[v])
+                b.force[v] += miss / b.softness[v]
+                met &= abs(miss) <= near
+                if side * b.force[v] * b.softness[v] < -near:
+                    b.side[v], b.force[v] = 0, 0.0
+                elif abs(miss) > max(near, _STIFFEN * b.error[v]):
+                    b.softness[v] *= _STIFFEN
+                b.error[v] = abs(miss)
+            changed |= b.side[v] != side
+        if met and not changed:
+            return True, projections
+        for v in range(len(b.x) if changed else 0):
+            b.error[v] = np.inf
+        _solve_model(b)
+        copy(b.factor.x, b.x)
+    return False, _WHOLE_STEPS
+
+
+@kernel
+def binding_bounds(b: Box) -> int:
+    count = 0
+    for v in range(len(b.x)):
+        count += abs(b.force[v]) * b.scale[v] > 1e-7
+    return count
+
+
+@kernel
 def _enforce(b: Box) -> tuple[bool, int]:
     """Minimise under the present pulls, by Newton's method; then strengthen them, and repeat."""
     f, previous, projections = b.factor, np.inf, 0
+    for v in range(len(b.x)):
+        b.x[v], b.force[v], b.error[v] = b.start[v], 0.0, np.inf
+        b.softness[v] = _STIFFEN * b.scale[v] * b.scale[v]
     for round_ in range(_ROUNDS):
         share = 0.0
         for _ in range(_STEPS):

@@ -78,11 +78,14 @@ class Descent(Bundle):
 
     def run(self, line: Linearisation, start: Floats, stage: Stage, refining: bool = False) -> bool:
         """Set `x`, from a start that need not close the balances. Return False if out of budget."""
-        return run([self.box.factor], descend, self, line, start, stage, refining)
+        return run([self.box.factor], descend, self, line, start, stage, refining, False)
 
 
 @kernel
-def descend(d: Descent, line: Linearisation, start: Floats, stage: Stage, refining: bool) -> bool:
+def descend(
+    d: Descent, line: Linearisation, start: Floats, stage: Stage, refining: bool, again: bool
+) -> bool:
+    """`again` says that the last descent was on the same balances, so its bounds hold at first."""
     b, convex, budget = d.box, stage[1], d.box.budget[0]
     set_balances(b.factor, line.jacobian, line.rhs, refining)
     set_open(b.factor, d.horizons.open_nodes)
@@ -95,7 +98,7 @@ def descend(d: Descent, line: Linearisation, start: Floats, stage: Stage, refini
         changed, safe, undamped = reweigh(d, stage, damping, size)
         if budget <= 0 or (not changed and share == 1):
             break
-        met, projections = confine(b, step > 0)
+        met, projections = confine(b, again or step > 0)
         budget -= projections
         if step == 0:
             for v in range(len(d.unit)):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.estimation.bounds import binding_bounds
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.descent import BUDGET, LEAST_SQUARES, Descent, Horizons, Stage, descend
 from rdr_stream.estimation.interface import (
@@ -147,7 +148,7 @@ class SteadySolver:
             self._revive(nonlinear)
         refresh(nonlinear.testable)
         if problem.outside.item() and not failure:
-            run(self.factors, _test_bounds, problem)
+            run(self.factors, _test_bounds, problem, False)
         return failure
 
     def reason(self, outcome: int) -> str | None:
@@ -211,7 +212,7 @@ def _complete(c: Problem, progress: int) -> int:
     copy(classical.x, c.x)
     for k in range(progress == _FINAL, stages):
         d.box.budget[0] = BUDGET
-        finished = descend(d, c.squares.line, c.x, _stage_at(c, k), False)
+        finished = descend(d, c.squares.line, c.x, _stage_at(c, k), False, False)
         copy(d.x, c.x)
         if not finished:
             return _UNFINISHED
@@ -220,7 +221,7 @@ def _complete(c: Problem, progress: int) -> int:
         unbounded = unclosed_row(classical, classical.x, CONTRADICTED)
         return 2 * unbounded + 1 if unbounded >= 0 else 2 * row
     if c.outside[0]:
-        _test_bounds(c)
+        _test_bounds(c, True)
     return SOLVED
 
 
@@ -230,17 +231,15 @@ def _stage_at(c: Problem, k: int) -> Stage:
 
 
 @kernel
-def _test_bounds(c: Problem) -> None:
+def _test_bounds(c: Problem, again: bool) -> None:
     """Readings that only a negative flow would explain contradict the plant like any others."""
     d = c.descent
     if abs(_strain(c, c.x)) < _NO_STRAIN:
         return
     d.box.budget[0] = BUDGET
     stage = _stage_at(c, len(c.stages) // 3 - 1)
-    descend(d, c.squares.line, c.squares.factor.x, stage, False)
-    strain, binding = _strain(c, d.x), 0
-    for v in range(len(d.x)):
-        binding += d.box.force[v] != 0
+    descend(d, c.squares.line, c.squares.factor.x, stage, False, again)
+    strain, binding = _strain(c, d.x), binding_bounds(d.box)
     if binding and _NO_STRAIN < strain < math.inf:
         c.strain[0], c.binding[0] = strain, binding
 

@@ -18,6 +18,7 @@ from rdr_stream.estimation.sparse.factor import (
     FULL,
     PROGRESS,
     RANK,
+    REWEIGHED,
     SCALED,
     UNKNOWNS,
     Factor,
@@ -107,12 +108,27 @@ def _try(f: Factor, unknown: int) -> bool:
 
 @kernel
 def factorise(f: Factor) -> None:
-    """Fill in the analysed factor under the true variances, unless that has been done."""
+    """Fill in the analysed factor under the true variances, unless that has been done.
+
+    A changed variance reaches only its own rows and those above them in the elimination tree.
+    """
     if f.tally[PROGRESS] >= FACTORISED:
         return
     choose_spreads(f)
+    p, stale, whole = f.pattern, f.stale, f.tally[PROGRESS] < REWEIGHED
+    for u in range(len(stale)):
+        stale[u] = whole
+    for v in range(len(f.spread)):
+        if f.spread[v] != f.factorised[v]:
+            f.factorised[v] = f.spread[v]
+            for e in range(p.column_start[v], p.column_start[v + 1]):
+                stale[p.row[e]] = True
     for k in range(f.tally[UNKNOWNS]):
         unknown = f.sequence[k]
+        if not stale[unknown]:
+            continue
+        if f.first[unknown] != END:
+            stale[f.owner[f.first[unknown]]] = True
         pivot, mass = _reduce(f, _scatter(f, unknown, k)[0], f.begin[k], f.begin[k + 1])
         if unknown >= len(f.rhs):
             f.reciprocal[unknown] = 1 / pivot if pivot < 0 else 0.0

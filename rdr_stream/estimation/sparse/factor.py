@@ -28,8 +28,8 @@ Returned = TypeVar("Returned")
 
 # Places in `Factor.tally`.
 PROGRESS, UNKNOWNS, ENTRIES, RANK, DROPPED, OUTLASTED, FULL = range(7)
-# How far the work has come for the present inputs.
-NOTHING, SCALED, ANALYSED, FACTORISED, INVERTED = range(5)
+# How far the work has come for the present inputs. REWEIGHED is factorised for other variances.
+NOTHING, SCALED, ANALYSED, REWEIGHED, FACTORISED, INVERTED = range(6)
 _GROWING = "owner partner entry below inverse"
 
 
@@ -72,6 +72,8 @@ class Factor(Bundle):
     below: Ints
     reciprocal: Floats
     """Of each unknown's pivot."""
+    factorised: Floats
+    """The D that L stands for."""
     inverse: Floats
     """The matrix's inverse, wherever L has an entry."""
 
@@ -86,6 +88,7 @@ class Factor(Bundle):
     vector: Floats
     terms: Floats
     logs: Floats
+    stale: Bools
     touched: Ints
     mark: Ints
     stack: Ints
@@ -96,9 +99,9 @@ class Factor(Bundle):
         self.allocate(7, "tally")
         self.allocate(entries, "jacobian logs")
         self.allocate(rows, "rhs open row_norm row_spread cluster multipliers terms")
-        self.allocate(columns, "variance neutral spread x pull")
+        self.allocate(columns, "variance neutral spread factorised x pull")
         self.allocate(rows + columns + 1, "sequence position begin first last reciprocal")
-        self.allocate(rows + columns, "work vector mark stack")
+        self.allocate(rows + columns, "work vector stale mark stack")
         widest = np.diff(pattern.product_start + pattern.row_start).max(initial=0)
         self.allocate(max(widest, rows), "touched")
         self.allocate(len(pattern.product_own) + entries + 1, _GROWING)
@@ -148,7 +151,7 @@ def set_variance(f: Factor, variance: Floats) -> None:
     for v in range(len(variance)):
         if f.variance[v] != variance[v]:
             unmeasured = f.variance[v] == np.inf or variance[v] == np.inf
-            progress = min(progress, SCALED if unmeasured else ANALYSED)
+            progress = min(progress, SCALED if unmeasured else REWEIGHED)
             f.variance[v] = variance[v]
     f.tally[PROGRESS] = progress
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
+from rdr_stream.estimation.sparse.ordering import elimination_ranks
 
 PROBES = 3
 
@@ -39,7 +40,7 @@ class Pattern(Bundle):
         own = np.repeat(self.by_row, partners)
         within = np.arange(len(own)) - np.repeat(np.cumsum(partners) - partners, partners)
         other = self.column_start[self.column[own]] + within
-        rank = _elimination_ranks(rows, self.row[own], self.row[other])
+        rank = elimination_ranks(rows, self.row[own], self.row[other])
         self.order = np.argsort(rank)
         latest = np.zeros(self.columns, np.int64)
         np.maximum.at(latest, self.column, rank[self.row])
@@ -54,22 +55,3 @@ def noise(size: int, seed: int = 0) -> Floats:
     """Return repeatable numbers of either sign, none of them near zero."""
     drawn = np.random.default_rng(seed).uniform(-1, 1, size)
     return drawn + np.copysign(0.5, drawn)
-
-
-def _elimination_ranks(rows: int, first: Ints, second: Ints) -> Ints:
-    """Rank linked rows by minimum degree, which SciPy offers only through SuperLU."""
-    from scipy.sparse import csc_matrix
-    from scipy.sparse.linalg import spilu
-
-    if rows < 3:
-        return np.arange(rows)
-    diagonal = np.arange(rows)
-    places = np.r_[first, diagonal], np.r_[second, diagonal]
-    values = np.r_[np.ones(len(first)), np.full(rows, 1e9)]
-    # Only the order is wanted: the dominant diagonal lets this factorisation drop all else.
-    factor = spilu(
-        csc_matrix((values, places), (rows, rows)),
-        permc_spec="MMD_AT_PLUS_A",
-        options={"SymmetricMode": True},
-    )
-    return factor.perm_c.astype(np.int64)
