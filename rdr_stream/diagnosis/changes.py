@@ -96,11 +96,15 @@ def dies_away(h: Records, count: int) -> bool:
 
 
 @kernel
+def _middle(ring: Floats, first: int) -> float:
+    a, b = ring[first % RECENT], ring[(first + 1) % RECENT]
+    return float(max(min(a, b), min(max(a, b), ring[(first + 2) % RECENT])))
+
+
+@kernel
 def since_leap(h: Records, count: int, least: float) -> int:
     """Clipped scores date a large step only roughly. Its deviations date it to the sample."""
-    a, b = h.deviations[(h.length - 1) % RECENT], h.deviations[(h.length - 2) % RECENT]
-    size = max(min(a, b), min(max(a, b), h.deviations[(h.length - 3) % RECENT]))
-    best, most, total = count, -math.inf, 0.0
+    size, best, most, total = _middle(h.deviations, h.length - 3), count, -math.inf, 0.0
     for k in range(1, count + 1 if abs(size) > least else 0):
         deviation = h.deviations[(h.length - k) % RECENT]
         total += abs(deviation) - abs(deviation - size)
@@ -166,13 +170,8 @@ def _step_odds(
     if before < 3:
         return 0.0
     first = h.length - after - before
-    a, b, c = (
-        h.readings[first % RECENT],
-        h.readings[(first + 1) % RECENT],
-        h.readings[(first + 2) % RECENT],
-    )
     for stepped in range(2):
-        forecast = float(max(min(a, b), min(max(a, b), c))) + 2 * slope
+        forecast = _middle(h.readings, first) + 2 * slope
         for k in range(first + 3, h.length):
             error = h.readings[k % RECENT] - stepped * size * (k >= h.length - after) - forecast
             error = min(max(error, -reach), reach)

@@ -1,7 +1,8 @@
 """The model's constants, and the smallest faults that follow from them."""
 
+from statistics import NormalDist
+
 import numpy as np
-from scipy.special import ndtri
 
 from rdr_stream.arrays import Floats
 from rdr_stream.jit import kernel
@@ -24,16 +25,19 @@ FALSE_CHANGES = 1e-5
 FALSE_OFFSETS = 0.01
 """The chance that a plant whose meters keep to their sigmas is told otherwise."""
 POWER = 0.95
+MEDIAN_SQUARE = 0.455
+"""Of a standard normal variable."""
+_quantile = NormalDist().inv_cdf
 
 
 def change_limit(causes: int) -> float:
     """Return the standard deviations by which a change must stand out, to be named."""
-    return max(5.0, float(-ndtri(FALSE_CHANGES / (2 * causes))))
+    return max(5.0, -_quantile(FALSE_CHANGES / (2 * causes)))
 
 
 def offset_limit(tests: int) -> float:
     """The same for an offset that has always been there, among so many."""
-    return float(-ndtri(FALSE_OFFSETS / (2 * max(tests, 1))))
+    return -_quantile(FALSE_OFFSETS / (2 * max(tests, 1)))
 
 
 @kernel
@@ -46,5 +50,5 @@ def smallest_biases(sigma: Floats, information: Floats, causes: int) -> Floats:
     """Return the least new bias on each sensor that is found 95% of the time, if all its error is
     noise. It is infinite where the balances cannot see it."""
     with np.errstate(divide="ignore"):
-        found = (change_limit(causes) + ndtri(POWER)) / np.sqrt(RECENT * information)
+        found = (change_limit(causes) + _quantile(POWER)) / np.sqrt(RECENT * information)
     return np.maximum(found, 1.5 * sigma)

@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from rdr_stream.arrays import Floats, Records, records
-from rdr_stream.diagnosis.limits import GATE, LASTING, MEMORY, RECENT
+from rdr_stream.diagnosis.limits import GATE, LASTING, MEDIAN_SQUARE, MEMORY, RECENT
 from rdr_stream.estimation.location import biweight_location, median
-from rdr_stream.jit import kernel
+from rdr_stream.jit import inlined, kernel
 
 NEWEST, _FORECASTS = 4, 9
 """The forecasts up to the one that is the last value have no slope. The rest have one."""
@@ -85,7 +85,7 @@ def departure(track: Records, estimate: float, variance: float) -> float:
     return (estimate - track.forecasts[track.best]) ** 2 / usual
 
 
-@kernel
+@inlined
 def follow(
     track: Records, gains: Floats, estimate: float, variance: float, count: int, moved: bool
 ) -> None:
@@ -143,7 +143,7 @@ def _compare(
     track.best = best if samples > _FIRST + LASTING else NEWEST
 
 
-@kernel
+@inlined
 def locate(track: Records, gains: Floats, horizon: Floats, count: int, sigma: float) -> None:
     """Set the location from a horizon of samples, oldest first, that have been sifted."""
     if track.samples < RECENT and count >= LASTING:
@@ -177,7 +177,7 @@ def _spread(horizon: Floats, count: int) -> float:
     centre, squares = median(horizon, count), np.empty(count)
     for j in range(count):
         squares[j] = (horizon[j] - centre) ** 2
-    return median(squares, count) / 0.455
+    return median(squares, count) / MEDIAN_SQUARE
 
 
 @kernel

@@ -15,7 +15,7 @@ from rdr_stream.diagnosis.calibration import Calibration
 from rdr_stream.diagnosis.envelopes import find_envelopes
 from rdr_stream.diagnosis.meters import Habits, habits_of
 from rdr_stream.diagnosis.monitor import Monitor, diagnose
-from rdr_stream.diagnosis.verdicts import give_verdicts, new_verdicts
+from rdr_stream.diagnosis.verdicts import give_verdicts, is_steady, new_verdicts
 from rdr_stream.diagnosis.watch import Watch
 from rdr_stream.engine import steady_columns as columns
 from rdr_stream.engine.estimator import Estimates, Scans, blank_estimates
@@ -157,7 +157,17 @@ def _diagnosed(
         if not columns.write_faults(w, loop, out.faults):
             return _WRITE
         columns.write_solution(problem, loop, out)
+        if len(out.traced):
+            columns.write_traced(problem, s, out)
         columns.write_verdicts(w, verdicts, problem, loop, scans, out)
+        out.steady[s] = is_steady(w)
+        if loop.outcome == SOLVED:
+            out.statistic[s] = columns.statistic_as_stated(w, verdicts, problem)
+            if loop.totals:
+                columns.find_standing(w, verdicts, problem, out.standing[s])
+            if columns.has_close_calls(verdicts):
+                sigmas, covariance = out.sigmas[s], out.covariance[s]
+                columns.cover_doubts(w, verdicts, problem.squares, sigmas, covariance, out.traced)
         loop.scan, loop.stage = s + 1, _BEGIN
     return _DONE
 
@@ -186,6 +196,8 @@ def _plain(
         if loop.stage == _SOLVE and not _solve(loop, problem):
             return _SOLVE
         columns.write_solution(problem, loop, out)
+        if len(out.traced):
+            columns.write_traced(problem, s, out)
         columns.write_plainly(problem, loop, scans, out)
         loop.scan, loop.stage = s + 1, _BEGIN
     return _DONE

@@ -1,4 +1,8 @@
-"""Between a steady plant's solver and the columns of its estimates, a scan at a time."""
+"""Between a steady plant's solver and the columns of its estimates, a scan at a time.
+
+A kernel that takes `Columns` or `Scans` and calls another counts a reference to each of their
+arrays. So those that run at every scan call none.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,11 +11,10 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Codes, Floats, Ints, Records, records
 from rdr_stream.diagnosis.faults import FROZEN
-from rdr_stream.diagnosis.verdicts import is_steady
 from rdr_stream.diagnosis.watch import Watch
 from rdr_stream.engine.estimator import Estimates, Scans
 from rdr_stream.estimation.interface import UNOBSERVABLE
-from rdr_stream.estimation.least_squares import respond, score, weigh
+from rdr_stream.estimation.least_squares import LeastSquares, respond, score, weigh
 from rdr_stream.estimation.sparse.projection import covary
 from rdr_stream.estimation.steady import SOLVED, Problem
 from rdr_stream.jit import kernel
@@ -131,6 +134,11 @@ def write_solution(problem: Problem, loop: Records, out: Columns) -> None:
         out.sigmas[s, v] = out.standing[s, v] = problem.sigmas[v]
     out.statistic[s] = problem.statistic[0] + problem.strain[0]
     out.dof[s], out.warm[s] = ls.degrees[0] + problem.binding[0], loop.warm
+
+
+@kernel
+def write_traced(problem: Problem, s: int, out: Columns) -> None:
+    ls = problem.squares
     for t in range(len(out.traced)):
         covary(ls.factor, out.traced[t], ls.target)
         for other in range(len(out.traced)):
@@ -162,34 +170,31 @@ def write_verdicts(
     w: Watch, verdicts: Records, problem: Problem, loop: Records, scans: Scans, out: Columns
 ) -> None:
     s, solved = loop.scan, loop.outcome == SOLVED
+    locations, offsets, offset_sigmas = out.locations, out.offsets, out.offset_sigmas
+    widenings, residuals, outliers = out.widenings, out.residuals, out.outliers
+    sensors, times = scans.sensors, scans.times
     for i in range(len(verdicts)):
         v = verdicts[i]
-        out.locations[s, i] = w.samples[i].raw if w.repeats[i].frozen else w.tracks[i].location
-        out.offsets[s, i], out.offset_sigmas[s, i] = v.correction, v.offset_sigma
-        out.widenings[s, i] = v.widening
+        locations[s, i] = w.samples[i].raw if w.repeats[i].frozen else w.tracks[i].location
+        offsets[s, i], offset_sigmas[s, i] = v.correction, v.offset_sigma
+        widenings[s, i] = v.widening
     for k in range(scans.start[s], scans.start[s + 1]):
-        i = scans.sensors[k]
+        i = sensors[k]
         sample, v, variable = w.samples[i], verdicts[i], w.specs[i].variable
         # A fault that has been named already explains a distance from the estimate.
         own = not solved or problem.classes[variable] == UNOBSERVABLE or w.faults[i].first >= 0
-        if scans.times[k] != sample.time:  # It was judged by the estimate of its own round.
-            out.residuals[k] *= not own and sample.sigma / v.sigma
+        if times[k] != sample.time:  # It was judged by the estimate of its own round.
+            residuals[k] *= not own and sample.sigma / v.sigma
         elif own or not sample.live:
-            out.residuals[k] = (sample.reading - out.locations[s, i]) / v.sigma
+            residuals[k] = (sample.reading - locations[s, i]) / v.sigma
         else:
             reading = sample.reading + sample.carried - v.correction
-            out.residuals[k] = (reading - problem.x[variable]) / v.sigma
-        out.outliers[k] = abs(out.residuals[k]) > loop.cutoff
-    out.steady[s] = is_steady(w)
-    if solved:
-        out.statistic[s] = _test_as_stated(w, verdicts, problem) + problem.strain[0]
-        if loop.totals:
-            _find_standing(w, verdicts, problem, out.standing[s])
-        _cover_doubts(w, verdicts, problem, s, out)
+            residuals[k] = (reading - problem.x[variable]) / v.sigma
+        outliers[k] = abs(residuals[k]) > loop.cutoff
 
 
 @kernel
-def _test_as_stated(w: Watch, verdicts: Records, problem: Problem) -> float:
+def statistic_as_stated(w: Watch, verdicts: Records, problem: Problem) -> float:
     """The global test asks whether the meters keep to the plant file, so it takes back what has
     been learned of them. That needs no other factorisation: the residuals are scaled instead."""
     ls, used, stated = problem.squares, 0.0, 0.0
@@ -200,28 +205,35 @@ def _test_as_stated(w: Watch, verdicts: Records, problem: Problem) -> float:
         if ls.information[i] > 0:
             used += ls.scores[i] ** 2 * ls.variance[i]
             stated += (ls.scores[i] * ls.variance[i]) ** 2 / verdicts[i].stated
-    return statistic * stated / used if used > 0 else statistic
+    return (statistic * stated / used if used > 0 else statistic) + problem.strain[0]
 
 
 @kernel
-def _cover_doubts(w: Watch, verdicts: Records, problem: Problem, s: int, out: Columns) -> None:
+def cover_doubts(
+    w: Watch, verdicts: Records, ls: LeastSquares, sigmas: Floats, covariance: Floats, traced: Ints
+) -> None:
     """Let the 95% intervals reach to where the values would be, had close calls gone otherwise."""
-    pending = False
     for j in range(len(w.sizes)):
         w.sizes[j] = verdicts[j].pending / 1.96 if j < len(verdicts) else 0.0
-        pending |= w.sizes[j] != 0
-    if pending:
-        respond(problem.squares, w.sizes)
-        shift = problem.squares.factor.x
-        for v in range(len(problem.sigmas)):
-            out.sigmas[s, v] = math.hypot(out.sigmas[s, v], shift[v])
-        for t in range(len(out.traced)):
-            for other in range(len(out.traced)):
-                out.covariance[s, t, other] += shift[out.traced[t]] * shift[out.traced[other]]
+    respond(ls, w.sizes)
+    shift = ls.factor.x
+    for v in range(len(sigmas)):
+        sigmas[v] = math.hypot(sigmas[v], shift[v])
+    for t in range(len(traced)):
+        for other in range(len(traced)):
+            covariance[t, other] += shift[traced[t]] * shift[traced[other]]
 
 
 @kernel
-def _find_standing(w: Watch, verdicts: Records, problem: Problem, standing: Floats) -> None:
+def has_close_calls(verdicts: Records) -> bool:
+    found = False
+    for i in range(len(verdicts)):
+        found |= verdicts[i].pending != 0
+    return found
+
+
+@kernel
+def find_standing(w: Watch, verdicts: Records, problem: Problem, standing: Floats) -> None:
     """A value's variance is the least that any weights give. So its derivative by the standing
     errors' variances is the part of it that they make up."""
     ls = problem.squares

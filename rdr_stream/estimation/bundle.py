@@ -10,6 +10,7 @@ gave the same results and took 25% to 31% longer for the SMN. Passing the arrays
 A kernel may write into a bundle's arrays, but must not return them: it does not own them.
 """
 
+from ctypes import addressof, c_char
 from typing import Any, ClassVar, NoReturn, get_type_hints
 
 import numpy as np
@@ -37,6 +38,7 @@ class Bundle:
     """Subclasses annotate their fields as `Floats`, `Ints`, `Bools`, as bundles, or as
     `Annotated[Records, some records of that type]`. All arrays are flat."""
 
+    _table: Ints
     _type: ClassVar["_BundleType"]
     _slots: ClassVar[dict[str, tuple[int, Any]]]
 
@@ -61,16 +63,19 @@ class Bundle:
             slot, kind = self._slots[name]
             if isinstance(kind, np.dtype):
                 value = np.require(value, kind, ["C", "W"])
-                entry = value.ctypes.data, value.size
+                self._table[slot], self._table[slot + 1] = value.ctypes.data, value.size
             else:
-                entry = value._address, 0
-            vars(self)["_table"][slot : slot + 2] = entry
+                self._table[slot] = value._address
         vars(self)[name] = value
 
     def allocate(self, length: int, names: str) -> None:
         """Give each of the fields, named with spaces between, an array of zeros."""
-        for name in names.split():
-            setattr(self, name, np.zeros(length, self._slots[name][1]))
+        table, fields = self._table, vars(self)
+        for name in names.split():  # As `__setattr__`, but a small plant has hundreds of these.
+            slot, kind = self._slots[name]
+            fields[name] = array = np.zeros(length, kind)
+            table[slot] = addressof(c_char.from_buffer(array)) if length else 0
+            table[slot + 1] = length
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a copy would keep the original's addresses: use state() and restore()")
@@ -131,6 +136,8 @@ def _field(context: Any, builder: Any, bundle: _BundleType, address: Any, name: 
     slot = 2 * list(dict(bundle.fields)).index(name)
     table = builder.inttoptr(address, cgutils.intp_t.as_pointer())
     start, length = (builder.load(cgutils.gep(builder, table, slot + i)) for i in range(2))
+    for load in (start, length):  # Only Python changes a table, so no store calls for a reload.
+        load.set_metadata("invariant.load", builder.module.add_metadata([]))
     field = dict(bundle.fields)[name]
     if isinstance(field, _BundleType):
         return start

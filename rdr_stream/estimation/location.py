@@ -13,8 +13,11 @@ _SHORT = 10
 @inlined
 def median(values: Floats, n: int) -> float:
     """Return the median of the first n values, n > 0."""
-    if n > _SHORT:
-        return _long_median(values, n)
+    return _short_median(values, n) if n <= _SHORT else _long_median(values, n)
+
+
+@inlined
+def _short_median(values: Floats, n: int) -> float:
     # A fixed network, in registers. Noise would make any branch unpredictable.
     a, b, c, d, e = _sorted_five(values, 0, n)
     f, g, h, i, j = _sorted_five(values, 5, n)
@@ -81,8 +84,8 @@ def _select(values: Floats, n: int, k: int) -> None:
 def biweight_location(values: Floats, n: int, sigma: float, start: float) -> float:
     """Descend from `start` to the nearest minimum. Where every weight is zero, `start` stands."""
     reach, location = BIWEIGHT_C * sigma, start
-    per_reach = 1 / reach
-    for _ in range(_MAX_ITERATIONS):
+    per_reach, left = 1 / reach, _MAX_ITERATIONS
+    while left:  # With a single way out, numba need not count the references to `values`.
         # The hottest loop of all. With u = 1 - r²/c², the weight is u² and psi' is 5u² - 4u.
         pull = weights = roots = 0.0
         for i in range(n):
@@ -92,15 +95,13 @@ def biweight_location(values: Floats, n: int, sigma: float, start: float) -> flo
             pull += u * u * r
             weights += u * u
             roots += u
-        if not weights > 0:
-            break
         # Reweighting never leaves its valley but creeps. Newton's step is safe once it is short.
         curvature = 5 * weights - 4 * roots
         newton = curvature > 0.25 * weights and BIWEIGHT_C * abs(pull) < 0.5 * curvature
-        step = reach * pull / (curvature if newton else weights)
+        step = reach * pull / (curvature if newton else weights) if weights > 0 else 0.0
         location += step
-        if abs(step) < (3e-3 if newton else 1e-9) * sigma:  # Newton errs by under its square.
-            break
+        # Newton errs by under the square of its step.
+        left = left - 1 if abs(step) >= (3e-3 if newton else 1e-9) * sigma else 0
     return location
 
 
@@ -108,15 +109,13 @@ def biweight_location(values: Floats, n: int, sigma: float, start: float) -> flo
 def locate(samples: Floats, count: Ints, sigma: Floats, out: Floats) -> None:
     """Write each row's location to `out`. A row without samples leaves its entry as it was."""
     # Start from the median: the biweight has local minima. The processor overlaps the rows' work
-    # better in two loops than in one. A copy of a row costs less than counting a view's references.
-    row = np.empty(samples.shape[1])
+    # better in separate loops. numba counts a view's references only around a real call.
+    for i in range(len(count)):
+        if count[i] > _SHORT:
+            out[i] = _long_median(samples[i], count[i])
+    for i in range(len(count)):
+        if 0 < count[i] <= _SHORT:
+            out[i] = _short_median(samples[i], count[i])
     for i in range(len(count)):
         if count[i] > 0:
-            for j in range(count[i]):
-                row[j] = samples[i, j]
-            out[i] = median(row, count[i])
-    for i in range(len(count)):
-        if count[i] > 0:
-            for j in range(count[i]):
-                row[j] = samples[i, j]
-            out[i] = biweight_location(row, count[i], sigma[i], out[i])
+            out[i] = biweight_location(samples[i], count[i], sigma[i], out[i])

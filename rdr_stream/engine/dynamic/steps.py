@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.diagnosis.dynamic.tags import Tags, admit, learn, stride
-from rdr_stream.diagnosis.limits import LASTING, LIFETIME, RECENT
+from rdr_stream.diagnosis.limits import LASTING, LIFETIME, MEDIAN_SQUARE, RECENT
 from rdr_stream.engine.dynamic.seam import Scan
 from rdr_stream.estimation.dynamic.filter.gaussian import given
 from rdr_stream.estimation.dynamic.filter.kalman import Filter, Outcome
@@ -27,8 +27,6 @@ _FREE, _OPEN = 16.0, 100.0
 """The variance of a measured input's walk: in that of its noise, and in the square of a jump."""
 _BY_CHANCE = 12.0
 """In variances of the noise: the square of a change that is no sign of a move."""
-_MEDIAN_SQUARE = 0.455
-"""Of a standard normal variable."""
 _TESTED = 0.2
 """The share of a sample's surprise that must be its own noise, for the balances to test it."""
 _FIRST_WALK, _LEAST_WALK = 0.2, 1e-3
@@ -204,7 +202,7 @@ def _take(
             share = span / track.interval if track.interval > 0 else 1.0
             each[0, i] += (_FREE * s.noise + track.motion) * share
             # A counter tells of the whole step. Its end is as unsure as the flow is rough.
-            bend = stride(t.histories[i], True) ** 2 / _MEDIAN_SQUARE
+            bend = stride(t.histories[i], True) ** 2 / MEDIAN_SQUARE
             usual = max(bend / 2 - 3 * s.noise, 0.0) * share
             each[1, i] = max(each[1, i], track.motion * share / 4, usual * s.counts)
             each[3, i] = max(usual, track.motion * share) * each[2, i]

@@ -43,6 +43,7 @@ def _options(schema: Any) -> dict[str, Any]:
         "use_dictionary": [field.name for field in schema if pa.types.is_dictionary(field.type)],
         "compression": {n: "none" if n.endswith(estimates) else "snappy" for n in schema.names},
         "write_statistics": ["time", "seq"],
+        "write_batch_size": 1 << 14,
         "store_schema": False,  # Words are then read back as plain text.
     }
 
