@@ -9,10 +9,12 @@ from contextlib import contextmanager
 def collector_slowed() -> Iterator[None]:
     """Have it look seldom, as while the libraries load or a file is worked through in blocks."""
     thresholds = gc.get_threshold()
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     try:
         yield
     finally:
+        gc.freeze()  # Together these call everything old, or it would be walked at once after all.
+        gc.unfreeze()
         gc.set_threshold(*thresholds)
 
 

@@ -5,13 +5,16 @@ import inspect
 import logging
 import sys
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 from numba.extending import overload
 
 from rdr_stream.collector import collector_paused
@@ -23,14 +26,20 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _compiled_in: dict[str, bytes] = {}
 """The modules that have something which numba compiles into its users, with a hash of each."""
 _entries: dict[tuple[Any, ...], Any] = {}
+_undeclared: list[tuple[Any, Any, Any]] = []
+"""The kernels of which the compiler has yet to hear. Most processes never need it."""
 
 
-class _Notice(event.Listener):
-    """Says once why nothing seems to happen. numba tells of a compile, but not of a cached load."""
+class _Compiles(event.Listener):
+    """Wakes the compiler, and says once why nothing seems to happen. A cached load is no event."""
 
     told = False
 
     def on_start(self, started: Any) -> None:
+        _wake_compiler()
+        while _undeclared:
+            call, options, body = _undeclared.pop()
+            overload(call, jit_options=options, strict=False)(body)
         if not self.told and started.data["dispatcher"].py_func.__module__ in _compiled_in:
             self.told = True
             logging.getLogger(__name__).info(
@@ -41,7 +50,7 @@ class _Notice(event.Listener):
         pass
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compiles())
 
 
 def kernel(function: Function, inline: bool = False) -> Function:
@@ -58,14 +67,13 @@ def kernel(function: Function, inline: bool = False) -> Function:
     @wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal compiled
-        if compiled:
-            return compiled(*arguments)
-        compiled = _compiled(function)
-        with collector_paused():
-            return compiled(*arguments)
+        if not compiled:
+            _load(function, arguments)
+            compiled = _compiled(function)
+        return compiled(*arguments)
 
     inner = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": inline}
-    overload(call, jit_options=inner, strict=False)(lambda *types, **named: function)
+    _undeclared.append((call, inner, lambda *types, **named: function))
     return cast(Function, call)
 
 
@@ -84,10 +92,28 @@ def entry(function: Function, *arguments: Any) -> Function:
         return function
     key = function, *map(_kind, arguments)
     if key not in _entries:
-        with collector_paused():
-            types = tuple(map(numba.typeof, arguments))
-            _entries[key] = _compiled(inspect.unwrap(function)).compile(types)
+        _entries[key] = _load(inspect.unwrap(function), arguments)
     return _entries[key]
+
+
+def _load(function: Any, arguments: tuple[Any, ...]) -> Any:
+    """Return the code for arguments like these, from the cache if it is there.
+
+    Before it looks in its cache, numba imports all that it would need to compile. That is a quarter
+    of a short run (benchmarks/start.py), and cached code needs only the allocator. So the compiler
+    is left asleep until it is called for.
+    """
+    with collector_paused(), global_compiler_lock:
+        context = cpu_target.target_context
+        context.refresh = partial(rtsys.initialize, context)
+        try:
+            return _compiled(function).compile(tuple(map(numba.typeof, arguments)))
+        finally:
+            _wake_compiler()
+
+
+def _wake_compiler() -> None:
+    vars(cpu_target.target_context).pop("refresh", None)
 
 
 def _kind(argument: Any) -> Any:

@@ -4,8 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from rdr_stream.arrays import Ints
 from rdr_stream.plant.model import Plant
@@ -22,26 +20,26 @@ def rounds(plant: Plant, chosen: Sequence[int]) -> list[list[int]]:
     """
     if len(chosen) <= MOST_ROUNDS:
         return [[sensor] for sensor in chosen]
-    variables, uses = _variables(plant), _uses(plant)
-    parts = _parts(uses)
+    variables, (rows, columns) = _variables(plant), _uses(plant)
+    parts = _parts(columns, rows, len(plant.variables))
     found = _pack({sensor: [parts[variables[sensor]]] for sensor in chosen})
     if sum(map(len, found)) == len(chosen):
         return found
     # Balances that an unmeasured variable joins check their meters only as one.
-    unmeasured = np.setdiff1d(np.arange(len(plant.variables)), variables)
-    envelopes, by_variable = _parts(uses[:, unmeasured].T), uses.tocsc()
-    claims = {}
-    for sensor in chosen:
-        variable = variables[sensor]
-        rows = by_variable.indices[by_variable.indptr[variable] : by_variable.indptr[variable + 1]]
-        claims[sensor] = [-1 - variable, *envelopes[rows]]
-    return _pack(claims)
+    unmeasured = ~np.isin(columns, variables)
+    envelopes = _parts(rows[unmeasured], columns[unmeasured], rows.max(initial=0) + 1)
+    claims = {variable: [-1 - variable] for variable in variables.tolist()}
+    measured = columns[~unmeasured].tolist(), envelopes[rows[~unmeasured]].tolist()
+    for variable, envelope in zip(*measured, strict=True):
+        claims[variable].append(envelope)
+    return _pack({sensor: claims[variables[sensor]] for sensor in chosen})
 
 
 def twins(plant: Plant, checked: Sequence[int]) -> list[list[int]]:
     """Return the sets of sensors that each tell the same quantity by themselves: those of one
     variable, and pairs that have a part of the plant to themselves."""
-    variables, parts = _variables(plant), _parts(_uses(plant))
+    variables, (rows, columns) = _variables(plant), _uses(plant)
+    parts = _parts(columns, rows, len(plant.variables))
     in_part = np.bincount(parts[variables])
     sets = defaultdict(list)
     for sensor in checked:
@@ -67,25 +65,30 @@ def _variables(plant: Plant) -> Ints:
     return np.array([sensor.variable for sensor in plant.sensors])
 
 
-def _uses(plant: Plant) -> sparse.csr_array:
-    """Return which variables each balance and differential equation holds."""
-    balances, count = plant.balances, len(plant.variables)
-    pattern = (np.ones(len(balances.indices)), balances.indices, balances.indptr)
-    uses = sparse.csc_array(pattern, (len(balances.names), len(balances.lower)))[:, :count]
+def _uses(plant: Plant) -> tuple[Ints, Ints]:
+    """Return the pairs of a balance or differential equation and a variable that it holds."""
+    balances = plant.balances
+    rows = balances.indices
+    columns = np.repeat(np.arange(len(balances.lower)), np.diff(balances.indptr))
     if dynamics := plant.dynamics:
-        rows, columns = dynamics.residual.jac_sparsity(0, 0).get_triplet()
+        own_rows, own = dynamics.residual.jac_sparsity(0, 0).get_triplet()
         rate_rows, states = dynamics.residual.jac_sparsity(0, 1).get_triplet()
-        places = (rows + rate_rows, columns + [dynamics.states[state] for state in states])
-        shape = (len(dynamics.names), len(balances.lower))
-        moving = sparse.csc_array((np.ones(len(places[0])), places), shape)
-        uses = sparse.vstack([uses, moving[:, :count]])
-    return sparse.csr_array(uses)
+        rows = np.r_[rows, len(balances.names) + np.array(own_rows + rate_rows, np.int64)]
+        columns = np.r_[columns, own + [dynamics.states[state] for state in states]]
+    return rows[columns < len(plant.variables)], columns[columns < len(plant.variables)]
 
 
-def _parts(uses: sparse.csr_array) -> Ints:
-    """Label the columns: those that a chain of rows joins share a label."""
-    rows, columns = uses.shape
-    entries = uses.tocoo()
-    links = (entries.data, (entries.col, columns + entries.row))
-    graph = sparse.coo_array(links, (rows + columns, rows + columns))
-    return connected_components(graph, directed=False)[1][:columns].astype(np.int64)
+def _parts(members: Ints, groups: Ints, count: int) -> Ints:
+    """Label so many things: those that a chain of groups joins share a label.
+
+    SciPy's graph module would take longer to import than a short file's audit takes.
+    """
+    labels = np.arange(count)
+    while True:
+        least = np.full(groups.max(initial=0) + 1, count)
+        np.minimum.at(least, groups, labels[members])
+        if (least[groups] == labels[members]).all():
+            return labels
+        np.minimum.at(labels, labels[members], least[groups])
+        while (labels != labels[labels]).any():
+            labels = labels[labels]

@@ -65,7 +65,8 @@ class Trial:
         self, plant: Plant, stretch: Stretch, checked: Sequence[int], chosen: Sequence[int]
     ) -> None:
         """The `chosen` sensors are some or all of those that are `checked`."""
-        plant = replace(plant, kpis=(), traced=(), periods=())  # They cost, and change no value.
+        # These cost time, as deriving a cutoff does, and change no value.
+        plant = replace(plant, kpis=(), traced=(), periods=(), cutoff=np.inf)
         self._plants, self._stretch = (plant, classical(plant)), stretch
         self._variables = np.array([sensor.variable for sensor in plant.sensors])
         self._rounds = rounds(plant, chosen)

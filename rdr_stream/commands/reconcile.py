@@ -134,13 +134,15 @@ def _attempt(job: _Job) -> tuple[bool, list[str]]:
 
 @collector_slowed()
 def _run(job: _Job, alone: bool) -> list[str]:
+    from rdr_stream.plant.load import load_plant
+
+    plant = load_plant(job.plant)  # A mistake in it is told before the solvers load.
+
     from rdr_stream.commands.summary import Summary
     from rdr_stream.formats.files.reader import read_file
     from rdr_stream.formats.files.results.writers import results_file, totals_path
     from rdr_stream.formats.files.run import Run
-    from rdr_stream.plant.load import load_plant
 
-    plant = load_plant(job.plant)
     targets = job.targets
     if sheet := totals_path(job.output, plant):
         refuse_overwriting(sheet, [job.plant, job.data, *targets])

@@ -1,7 +1,11 @@
 """`rdr-stream schema`: JSON Schemas, made from the models that read the files and write results."""
 
+import ast
+import inspect
 import json
+from collections.abc import Iterator
 from enum import StrEnum
+from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -57,7 +61,24 @@ def _of_toml_file(model: type["BaseModel"]) -> dict[str, Any]:
                 generated.pop("default", None)
             return generated
 
+        def model_schema(self, schema: Any) -> dict[str, Any]:
+            generated = super().model_schema(schema)
+            for key, text in _texts_under_keys(schema["cls"]):
+                generated["properties"][key].setdefault("description", text)
+            return generated
+
         def field_title_should_be_set(self, schema: Any) -> bool:
             return False
 
     return model.model_json_schema(schema_generator=WithoutNull)
+
+
+def _texts_under_keys(model: type["BaseModel"]) -> Iterator[tuple[str, str]]:
+    """pydantic can find these too, but only when a model is defined, which slows every start."""
+    for table in (each for each in model.__mro__ if each.__module__.startswith("rdr_stream.")):
+        [definition] = ast.parse(inspect.getsource(table)).body
+        for statements in pairwise(ast.iter_child_nodes(definition)):
+            match statements:
+                case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    if field := model.model_fields.get(name):
+                        yield field.alias or name, inspect.cleandoc(text)

@@ -24,6 +24,8 @@ def new_app(summary: str) -> typer.Typer:
 def run_app(app: typer.Typer) -> None:
     # The matrices are small or sparse, so a pool of BLAS threads only burns idle cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Nothing here has a use for pydantic's plug-ins, and finding them means reading every package.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # Looking through the libraries' objects for garbage at the exit takes a tenth of a short run.
     atexit.register(gc.freeze)
     if sys.stderr and sys.stderr.isatty():

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import msgspec
 import numpy as np
-from scipy.special import chdtri
 
 from rdr_stream.arrays import Bools, Codes, Floats, Ints
 from rdr_stream.engine.clock import SECOND
@@ -27,6 +26,7 @@ from rdr_stream.engine.result import (
     SensorResult,
     Totals,
 )
+from rdr_stream.estimation.chi_squared import chi_squared_limit
 from rdr_stream.times import format_time
 
 _encode_lines = msgspec.json.Encoder().encode_lines
@@ -145,7 +145,7 @@ class Results:
     def limits(self) -> Floats:
         """The global test's limit at each scan."""
         distinct, places = np.unique(self.dof, return_inverse=True)
-        return np.array([_limit(dof) for dof in distinct.tolist()])[places]
+        return np.array([chi_squared_limit(dof) for dof in distinct.tolist()])[places]
 
     @property
     def passed(self) -> Bools:
@@ -175,7 +175,7 @@ class Results:
     def _result(self, s: int, variables: Any, sensors: Any) -> Result:
         names, time = self.names, _stamp(self.time.item(s) / SECOND)
         statistic, dof = self.statistic.item(s), self.dof.item(s)
-        test = GlobalTest(statistic, dof, limit := _limit(dof), statistic <= limit)
+        test = GlobalTest(statistic, dof, limit := chi_squared_limit(dof), statistic <= limit)
         return Result(
             plant=names.plant,
             seq=self.first_seq + s,
@@ -230,11 +230,6 @@ class Results:
             )
             texts.append(_encode_lines(results))
         return b"".join(texts)
-
-
-@cache
-def _limit(dof: int) -> float:
-    return float(chdtri(dof, 0.05)) if dof else 0.0
 
 
 def _nullable(row: Floats) -> Any:

@@ -1,7 +1,9 @@
 """The cutoff at which clean data raises the wanted number of false alarms a full horizon."""
 
+import math
+from statistics import NormalDist
+
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from rdr_stream.arrays import Floats
 from rdr_stream.estimation.losses import LOSSES
@@ -27,12 +29,13 @@ def derive_cutoff(plant: Plant) -> float:
     leverage, sensors = np.unique(np.round(_leverages(plant), 2) / samples, return_counts=True)
     tested = leverage < 1
     if not tested.any():
-        return float(-ndtri(min(plant.false_alarms / (2 * samples * sensors.sum()), 0.25)))
+        return -NormalDist().inv_cdf(min(plant.false_alarms / (2 * samples * sensors.sum()), 0.25))
     others = (leverage[tested] / (1 - leverage[tested]))[:, None]
     distance = _CUTOFFS + others * loss.psi(_CUTOFFS) / loss.slope
     # Where a falling psi folds the curve back, the residual jumps over the fold.
     distance = np.minimum.accumulate(distance[:, ::-1], axis=1)[:, ::-1]
-    alarms = 2 * samples * sensors[tested] @ ndtr(-distance / np.sqrt(1 + others / loss.efficiency))
+    beyond = np.vectorize(math.erfc)(distance / np.sqrt(2 + 2 * others / loss.efficiency))
+    alarms = samples * sensors[tested] @ beyond
     rarity = -np.log(np.maximum(alarms, 1e-300))
     return max(float(np.interp(-np.log(plant.false_alarms), rarity, _CUTOFFS)), _CUTOFFS[1])
 

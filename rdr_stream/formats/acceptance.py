@@ -9,11 +9,11 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.special import chdtri
 
 from rdr_stream.engine.classical import Classical, variance_of
 from rdr_stream.engine.estimator import Estimates
 from rdr_stream.engine.result import Result
+from rdr_stream.estimation.chi_squared import chi_squared_limit
 from rdr_stream.formats.files.tally import counted, printable
 from rdr_stream.formats.survey_text import table
 from rdr_stream.plant.fields import SIGMAS_AT_95
@@ -45,7 +45,7 @@ def acceptance_lines(plant: Plant, result: Result) -> list[str]:
         *table(_HEADER, _rows(plant, np.array(columns).T.tolist())),
     ]
     if dof := found.dof.item():
-        statistic, limit = found.statistic.item(), chdtri(dof, 0.05)
+        statistic, limit = found.statistic.item(), chi_squared_limit(dof)
         verdict = "passed" if statistic <= limit else "FAILED"
         lines.append(
             f"Global test: {statistic:.3g} against a limit of {limit:.3g}, with"

@@ -79,6 +79,6 @@ Accuracy = Annotated[tuple[float, bool], PlainValidator(_read_accuracy), _SIZE]
 
 
 class Keys(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, defer_build=True, use_attribute_docstrings=True
-    )
+    """A table of the plant file. The text under each key describes it in the JSON Schema."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)

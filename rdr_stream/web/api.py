@@ -4,10 +4,10 @@ import time
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
 
 from rdr_stream.engine.result import GlobalTest
 from rdr_stream.errors import did_you_mean
+from rdr_stream.estimation.chi_squared import chi_squared_limit
 from rdr_stream.times import format_time, parse_time
 from rdr_stream.web.board import Board, PlantLog, Row
 from rdr_stream.web.rows import Z95
@@ -87,7 +87,7 @@ def _beyond_chance(test: GlobalTest | None) -> bool:
     """
     if test is None or test.passed:
         return False
-    return test.statistic > max(float(chdtri(test.dof, 1e-4)), 1.2 * test.limit)
+    return test.statistic > max(chi_squared_limit(test.dof, 1e-4), 1.2 * test.limit)
 
 
 def _interval(log: PlantLog) -> float:

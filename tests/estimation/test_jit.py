@@ -116,3 +116,18 @@ def test_the_engine_gives_the_same_without_the_compiler():
         for off in "01"
     )
     assert stepwise == compiled and compiled.startswith("['F8']")
+
+
+def test_cached_code_loads_without_the_compiler_which_still_serves_other_programs(tmp_path):
+    source = "from rdr_stream.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n"
+    (tmp_path / "solver.py").write_text(source)
+    program = (
+        "import sys, numba, numpy, solver\n"
+        "print(solver.twice(2), 'numba.np.linalg' in sys.modules, solver.twice(1.5))\n"
+        "print(numba.cfunc('f8(f8)')(lambda x: numpy.sort(numpy.full(2, x))[0]).ctypes(7))"
+    )
+    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_DISABLE_JIT": "0"}, "text": True}
+    seen = [subprocess.check_output([sys.executable, "-c", program], **options) for _ in range(2)]
+    assert [each.split() for each in seen] == [
+        ["4", awake, "3.0", "7.0"] for awake in ("True", "False")
+    ]

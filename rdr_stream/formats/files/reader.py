@@ -10,15 +10,11 @@ from pathlib import Path
 
 from rdr_stream.engine.reading import Reading
 from rdr_stream.errors import InputError
+from rdr_stream.formats.files.decoded import in_columns
+from rdr_stream.formats.files.json_text import looks_like_json, records_sheet
 from rdr_stream.formats.files.layout.columns import Layout, NoTable, find_layout, no_match
 from rdr_stream.formats.files.layout.names import PlantFilter, Tags
 from rdr_stream.formats.files.layout.untimed import one_scan
-from rdr_stream.formats.files.message_lines import (
-    MessageFile,
-    in_columns,
-    looks_like_json,
-    records_sheet,
-)
 from rdr_stream.formats.files.options import FileOptions
 from rdr_stream.formats.files.ordering import FileReadings, Spool
 from rdr_stream.formats.files.sheets.sheet import Sheet
@@ -160,6 +156,8 @@ def _readings(source: Source, task: _Task) -> Iterator[FileReadings]:
         is_json = bool(options.format) or looks_like_json(source)
         records = records_sheet(source, tally) if is_json and not options.format else None
         if is_json and not records:
+            from rdr_stream.formats.files.message_lines import MessageFile
+
             messages = MessageFile(source, task.tags, task.plant, options, tally)
             tally.form = f"messages in the {messages.settings.format} format"
             yield from messages.readings()

@@ -87,5 +87,4 @@ def shortened(numbers: Floats, detail: float) -> list[float]:
     """Round to a thousandth of `detail`. More digits cannot be seen, and treble the file."""
     if not 0 < detail < math.inf:
         return numbers.tolist()
-    decimals = 3 - math.floor(math.log10(detail))
-    return [round(number, decimals) for number in numbers.tolist()]
+    return np.round(numbers, 3 - math.floor(math.log10(detail))).tolist()

@@ -1,9 +1,8 @@
 """How far the balances are from closing, with the raw readings and with the reconciled values."""
 
 import numpy as np
-from scipy import sparse
 
-from rdr_stream.arrays import Floats
+from rdr_stream.arrays import Floats, Ints
 from rdr_stream.plant.model import Dynamics, Plant
 from rdr_stream.web.report.buckets import ratio
 
@@ -24,17 +23,15 @@ class Imbalance:
         )
         self.names = [plant.balances.names[row] for row in self._equalities]
         self.names += plant.dynamics.names if plant.dynamics else ()
-        measures = [sensor.variable for sensor in plant.sensors]
-        self._sensors_of = sparse.csr_array(
-            (np.ones(len(measures)), (measures, range(len(measures)))),
-            shape=(self._variables, len(measures)),
-        )
+        self._measures = np.array([sensor.variable for sensor in plant.sensors])
+        starts = plant.balances.indptr
+        self._columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
     def raw_states(self, measured: Floats, reconciled: Floats) -> Floats:
         """Give each variable the mean of its readings, or its reconciled value if it has none."""
         known = ~np.isnan(measured)
-        sums = self._sensors_of @ np.where(known, measured, 0.0).T
-        mean = ratio(sums, self._sensors_of @ known.T.astype(float)).T
+        sums = _sums(np.where(known, measured, 0.0), self._measures, self._variables)
+        mean = ratio(sums, _sums(known.astype(float), self._measures, self._variables))
         return np.where(np.isnan(mean), reconciled, mean)
 
     def residuals(self, times: Floats, states: Floats) -> Floats:
@@ -48,25 +45,29 @@ class Imbalance:
     def scales(self, state: Floats) -> Floats:
         """Return each balance's largest |x df/dx|. For a node, that is its largest flow."""
         x = np.pad(np.nan_to_num(state), (0, self._slacks))
-        jacobian = self._linearised(x)[1][self._equalities]
+        largest = np.zeros(len(self._balances.names))
+        terms = self._balances.evaluate(x)[1] * x[self._columns]
+        np.fmax.at(largest, self._balances.indices, np.abs(terms))
+        largest = largest[self._equalities]
         if dynamics := self._dynamics:
             by_state = dynamics.residual.factory("by_state", ["i0", "i1"], ["jac:o0:i0"])
-            jacobian = sparse.vstack([jacobian, by_state(x, 0).sparse()])
-        terms = abs(jacobian.multiply(x)).tocoo()
-        largest = np.zeros(len(self.names))
-        np.fmax.at(largest, terms.row, terms.data)
+            moving, terms = np.zeros(len(dynamics.names)), by_state(x, 0).sparse().tocoo()
+            np.fmax.at(moving, terms.row, np.abs(terms.data * x[terms.col]))
+            largest = np.r_[largest, moving]
         return largest
 
     def _algebraic(self, x: Floats) -> Floats:
         if not self._balances.linear:
             return np.array([self._balances.evaluate(row)[0].copy() for row in x])
-        constant, jacobian = self._linearised(np.zeros(x.shape[1]))
-        return constant + (jacobian @ x.T).T
+        constant, entries = self._balances.evaluate(np.zeros(x.shape[1]))
+        terms = entries * x[:, self._columns]
+        return constant + _sums(terms, self._balances.indices, len(constant))
 
-    def _linearised(self, x: Floats) -> tuple[Floats, sparse.csr_array]:
-        residuals, entries = self._balances.evaluate(x)
-        columns = (entries, self._balances.indices, self._balances.indptr)
-        return residuals, sparse.csc_array(columns, shape=(len(residuals), len(x))).tocsr()
+
+def _sums(table: Floats, groups: Ints, count: int) -> Floats:
+    """Add up each row's cells by the groups of their columns."""
+    places = groups + count * np.arange(len(table))[:, None]
+    return np.bincount(places.ravel(), table.ravel(), count * len(table)).reshape(len(table), count)
 
 
 def _differential(dynamics: Dynamics, times: Floats, x: Floats) -> Floats:

@@ -19,6 +19,7 @@ _SPELLINGS = {
     )
     for mark, sign, group in ((POINT, ".", ","), (COMMA, ",", "."))
 }
+_POINT_ONLY = re.compile(r"-?\d+\.(?!\d{3}$)\d+", re.ASCII)
 _TO_PYTHON = {
     POINT: str.maketrans("", "", ", '\u2019"),
     COMMA: str.maketrans(",", ".", ". '\u2019"),
@@ -43,6 +44,8 @@ def _tidy(text: str) -> str:
 
 def meanings(text: str) -> dict[DecimalMark, float]:
     """Return the number that the text means under each decimal mark that it fits."""
+    if _POINT_ONLY.fullmatch(text):
+        return {POINT: float(text)}
     text = _tidy(text)
     return {
         mark: float(text.translate(_TO_PYTHON[mark]))
