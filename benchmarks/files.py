@@ -6,8 +6,9 @@ times. The plant has its defaults, so diagnosis is on. Every contender is a prog
 start-up included, timed by the CPU time of all its threads, with the compiled code cached.
 
 The release takes minutes for the whole file, so it runs on a tenth and only the time beyond its
-start-up is multiplied. JSON Lines are written for a tenth of the file, which gives 0.7 GB; the bare
-loop's output must be of the same size within 5%, and hold the same measured values.
+start-up is multiplied. It takes three turns with today's code, and the best of each counts.
+JSON Lines are written for a tenth of the file, which gives 0.7 GB; the bare loop's output must be
+of the same size within 5%, and hold the same measured values.
 """
 
 import json
@@ -26,7 +27,7 @@ from benchmarks.release import RELEASE, ROOT, release_environment
 
 SCANS = 1_000_000
 
-_SIMULATED = 20_000
+_SIMULATED, _TURNS = 20_000, 3
 _RECONCILE = (sys.executable, "-P", "-c", "from rdr_stream.cli import main; main()", "reconcile")
 _PEER = (sys.executable, "-m", "benchmarks.files_peers")
 
@@ -93,11 +94,12 @@ def _parquet(files: _Files) -> Iterator[Figure]:
     release = release_environment()
     for env in (None, release):
         files.reconcile(500, "out.parquet", env)  # Fills the cache of compiled code.
-    start, tenth = (files.reconcile(n, "out.parquet", release).seconds for n in (500, SCANS // 10))
-    short, full = (files.reconcile(n, "out.parquet") for n in (SCANS // 10, SCANS))
+    runs = (500, release), (SCANS // 10, release), (SCANS // 10, None), (SCANS, None)
+    turns = [[files.reconcile(n, "out.parquet", env) for n, env in runs] for _ in range(_TURNS)]
+    start, tenth, short, full = map(min, *turns)
     bare = files.peer("polars", SCANS, "out.parquet")
     what = f"{SCANS:,} SMN scans from CSV to Parquet"
-    then = start + 10 * (tenth - start)
+    then = start.seconds + 10 * (tenth.seconds - start.seconds)
     yield _ratio(f"{what}, rate against {RELEASE}", then, full.seconds, at_least=10)
     yield _ratio(f"{what}, time against Polars' copy", full.seconds, bare.seconds, at_most=3)
     sizes = full.megabytes, short.megabytes
