@@ -51,8 +51,7 @@ class Monitor:
         w, c, n = self.watch, self.calibration, len(self.watch.blocks)
         for name in _BY_SENSOR:
             load_columns(state.get(name, {}), getattr(w, name), moved)
-        online = ~w.specs["lab"]  # The plant may have been edited.
-        w.samples["carried"][online] = w.samples["faded"][online] = 0.0
+        w.samples["carried"][~w.specs["lab"]] = 0.0  # The plant may have been edited.
         self._take_given_lags()
         load_columns(state.get("plant", {}), w.plant, {0: 0})
         stored = state.get("calibration")

@@ -19,7 +19,6 @@ from rdr_stream.diagnosis.standing import offset_of
 from rdr_stream.diagnosis.watch import Watch, horizon
 from rdr_stream.estimation.horizons import append
 from rdr_stream.estimation.least_squares import weigh
-from rdr_stream.estimation.location import median
 from rdr_stream.estimation.sparse.factor import INVERTED, PROGRESS, copy
 from rdr_stream.jit import kernel
 
@@ -61,10 +60,6 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
             note_gap(w.repeats[i], values[taken], gap)
             s.blur = blur[taken] ** 2 or (0.0 if spec.holds else coarseness(w.repeats[i], s.sigma))
             _take(spec, w.meters[i], track, s, time, values[taken], w.counts[i])
-            if s.surprising and track.best and w.counts[i] > 2:
-                # The location may itself rest on a spike that came before anything was known.
-                jump = s.reading - median(horizon(w, i), w.counts[i])
-                s.surprising = jump**2 > GATE**2 * s.spread
             excused = spec.holds or spec.lab or blur[taken] > 0
             excused |= at_rest(spec, s.raw, s.sigma)
             watch_repeats(w.repeats[i], s.raw, time, math.sqrt(s.noise), excused)
@@ -109,7 +104,7 @@ def motion_since(spec: Records, track: Records, s: Records, now: float) -> float
     """Return the variance by which the process has moved since the horizon's newest sample."""
     if spec.holds or spec.lab or track.waits:
         return s.faded
-    return track.motion * motion.intervals_since(track, now)
+    return s.faded + track.motion * motion.intervals_since(track, now)
 
 
 @kernel
@@ -178,6 +173,7 @@ def judge(w: Watch) -> None:
         surprising += s.live and s.surprising
     sifting.sift(w, plant.lapped, surprising)
     pooled, moving = _take_estimates(w)
+    stride = sifting.stride(w) if surprising > 1 else 0.0
     samples_seen = spikes_seen = moves_seen = motion_seen = quiet = 0.0
     for i in range(len(samples)):
         spec, meter, s, habit = w.specs[i], w.meters[i], samples[i], w.spikes[i]
@@ -188,6 +184,8 @@ def judge(w: Watch) -> None:
             plant.due |= _learn_offset(w, i)
         if s.live and (s.fresh or s.surprising) and not s.aside:
             _enter(w, i, moving)
+        elif sifting.is_unheard(w, i):
+            s.faded += (stride * s.sigma) ** 2
         samples_seen, spikes_seen = samples_seen + habit.samples, spikes_seen + habit.spikes
         moves_seen, quiet = moves_seen + habit.moves, quiet + (meter.noise < 1) / len(samples)
         if w.tracks[i].motion:
@@ -261,7 +259,7 @@ def _enter(w: Watch, i: int, moving: bool) -> None:
         reading -= s.jump - min(max(s.jump, -reach), reach)
     w.counts[i] = append(horizon(w, i), 0 if moved else count, w.capacity[i], reading)
     motion.locate(track, w.gains, horizon(w, i), w.counts[i], s.sigma)
-    track.taken = s.time
+    track.taken, s.faded = s.time, s.faded if w.specs[i].lab else 0.0
 
 
 @kernel

@@ -29,6 +29,12 @@ def sift(w: Watch, lapped: float, surprising: int) -> None:
     """
     ls, samples, values, variances = w.tests, w.samples, w.values, w.variances
     copy(w.weights, variances)
+    step, unheard = stride(w) if surprising > 1 else 0.0, False
+    for i in range(len(samples) if step else 0):
+        if is_unheard(w, i):
+            variances[i], unheard = variances[i] + (step * samples[i].sigma) ** 2, True
+    if unheard:
+        weigh(ls, variances, w.open_nodes)
     score(ls, values)
     if surprising:
         _doubt(w, lapped, True)
@@ -51,6 +57,30 @@ def sift(w: Watch, lapped: float, surprising: int) -> None:
             score(ls, values)
             _reconsider(w)
     _doubt(w, lapped, False)
+
+
+@kernel
+def stride(w: Watch) -> float:
+    """Return the plant's step in sigmas, as a mean over the tags that have reported.
+
+    A tag that has not may have made as large a one. No sample counts for more than the runner-up,
+    since a move takes two.
+    """
+    total = largest = second = count = 0.0
+    for i in range(len(w.samples)):
+        s = w.samples[i]
+        if s.live and s.fresh:
+            size = abs(s.jump) / s.sigma if s.surprising and not s.aside else 0.0
+            total, count = total + size, count + 1
+            largest, second = max(largest, size), max(second, min(largest, size))
+    return (total - largest + second) / count if second else 0.0
+
+
+@kernel
+def is_unheard(w: Watch, i: int) -> bool:
+    """Whether a tag has missed this round, and its silence says nothing."""
+    spec, s = w.specs[i], w.samples[i]
+    return s.live and not (s.fresh or spec.holds or spec.lab or w.tracks[i].waits)
 
 
 @kernel
@@ -118,7 +148,8 @@ def _weigh_odds(w: Watch) -> None:
         parent[i] = i
         s = samples[i]
         # A move may pass through a tag that is out of date, or whose noise half hides it.
-        hidden = s.doubt > 0 or (s.fresh and s.jump**2 > GATE**2 / 4 * s.spread)
+        hidden = w.variances[i] > GATE**2 * w.weights[i]
+        hidden |= s.fresh and s.jump**2 > GATE**2 / 4 * s.spread
         s.suspect = s.live and s.surprising and not returns(w.spikes[i], s)
         if s.live and s.surprising and not s.suspect:
             s.odds, s.company = DECISIVE, 1  # The last move was a spike, and this is its end.
@@ -177,6 +208,13 @@ def _is_old(s: Records, lapped: float) -> bool:
 
 
 @kernel
+def _nearness(w: Watch, i: int) -> float:
+    """The less a tag is checked, the further it must have moved to explain an imbalance. Return
+    minus twice the log of how much further than a tag that is checked in full."""
+    return math.log(w.variances[i] * w.tests.information[i])
+
+
+@kernel
 def _could_be_off(s: Records, error: float) -> bool:
     """Whether its own past allows that what stands for a sample is wrong by so much."""
     unexplained = abs(error) - abs(s.jump) if s.aside else abs(error - s.jump)
@@ -191,8 +229,9 @@ def _doubt(w: Watch, lapped: float, old_only: bool) -> None:
         worst = 0.0
         for i in range(len(samples)):
             s, contradiction = samples[i], _contradiction(w, i)
+            # An old sample's move must beat the lightest tails that a process has (`chances`).
             s.suspect = contradiction > GATE**2 and (
-                _is_old(s, lapped)
+                (_is_old(s, lapped) and contradiction + 5 * _nearness(w, i) > GATE**2)
                 or (not old_only and _could_be_off(s, ls.scores[i] / ls.information[i]))
             )
             # The odds of a lone move have allowed for the balances already.
@@ -207,7 +246,8 @@ def _doubt(w: Watch, lapped: float, old_only: bool) -> None:
             blame[i] = 0.0
             if ls.information[i] > 0:
                 # Of two that the balances cannot tell apart, the likelier has left its own past.
-                own = 3 * DECISIVE if _is_old(s, lapped) else min(s.jump**2 / s.spread, GATE**2) / 2
+                own = min(s.jump**2 / s.spread, GATE**2) / 2
+                own = 3 * DECISIVE + _nearness(w, i) if _is_old(s, lapped) else own
                 blame[i] = ls.scores[i] ** 2 / ls.information[i] / 2 + own * s.suspect
             for k in range(_places(ls, i)):
                 place = _place(ls, i, k)

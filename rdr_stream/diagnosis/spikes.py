@@ -94,15 +94,10 @@ def chances(
 
     `own` is the variance of the tag's usual step.
     """
-    # Until its moves have been counted, a restless plant is expected to have Cauchy's heavy tails.
-    motion = gap * max(own, (plant.motion * sample.sigma) ** 2)
-    tail = math.sqrt(motion / (motion + sample.jump**2))
-    usual = _PRIOR * (plant.moves + _PRIOR * tail) / (plant.samples + _PRIOR)
+    usual = _PRIOR * plant.moves / (plant.samples + _PRIOR)
     move = gap * (h.moves + max(usual, _MOVES_A_SPIKE)) / (h.samples + _PRIOR)
     # Whatever the counts, no process has lighter ones than Student's with four degrees of freedom.
     move = min(move + (gap * own / (gap * own + sample.jump**2 / 4)) ** 2, 1.0)
     if h.run > h.held + 1:  # It left its level and is not where it went first: two moves.
         move *= move
-    holding = (h.lingered + 1) / (h.lingered + h.spikes + 2)
-    spike = math.log(spike_rate(h, plant)) + h.held * math.log(holding)
-    return math.log(move), spike
+    return math.log(move), math.log(spike_rate(h, plant)) - h.held * math.log(2)

@@ -37,7 +37,7 @@ def new_samples(count: int) -> Records:
         blur=0.0,  # What its resolution adds to the sigma.
         spread=0.0,  # Of the jump, were it no spike and no move.
         carried=0.0,  # How far an assay's variable has moved since it was sampled,
-        faded=0.0,  # and the variance of that.
+        faded=0.0,  # and the variance of that, or of the plant's steps that a slow tag missed.
         jump=0.0,  # From the location before.
         surprising=False,
         aside=False,  # It is taken for a spike.

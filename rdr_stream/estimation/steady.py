@@ -147,7 +147,7 @@ class SteadySolver:
         if _adopt(problem) and not failure:
             self._revive(nonlinear)
         refresh(nonlinear.testable)
-        if problem.outside.item() and not failure:
+        if not failure:  # Called at every scan, so that the first bound waits for no compiler.
             run(self.factors, _test_bounds, problem, False)
         return failure
 
@@ -220,8 +220,7 @@ def _complete(c: Problem, progress: int) -> int:
     if row >= 0:
         unbounded = unclosed_row(classical, classical.x, CONTRADICTED)
         return 2 * unbounded + 1 if unbounded >= 0 else 2 * row
-    if c.outside[0]:
-        _test_bounds(c, True)
+    _test_bounds(c, True)
     return SOLVED
 
 
@@ -234,7 +233,7 @@ def _stage_at(c: Problem, k: int) -> Stage:
 def _test_bounds(c: Problem, again: bool) -> None:
     """Readings that only a negative flow would explain contradict the plant like any others."""
     d = c.descent
-    if abs(_strain(c, c.x)) < _NO_STRAIN:
+    if not c.outside[0] or abs(_strain(c, c.x)) < _NO_STRAIN:
         return
     d.box.budget[0] = BUDGET
     stage = _stage_at(c, len(c.stages) // 3 - 1)

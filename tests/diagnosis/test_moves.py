@@ -4,7 +4,10 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from benchmarks import meters
 from benchmarks.diagnosis import PATHS, Run, smn
+from rdr_sim.scoring import reconcile_blocks
+from rdr_sim.simulation import simulate_blocks
 from rdr_stream import Reading, Reconciler
 from rdr_stream.plant.load import compile_plant
 from tests.support.streams import T0, TRUE, push_all, scan, scans, splitter, values
@@ -179,3 +182,23 @@ def test_spikes_that_passed_for_a_move_are_dropped_at_once_though_a_neighbour_sp
 def test_six_spikes_in_a_row_are_no_bias():
     readings = scans(range(40)) + scans(range(40, 46), A=130.0) + scans(range(46, 60))
     assert not any(result.faults for result in push_all(Reconciler(splitter()), readings))
+
+
+@pytest.mark.parametrize(
+    ("move", "scans"),
+    [(STEP | {"share": 0.1, "start": 52}, 58), ({"kind": "wander", "share": 0.1}, 300)],
+)
+def test_slow_tags_go_with_the_plant_and_a_small_one_takes_no_large_ones_move(move, scans):
+    """F1 and F2 are a hundredth of the flows that they meet. Least squares holds the last value."""
+    slow, errors = ("F1", "F2", "F3", "F4", "F7", "F10", "F13", "F16", "F19", "F22", "F25"), []
+    scenario = {"scans": scans, "moves": [move], "meters": meters.STANDING}
+    scenario["sensors"] = {tag: {"every": 5} for tag in slow}
+    ours = meters.smn("1.02%")
+    for plant in (ours, replace(ours, method="ls", horizon=1, diagnosis=False)):
+        squares = [
+            (results.values / truths.values - 1)[truths.scans >= 50] ** 2
+            for seed in range(6)
+            for results, truths in reconcile_blocks(plant, simulate_blocks(ours, scenario, seed))
+        ]
+        errors.append(np.sqrt(np.vstack(squares).mean()))
+    assert errors[0] < 1.03 * errors[1]
