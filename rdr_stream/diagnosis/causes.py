@@ -130,7 +130,7 @@ def accuse(
     for j in range(len(scores)):
         if column[j] ** 2 > information[j] * information[cause] / 4 and _may_fail(w, j):
             amount = scores[j] / information[j]
-            belief[j] = scores[j] * amount / spread / 2 + _own_evidence(w, j, amount, since)
+            belief[j] = scores[j] * amount / spread / 2 + own_evidence(w, j, amount, since)
     for j in range(len(scores)):
         first = j if belief[j] > belief[first] else first
     if not belief[first] > least:
@@ -182,7 +182,7 @@ def accuse(
 
 
 @kernel
-def _own_evidence(w: Watch, cause: int, amount: float, since: float) -> float:
+def own_evidence(w: Watch, cause: int, amount: float, since: float) -> float:
     """Return what a cause's own readings and its size add to the log odds that it is the one."""
     if cause >= len(w.samples):
         return -2 * math.log(_LEAK)

@@ -96,15 +96,18 @@ def dies_away(h: Records, count: int) -> bool:
 
 
 @kernel
-def _middle(ring: Floats, first: int) -> float:
-    a, b = ring[first % RECENT], ring[(first + 1) % RECENT]
-    return float(max(min(a, b), min(max(a, b), ring[(first + 2) % RECENT])))
+def _middle(ring: Floats, first: int, count: int, slope: float) -> float:
+    """Return the median of so many in a ring, each taken back along the slope to the first."""
+    values = np.empty(count)
+    for k in range(count):
+        values[k] = ring[(first + k) % RECENT] - slope * k
+    return median(values, count)
 
 
 @kernel
 def since_leap(h: Records, count: int, least: float) -> int:
     """Clipped scores date a large step only roughly. Its deviations date it to the sample."""
-    size, best, most, total = _middle(h.deviations, h.length - 3), count, -math.inf, 0.0
+    size, best, most, total = _middle(h.deviations, h.length - 3, 3, 0.0), count, -math.inf, 0.0
     for k in range(1, count + 1 if abs(size) > least else 0):
         deviation = h.deviations[(h.length - k) % RECENT]
         total += abs(deviation) - abs(deviation - size)
@@ -170,8 +173,9 @@ def _step_odds(
     if before < 3:
         return 0.0
     first = h.length - after - before
+    start = _middle(h.readings, first, before, slope) + 3 * slope
     for stepped in range(2):
-        forecast = _middle(h.readings, first) + 2 * slope
+        forecast = start
         for k in range(first + 3, h.length):
             error = h.readings[k % RECENT] - stepped * size * (k >= h.length - after) - forecast
             error = min(max(error, -reach), reach)

@@ -6,8 +6,9 @@ import math
 import numpy as np
 
 from rdr_stream.arrays import Floats, Records
-from rdr_stream.diagnosis.causes import accuse, signature
-from rdr_stream.diagnosis.limits import GATE, LASTING
+from rdr_stream.diagnosis import faults
+from rdr_stream.diagnosis.causes import accuse, own_evidence, signature
+from rdr_stream.diagnosis.limits import GATE, LASTING, RECENT
 from rdr_stream.diagnosis.meters import averaged_noise, standing_share
 from rdr_stream.diagnosis.watch import Watch
 from rdr_stream.estimation.least_squares import LeastSquares, respond, weigh
@@ -37,6 +38,7 @@ def review(w: Watch) -> None:
         variances[i] = whole if meter.samples else math.inf
         offsets[i] = offset_of(w.specs[i], meter, s.estimate, s.sigma)
     weigh(ls, variances, w.suspended)
+    _mend_names(w, ls)
     _compare_suspects(w, ls)
     named = _name_offsets(w, ls, offsets)
     for calibrated in range(2):
@@ -61,6 +63,32 @@ def review(w: Watch) -> None:
             meter.shared = meter.baseline
             standing = variances[i] - averaged_noise(meter, s.noise)
             meter.uncertainty = max(standing * (1 - standing * ls.information[i]), 0.0) / s.sigma**2
+
+
+@kernel
+def _mend_names(w: Watch, ls: LeastSquares) -> None:
+    """A misnamed fault soon raises a second, whose own readings made no step. If another of that
+    one's suspects explains both, it is the only fault."""
+    for cause in range(len(w.faults)):
+        second = w.faults[cause].first
+        new = w.faults[second]
+        if second in (-1, cause) or new.age > LASTING:
+            continue
+        if own_evidence(w, second, new.amount, new.since) > 0:
+            continue
+        amount = new.amount * w.faults[cause].ratio
+        clear(w.sizes)
+        w.sizes[cause], w.sizes[second] = amount, -new.amount
+        rest = respond(ls, w.sizes)
+        for first in range(len(w.faults)):
+            f = w.faults[first]
+            own = f.amount**2 * ls.information[first] * (f.first == first != second)
+            if own and rest - 2 * f.amount * ls.scores[first] + own < own / 4:
+                faults.end(w.faults, first)
+                faults.end(w.faults, second)
+                scores = amount * signature(ls, cause, w.sizes)
+                accuse(w, ls, cause, scores, 1 / RECENT, f.since, False, -math.inf)
+                break
 
 
 @kernel

@@ -234,3 +234,12 @@ def test_with_a_horizon_of_one_a_dead_meter_is_not_blamed_on_its_neighbour():
     last = push_all(Reconciler(plant), readings)[-1]
     assert [fault.suspects for fault in last.faults] == [["C"]]
     assert values(last) == pytest.approx(flows, rel=0.05)
+
+
+@pytest.mark.parametrize(("seed", "tag"), [(62, "F27"), (123, "F24")])
+def test_a_small_bias_amid_spikes_ends_as_one_fault_on_its_own_meter(seed, tag):
+    """With the first seed a neighbour is named first. With the second, two spikes in a row make a
+    neighbour's readings seem to step."""
+    run = Run.of(seed, scans=130, noise=OUTLIERS, faults=[bias(tag, -4)])
+    assert [fault.suspects for fault in run.results[-1].faults] == [[tag]]
+    assert np.mean(run.errors(80) ** 2) < 0.15
