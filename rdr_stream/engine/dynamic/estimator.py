@@ -57,10 +57,12 @@ class DynamicEstimator:
                 for cause in causes
             ]
         out.outliers[:] = np.abs(out.residuals) > self._cutoff
+        if not faults:
+            return out
         names = [name for name in out._fields if name.startswith("fault_")]
         table: dict[str, Any] = {
             name: np.array(column, getattr(out, name).dtype)
-            for name, column in zip(names, zip(*faults, strict=True), strict=False)
+            for name, column in zip(names, zip(*faults, strict=True), strict=True)
         }
         return out._replace(**table)
 

@@ -48,7 +48,7 @@ class WindowEstimator:
         self._model.suspend(scan.suspended)
         if window.has_run_off(scan.live):
             self._restart(len(scan.values), afresh=True)
-        elif (scan.suspended != self._suspended).any() and not window.broken[-1]:
+        elif np.count_nonzero(scan.suspended != self._suspended) and not window.broken[-1]:
             self._restart(len(scan.values), afresh=False)  # The older scans are another plant's.
         self._suspended = scan.suspended.copy()
         outcome = self._fit(scan.live)

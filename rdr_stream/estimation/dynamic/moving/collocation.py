@@ -110,7 +110,7 @@ class Collocation:
         function.inputs[1][:count] = spans
         function.run()
         values, entries = (output.reshape(self._links, -1)[:count] for output in function.outputs)
-        if self._suspended.any():
+        if np.count_nonzero(self._suspended):  # Several times as quick as `any`.
             values[:, self._suspended] = 0.0
             entries[:, np.repeat(self._suspended, np.diff(self.indptr))] = 0.0
         return [values, entries]

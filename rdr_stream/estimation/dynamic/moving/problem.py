@@ -26,9 +26,14 @@ class Sweep(NamedTuple):
 class Problem:
     """`work.step` and `residual` are those of the latest `minimise`."""
 
-    def __init__(self, system: System, trust: Floats) -> None:
+    def __init__(self, system: System, trust: Floats, before: "Problem | None" = None) -> None:
+        """It starts with the bounds that the problem `before` pinned, and shares its scratch."""
         self.system, self.trust = system, trust
-        self.work = _workspace(system, 0)
+        self.work: Work = (
+            before.work._replace(step=np.zeros(system.nodes.shape))
+            if before
+            else _workspace(system, 0)
+        )
         self.residual, self._weight = np.zeros(len(trust)), np.empty(len(trust))
 
     def minimise(self, code: int, tolerance: float, pooled: Floats | None = None) -> None:

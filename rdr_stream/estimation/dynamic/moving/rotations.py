@@ -35,11 +35,10 @@ def insert(triangle: Floats, row: Floats, scale: Floats) -> float:
             continue
         length = math.sqrt(pivot * pivot + entry * entry)
         cosine, sine = pivot / length, entry / length
-        above, below = triangle[j, j:], row[j:]
-        for i in range(width - j):
-            first, second = above[i], below[i]
-            above[i] = cosine * first + sine * second
-            below[i] = cosine * second - sine * first
+        for i in range(j, width):
+            first, second = triangle[j, i], row[i]
+            triangle[j, i] = cosine * first + sine * second
+            row[i] = cosine * second - sine * first
         row[j] = 0.0
         kept *= cosine
         if pivot == 0:

@@ -159,14 +159,14 @@ class WindowSolver:
         tethered = self._free & (not model.linear)
         tethered[measured[used]] &= cautious
         self._tether = np.zeros((2, len(scale)))
-        if tethered.any():
+        if np.count_nonzero(tethered):
             length = self.reach(scale)
             self._tether[0, : model.width] = self.anchor
             self._tether[0, model.states] = self._nodes[1, model.states]
             if cautious:
                 length[model.states] = _SHORT_TETHER * _TETHER * scale[model.states]
             self._tether[1, : model.width] = tethered / length
-        self._loosely_tethered = tethered.any() and not cautious
+        self._loosely_tethered = not cautious and np.count_nonzero(tethered) > 0
         self._slack = np.zeros((len(self._spans), len(model.names)))
         if window.broken[-1]:
             inside = _BOUND_MISSED * scale
@@ -180,7 +180,7 @@ class WindowSolver:
         scale = np.full(model.width, np.inf)
         np.minimum.at(scale, window.variables, np.where(widest > 0, widest, np.inf))
         unmeasured = scale == np.inf
-        if unmeasured.any():
+        if np.count_nonzero(unmeasured):
             size = np.abs(self._nodes[-1, : model.width])
             scale[unmeasured] = 0.0
             entries = model.evaluate(self._inner[-2:], self._nodes[-2:], np.array([window.pace]))[1]
@@ -194,7 +194,7 @@ class WindowSolver:
             scale = np.maximum(scale, 1e-3 * size * unmeasured)
         return scale
 
-    def _linearise(self) -> Problem:
+    def _linearise(self, before: Problem | None = None) -> Problem:
         model, window, nodes = self._model, self._window, self._nodes
         values, entries = model.evaluate(self._inner, nodes, self._spans)
         slack, size = self._slack, len(model.origin)
@@ -212,7 +212,7 @@ class WindowSolver:
             self._loose, self._tether, self._start, window.sensor, window.value, window.lag,
             self._sigma, window.variables, self._correlation,
         )  # fmt: skip
-        return Problem(system, self._trust)
+        return Problem(system, self._trust, before)
 
     def _converge(
         self, problem: Problem, stage: Stage, pooled: Floats | None
@@ -231,9 +231,7 @@ class WindowSolver:
                 return problem, nodes, inner
             if iteration >= _UNDAMPED:
                 share = max(share / 2, 0.1) if length > 0.9 * before else min(1.5 * share, 1.0)
-            before, pinned = length, problem.work.pinned
-            problem = self._move(problem, share, nodes, inner)
-            problem.work.pinned[:] = pinned
+            before, problem = length, self._move(problem, share, nodes, inner)
         raise _Failure("the solver did not converge")
 
     def _step(self, problem: Problem, share: float) -> tuple[float, Floats, Floats]:
@@ -259,7 +257,7 @@ class WindowSolver:
             if self._loosely_tethered:
                 self._follow_tethers(nodes[1])
             try:
-                return self._linearise()
+                return self._linearise(problem)
             except _Failure:
                 if halvings == _HALVINGS:
                     raise
@@ -279,7 +277,7 @@ class WindowSolver:
             name = self._model.names[self._contradicted]
             raise _Failure(f'balance "{name}" contradicts the other balances')
         nodes = problem.system.nodes + problem.work.step
-        if problem.work.pinned.any():
+        if np.count_nonzero(problem.work.pinned):
             within = np.clip(nodes, self._lower, self._upper)
             missed = (np.abs(nodes - within)[1:] / self._scale).max(axis=0)
             if missed.max() > _BOUND_MISSED:

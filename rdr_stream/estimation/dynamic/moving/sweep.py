@@ -77,11 +77,16 @@ class Work(NamedTuple):
 
 
 @kernel
-def _enter(w: Work, k: int, row: Floats, count: int) -> tuple[int, float]:
-    """Insert a row into link k's triangle, keep its innovation and clear it."""
-    kept, first = insert(w.triangles[k - 1], row, w.scale), len(w.scale)
+def _enter(
+    triangle: Floats, row: Floats, scale: Floats, left: Floats, count: int
+) -> tuple[int, float]:
+    """Insert a row into a link's triangle, keep its innovation and clear it.
+
+    Given the whole `Work`, it would spend longer counting references than rotating.
+    """
+    kept, first = insert(triangle, row, scale), len(scale)
     for i in range(first, len(row)):
-        w.left[count, i - first], row[i] = row[i], 0.0
+        left[count, i - first], row[i] = row[i], 0.0
     return count + (kept > 0), kept
 
 
@@ -102,21 +107,21 @@ def _structure(s: System, w: Work, k: int, count: int) -> int:
             weight = 1 / (EXACT * s.scale[j])
             row[j], row[n + j] = -weight, weight
             row[2 * n] = weight * (s.nodes[k - 1, j] - s.nodes[k, j])
-            count = _enter(w, k, row, count)[0]
+            count = _enter(triangle, row, w.scale, w.left, count)[0]
     own = (len(link) - s.inner) // 2
     for i in range(s.inner, len(link)):
         if link[i, i] != 0:
             for j in range(own):
                 row[j], row[n + j] = link[i, s.inner + j], link[i, s.inner + own + j]
             row[2 * n] = link[i, len(link)]
-            count = _enter(w, k, row, count)[0]
+            count = _enter(triangle, row, w.scale, w.left, count)[0]
     for j in range(n):
         weight, aim = s.tether[1, j] * (k == 1), s.tether[0, j]
         if w.pinned[k, j] != 0:
             weight, aim = _BOUND / s.scale[j], s.lower[j] if w.pinned[k, j] < 0 else s.upper[j]
         if weight > 0:
             row[n + j], row[2 * n] = weight, weight * (aim - s.nodes[k, j])
-            count = _enter(w, k, row, count)[0]
+            count = _enter(triangle, row, w.scale, w.left, count)[0]
     return count
 
 
@@ -165,7 +170,7 @@ def _sweep(s: System, probes: Floats, w: Work, weight: Floats) -> tuple[int, int
                 row[2 * n + 1 + q] = root * probes[a, q]
             if len(s.correlation):
                 _decorrelate(s, w, weight, s.start[k], a)
-            count, kept = _enter(w, k, row, count)
+            count, kept = _enter(w.triangles[k - 1], row, w.scale, w.left, count)
             dof += kept > _TESTED and root > 0
     return count, dof
 

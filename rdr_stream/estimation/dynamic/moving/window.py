@@ -73,7 +73,7 @@ class MovingWindow:
         """Whether an estimate is absurdly large beside its sensor's level, as after a start on
         absurd readings. No sample could then bring it back."""
         excess = np.abs(self.nodes[-1, self.variables]) - 2 * np.abs(self._sensors[:, _LEVEL])
-        if not (live & (excess > _ABSURD * self._sigmas.floor)).any():
+        if not np.count_nonzero(live & (excess > _ABSURD * self._sigmas.floor)):
             return False
         sigma = self.sigma_at_newest().copy()
         np.maximum.at(sigma, self.sensor, self.sigma())
@@ -146,7 +146,7 @@ class MovingWindow:
         first = self.node.searchsorted(2)
         lonely = steady.copy()
         lonely[self.sensor[first:]] = False
-        if lonely.any():
+        if np.count_nonzero(lonely):
             self.node[:first] += lonely[self.sensor[:first]]
             self._keep(slice(None), np.argsort(self.node, kind="stable"))
         self.drop_oldest(1)
@@ -155,7 +155,7 @@ class MovingWindow:
     def break_first_link(self) -> None:
         """Cut node 1 off from the past. Its samples slide along the link to its end."""
         own = slice(self.node.searchsorted(2))
-        if self.lag[own].any():
+        if np.count_nonzero(self.lag[own]):
             rise = self.nodes[1] - self.nodes[0]
             self.value[own] += self.lag[own] * rise[self.variables[self.sensor[own]]]
             self.lag[own] = 0.0
