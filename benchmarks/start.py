@@ -39,7 +39,7 @@ def run() -> list[Figure]:
         options = {"cwd": folder, "env": env, "check": True, "capture_output": True}
         contenders = [partial(subprocess.run, each, **options) for each in commands.values()]
         best_times(*contenders, rounds=1)
-        imports, *ours = best_times(*contenders, clock=_children_time)
+        imports, *ours = best_times(*contenders, rounds=15, clock=_children_time)
     return [
         Figure(
             f"{name}, time against importing NumPy, scipy.sparse and numba",

@@ -2,15 +2,18 @@
 
 from typing import Annotated
 
-import typer
+from rdr_stream.collector import collector_slowed
 
-from rdr_stream.commands.audit import audit
-from rdr_stream.commands.check import check
-from rdr_stream.commands.init import init
-from rdr_stream.commands.reconcile import reconcile
-from rdr_stream.commands.run import run
-from rdr_stream.commands.schema import schema
-from rdr_stream.commands.shell import new_app, run_app
+with collector_slowed():
+    import typer
+
+    from rdr_stream.commands.audit import audit
+    from rdr_stream.commands.check import check
+    from rdr_stream.commands.init import init
+    from rdr_stream.commands.reconcile import reconcile
+    from rdr_stream.commands.run import run
+    from rdr_stream.commands.schema import schema
+    from rdr_stream.commands.shell import new_app, run_app
 
 app = new_app("Reconcile plant sensors with the plant's balances, from a file or a bus.")
 for command in (init, check, reconcile, audit, run, schema):

@@ -7,7 +7,6 @@ import numpy as np
 from rdr_stream.arrays import Ints
 from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine.clock import SECOND
-from rdr_stream.engine.engineering.assays.estimator import Assaying
 from rdr_stream.engine.engineering.stages import Prepared, Stages
 from rdr_stream.engine.estimator import Estimates, Estimator, Scans, blank_estimates
 from rdr_stream.engine.publisher import Publisher
@@ -115,10 +114,12 @@ def _spread(found: Estimates, kept: Ints, alive: Any) -> Estimates:
 
 def new_estimator(plant: Plant) -> Estimator:
     plant = plant.for_solvers()
-    if plant.dynamics is None:
-        steady = SteadyEstimator(plant)
-        assayed = plant.diagnosis and any(sensor.lab for sensor in plant.sensors)
-        return Assaying(plant, steady) if assayed else steady
-    from rdr_stream.engine.dynamic.estimator import DynamicEstimator
+    if plant.dynamics:
+        from rdr_stream.engine.dynamic.estimator import DynamicEstimator
 
-    return DynamicEstimator(plant)
+        return DynamicEstimator(plant)
+    if plant.diagnosis and any(sensor.lab for sensor in plant.sensors):
+        from rdr_stream.engine.engineering.assays.estimator import Assaying
+
+        return Assaying(plant, SteadyEstimator(plant))
+    return SteadyEstimator(plant)

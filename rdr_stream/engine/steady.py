@@ -47,14 +47,16 @@ class SteadyEstimator:
         self._kernel: Callable[..., int] | None = None
         self._monitor: Monitor | None = None
         self._lookahead: Lookahead | None = None
-        self._own: tuple[Any, ...] = self._horizons.plain
+        self._verdicts = new_verdicts(len(plant.sensors) * plant.diagnosis)
+        self._judged = False
+        """Whether a scan has brought the verdicts up to date."""
+        self._own = Watch.blank(), Calibration.blank(), self._verdicts, np.zeros(0, bool)
         if plant.diagnosis:
             if not plant.balances.linear:
                 self._lookahead = Lookahead(plant, self._solver.testable)
             line = self._lookahead.line if self._lookahead else self._solver.testable
             self._monitor = monitor = Monitor(plant, line, self._horizons)
             self._factors += [monitor.watch.tests.factor, monitor.watch.spare.factor]
-            self._verdicts = new_verdicts(len(plant.sensors))
             problem.efficiency[0] = 1.0  # The verdicts allow for it.
             self._own = monitor.watch, monitor.calibration, self._verdicts, find_envelopes(plant)
 
@@ -74,6 +76,7 @@ class SteadyEstimator:
                 if failure:
                     found.failures[int(loop["scan"])] = failure
                 loop["stage"], loop["outcome"] = _WRITE, 0 if failure else SOLVED
+        self._judged |= len(scans.time) > 0
         return columns.with_faults(found, out.faults[: loop["rows"]])
 
     def carry(self, labs: Ints, shifts: Floats, variances: Floats) -> None:
@@ -83,8 +86,9 @@ class SteadyEstimator:
         samples["carried"][labs], samples["faded"][labs] = shifts, variances
 
     def _go_on(self, scans: Scans, out: Columns) -> int:
-        arguments = self._loop, self._solver.problem, scans, out, self._seen, self._own
-        self._kernel = self._kernel or entry(_diagnosed if self._monitor else _plain, *arguments)
+        problem, plain = self._solver.problem, self._horizons.plain
+        arguments = self._loop, problem, scans, out, self._seen, self._own, plain
+        self._kernel = self._kernel or entry(_either, *arguments)
         return run(self._factors, self._kernel, *arguments)
 
     def _choose_line(self) -> None:
@@ -97,7 +101,8 @@ class SteadyEstimator:
         if not self._monitor:
             return None
         w = self._monitor.watch
-        give_verdicts(w, self._verdicts, 1.0)
+        if not self._judged:
+            give_verdicts(w, self._verdicts, 1.0)
         return habits_of(w.specs, w.meters, w.samples["noise"], self._verdicts)
 
     def state(self) -> dict[str, Any]:
@@ -113,9 +118,20 @@ class SteadyEstimator:
         self._solver.restore(state["solver"])
         self._horizons.restore(state["horizons"], moved)
         copy_rows(state["seen"], self._seen, moved)
-        self._loop["warm"] = state["warm"]
+        self._loop["warm"], self._judged = state["warm"], False
         if self._monitor:
             self._monitor.restore(state["diagnosis"], moved)
+
+
+@kernel
+def _either(
+    loops: Records, problem: Problem, scans: Scans, out: Columns, seen: Ints,
+    own: tuple[Watch, Calibration, Records, Bools], plain: tuple[Floats, Ints, Ints, Floats],
+) -> int:  # fmt: skip
+    """An audit runs both loops. Behind one entry, their solver is compiled and loaded once."""
+    if len(own[2]):
+        return _diagnosed(loops, problem, scans, out, seen, own)
+    return _plain(loops, problem, scans, out, seen, plain)
 
 
 @kernel

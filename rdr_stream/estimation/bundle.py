@@ -11,7 +11,7 @@ A kernel may write into a bundle's arrays, but must not return them: it does not
 """
 
 from ctypes import addressof, c_char
-from typing import Any, ClassVar, NoReturn, get_type_hints
+from typing import Any, ClassVar, NoReturn, Self, get_type_hints
 
 import numpy as np
 from numba import from_dtype, types
@@ -57,6 +57,11 @@ class Bundle:
         table = np.zeros(2 * len(cls._slots), np.intp)
         vars(self).update(_table=table, _address=table.ctypes.data)
         return self
+
+    @classmethod
+    def blank(cls) -> Self:
+        """Return one without contents, for a kernel that will not look into it."""
+        return cls.__new__(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._slots:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
+from functools import lru_cache
 from typing import Any, Literal
 
 from rdr_stream.formats.files.layout.names import find_role, is_time_name, role_word, split_unit
@@ -115,6 +116,10 @@ def with_dates(rows: Iterable[Row], column: TimeColumn, tally: Tally) -> Iterato
 
 
 def kind_of(cell: Cell) -> Kind:
+    return _kind_of_text(cell) if isinstance(cell, str) and len(cell) < 80 else _kind_of(cell)
+
+
+def _kind_of(cell: Cell) -> Kind:
     text = text_of(cell)
     if not text:
         return "empty"
@@ -129,6 +134,10 @@ def kind_of(cell: Cell) -> Kind:
     if time_of_day(text) is not None:
         return "clock"
     return "number" if split_amount(text) else "text"
+
+
+_kind_of_text = lru_cache(4096)(_kind_of)
+"""A file's first rows are looked at for their header, their shape and their times in turn."""
 
 
 def column_kind(cells: Sequence[Cell]) -> Kind:
