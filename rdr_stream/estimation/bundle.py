@@ -79,7 +79,7 @@ class Bundle:
         for name in names.split():  # As `__setattr__`, but a small plant has hundreds of these.
             slot, kind = self._slots[name]
             fields[name] = array = np.zeros(length, kind)
-            table[slot] = addressof(c_char.from_buffer(array)) if length else 0
+            table[slot] = addressof(c_char.from_buffer(array.data)) if length else 0
             table[slot + 1] = length
 
     def __reduce__(self) -> NoReturn:

@@ -33,4 +33,4 @@ def elimination_ranks(rows: int, first: Ints, second: Ints) -> Ints:
             heapq.heappush(waiting, (len(links[other]), height[other], other))
     # Any order that keeps to the tree has the same fill. This one takes each row as soon as a sweep
     # through the plant file has passed all below it, so that it works on neighbouring memory.
-    return np.argsort(np.lexsort((rank, latest)))
+    return np.argsort(np.lexsort((rank, np.array(latest))))

@@ -67,7 +67,8 @@ class Imbalance:
 def _sums(table: Floats, groups: Ints, count: int) -> Floats:
     """Add up each row's cells by the groups of their columns."""
     places = groups + count * np.arange(len(table))[:, None]
-    return np.bincount(places.ravel(), table.ravel(), count * len(table)).reshape(len(table), count)
+    sums = np.bincount(places.ravel(), table.ravel(), count * len(table))
+    return np.asarray(sums, float).reshape(len(table), count)
 
 
 def _differential(dynamics: Dynamics, times: Floats, x: Floats) -> Floats:
