@@ -1,6 +1,6 @@
 """The README's `reconcile` command, beside importing the libraries that it cannot do without.
 
-All are programs of their own, with one BLAS thread, and take turns. The best CPU time of each
+All are programs of their own, with one BLAS thread, and take turns. The best CPU time of 15
 counts. The compiled code is cached, and so is Python's bytecode, as in any install.
 """
 
@@ -16,7 +16,12 @@ from benchmarks.harness import Figure, best_times, show
 from benchmarks.release import ROOT
 
 _IMPORTS = "import numpy, scipy.sparse, numba"
-_FLOOR = f"{_IMPORTS}\n@numba.njit(cache=True)\ndef twice(x): return 2 * x\ntwice(1)\n"
+_AWAKE = """
+import gc; gc.disable()
+from numba.core.registry import cpu_target; cpu_target.target_context.refresh()
+from rdr_stream.cli import main; main()
+"""
+"""The command, with the compiler loaded first as numba would have it. `jit` spares us that."""
 
 
 def _children_time() -> float:
@@ -27,15 +32,15 @@ def _children_time() -> float:
 def run() -> list[Figure]:
     example = [ROOT / "examples/steam.toml", ROOT / "examples/steam.csv"]
     command = [Path(sys.executable).with_name("rdr-stream"), "reconcile", *example, "-o", "out.csv"]
+    report = ["--report", "report.html"]
     commands = {
         "": [sys.executable, "-c", _IMPORTS],
-        "The README's example": [*command, "--report", "report.html"],
+        "The README's example": [*command, *report],
         "The same without its report": command,
-        "A program that only calls one line of cached code": [sys.executable, "floor.py"],
+        "With its report, and the compiler": [sys.executable, "-c", _AWAKE, *command[1:], *report],
     }
     env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "floor.py").write_text(_FLOOR)
         options = {"cwd": folder, "env": env, "check": True, "capture_output": True}
         contenders = [partial(subprocess.run, each, **options) for each in commands.values()]
         best_times(*contenders, rounds=1)
