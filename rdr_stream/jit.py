@@ -99,9 +99,9 @@ def entry(function: Function, *arguments: Any) -> Function:
 def _load(function: Any, arguments: tuple[Any, ...]) -> Any:
     """Return the code for arguments like these, from the cache if it is there.
 
-    Before it looks in its cache, numba imports all that it would need to compile. That is a quarter
-    of a short run (benchmarks/start.py), and cached code needs only the allocator. So the compiler
-    is left asleep until it is called for.
+    Before it looks in its cache, numba imports all that it would need to compile. That is over a
+    fifth of a short run (benchmarks/start.py), and cached code needs only the allocator. So the
+    compiler is left asleep until it is called for.
     """
     with collector_paused(), global_compiler_lock:
         context = cpu_target.target_context

@@ -110,7 +110,8 @@ def _hold(b: Box) -> tuple[bool, int]:
             else:
                 miss = x - (b.lower[v] if side < 0 else b.upper[v])
                 b.force[v] += miss / b.softness[v]
-                met &= abs(miss) <= near
+                # The misses of a stopped node add up, and must leave no trace on its last flow.
+                met &= abs(miss) <= (near if abs(miss) > 0.1 * b.error[v] else 0.01 * near)
                 if side * b.force[v] * b.softness[v] < -near:
                     b.side[v], b.force[v] = 0, 0.0
                 elif abs(miss) > max(near, _STIFFEN * b.error[v]):

@@ -10,7 +10,8 @@ from rdr_stream.estimation.descent import BUDGET, LEAST_SQUARES
 from rdr_stream.estimation.sparse.pattern import Pattern
 from rdr_stream.estimation.steady import SteadySolver
 from rdr_stream.plant.load import compile_plant
-from tests.support.windows import window_of
+from tests.support.reference_solvers import imbalance
+from tests.support.windows import noisy_window, random_network, window_of
 
 
 def site(units, method):
@@ -58,6 +59,20 @@ def test_hidden_loops_are_placed_in_a_few_projections_and_add_no_degree_of_freed
     descent.renew_budget()
     assert descent.run(squares.line, squares.factor.x, LEAST_SQUARES)
     assert BUDGET - descent.box.budget[0] < 12
+
+
+@pytest.mark.parametrize("seed", [47, 223, 655, 719])
+def test_a_node_that_the_bounds_stop_keeps_no_trace_of_a_flow(seed):
+    rng = np.random.default_rng(seed)
+    table, truth = random_network(rng, rng.integers(3, 30), 0.7, seed % 5, True)
+    plant = compile_plant(table | {"estimator": {"method": ("ls", "sim", "huber")[seed % 3]}})
+    window = noisy_window(plant, truth, rng)
+    rng.random(len(window.sigma))
+    factors = rng.choice([0, -0.1, 3, 1e3], len(window.sigma))
+    found = SteadySolver(plant).solve(
+        window_of(plant, window.samples * factors[:, None], window.sigma)
+    )
+    assert found.failure is None and imbalance(plant, found.values) < 1e-9
 
 
 def test_a_chain_is_eliminated_without_fill_however_its_rows_are_numbered():
