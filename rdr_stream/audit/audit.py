@@ -152,6 +152,9 @@ class Audit:
                 name: _known(getattr(habits, name)[i]) if habits and count else None
                 for name in ("noise", "lag", "offset", "offset_sigma")
             }
+            for name in ("offset", "offset_sigma"):
+                if abs(learned[name] or math.inf) < _EXACT**0.5 * sigmas[i]:
+                    learned[name] = 0.0  # It is the root of what rounding left of a variance.
             meter = Meter(
                 tag=sensor.tag,
                 variable=variable.name,

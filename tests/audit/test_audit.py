@@ -1,6 +1,7 @@
 """`rdr-stream audit`, against closed forms and the simulator's truth."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -181,3 +182,11 @@ def test_the_habits_of_simulated_meters_are_found(tmp_path):
     assert b["lag"] - a["lag"] == approx(20, rel=0.4)
     assert c["spikes_upward"] == approx(15, abs=7) and c["spikes"] - c["spikes_upward"] <= 1
     assert (a["verdict"], d["verdict"]) == ("credible", "suspect")
+
+
+def test_an_offset_that_is_only_rounding_is_zero():
+    example = [str(Path(__file__).parents[2] / f"examples/steam.{end}") for end in ("toml", "csv")]
+    done = CliRunner().invoke(app, ["audit", *example, "-o", "-", "--trial-scans", "0"])
+    meters = {meter["tag"]: meter for meter in json.loads(done.stdout)["meters"]}
+    assert (meters["FI-301"]["offset"], meters["FI-301"]["offset_sigma"]) == (0, 0)
+    assert meters["FI-201"]["offset"] == approx(3, abs=0.3)
