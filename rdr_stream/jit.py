@@ -99,8 +99,8 @@ def entry(function: Function, *arguments: Any) -> Function:
 def _load(function: Any, arguments: tuple[Any, ...]) -> Any:
     """Return the code for arguments like these, from the cache if it is there.
 
-    Before it looks in its cache, numba imports all that it would need to compile. That is over a
-    fifth of a short run (benchmarks/start.py), and cached code needs only the allocator. So the
+    Before it looks in its cache, numba imports all that it would need to compile. That adds 22% to
+    30% to a short run (benchmarks/start.py), and cached code needs only the allocator. So the
     compiler is left asleep until it is called for.
     """
     with collector_paused(), global_compiler_lock:
