@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rdr_stream.arrays import Ints
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import Plant, entry_columns
 
 MOST_ROUNDS = 32
 
@@ -69,7 +69,7 @@ def _uses(plant: Plant) -> tuple[Ints, Ints]:
     """Return the pairs of a balance or differential equation and a variable that it holds."""
     balances = plant.balances
     rows = balances.indices
-    columns = np.repeat(np.arange(len(balances.lower)), np.diff(balances.indptr))
+    columns = entry_columns(balances)
     if dynamics := plant.dynamics:
         own_rows, own = dynamics.residual.jac_sparsity(0, 0).get_triplet()
         rate_rows, states = dynamics.residual.jac_sparsity(0, 1).get_triplet()

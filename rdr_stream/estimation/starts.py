@@ -7,7 +7,7 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.descent import Horizons
 from rdr_stream.estimation.sparse.pattern import noise
-from rdr_stream.plant.model import Balances, Plant
+from rdr_stream.plant.model import Balances, Plant, entry_columns
 
 _SCATTERS = 0.5, -0.5, 2.0, -2.0
 _SWEEPS = 50
@@ -45,7 +45,7 @@ class Starts:
         self._variable = np.array([sensor.variable for sensor in plant.sensors], np.int64)
         self._guessed = np.zeros(size, bool)
         self._guessed[: len(plant.variables)] = [v.guess is not None for v in plant.variables]
-        self._column = np.repeat(np.arange(size), np.diff(balances.indptr))
+        self._column = entry_columns(balances)
 
         shift = 0.1 * noise(size)
         here = balances.evaluate(self.guess)[1].copy()

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from rdr_stream.arrays import Floats, Ints
 from rdr_stream.plant.expression import Expression
 from rdr_stream.plant.periods import Period
@@ -128,6 +130,11 @@ class Balances(Protocol):
     def symbolic(self) -> Any:
         """Return f as a CasADi function of x."""
         ...
+
+
+def entry_columns(balances: Balances) -> Ints:
+    """Return the column of each of the Jacobian's entries, as `indices` has its row."""
+    return np.repeat(np.arange(len(balances.lower)), np.diff(balances.indptr))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

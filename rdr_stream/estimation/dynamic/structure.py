@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import (
 
 from rdr_stream.arrays import Bools, Ints
 from rdr_stream.estimation.interface import NONREDUNDANT, OBSERVABLE, REDUNDANT, UNOBSERVABLE
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import Plant, entry_columns
 
 
 def switches(plant: Plant) -> dict[int, int]:
@@ -24,7 +24,7 @@ def incidence(plant: Plant) -> sparse.csr_array:
     assert plant.dynamics is not None
     balances, residual = plant.balances, plant.dynamics.residual
     count, size = len(balances.names), len(balances.lower)
-    rows, columns = [balances.indices], [np.repeat(np.arange(size), np.diff(balances.indptr))]
+    rows, columns = [balances.indices], [entry_columns(balances)]
     for which, places in enumerate((np.arange(size), np.array(plant.dynamics.states))):
         row, column = np.array(residual.jac_sparsity(0, which).get_triplet(), np.int64)
         rows.append(count + row)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
-from rdr_stream.plant.model import Dynamics, Plant
+from rdr_stream.plant.model import Dynamics, Plant, entry_columns
 from rdr_stream.web.report.buckets import ratio
 
 
@@ -24,8 +24,7 @@ class Imbalance:
         self.names = [plant.balances.names[row] for row in self._equalities]
         self.names += plant.dynamics.names if plant.dynamics else ()
         self._measures = np.array([sensor.variable for sensor in plant.sensors])
-        starts = plant.balances.indptr
-        self._columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        self._columns = entry_columns(plant.balances)
 
     def raw_states(self, measured: Floats, reconciled: Floats) -> Floats:
         """Give each variable the mean of its readings, or its reconciled value if it has none."""

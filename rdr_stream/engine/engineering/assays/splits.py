@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import Plant, entry_columns
 
 _SURE, _SLIGHT = 1e3, 1e-2
 """Weights beside that of a flow's split: of a node's balance, and of a flow's staying as it was."""
@@ -43,7 +43,7 @@ class Splits:
             rows = [balances.names.index(f"{nodes[k].name}.{name}") for k in own]
             shares = [numbers.get(f"{plant.variables[v].name}.{name}", -1) for v in streams]
             self._components.append(_Component(*map(np.array, (own, rows, shares))))
-        columns = np.repeat(np.arange(len(balances.lower)), np.diff(balances.indptr))
+        columns = entry_columns(balances)
         (self._entries,) = np.isin(columns, streams).nonzero()
         self._cells = (
             balances.indices[self._entries],

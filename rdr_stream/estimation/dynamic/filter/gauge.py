@@ -7,7 +7,7 @@ from rdr_stream.estimation.dynamic.filter.equations import Equations
 from rdr_stream.estimation.dynamic.filter.gaussian import Gaussian, given, lengths, within
 from rdr_stream.estimation.dynamic.filter.implicit import Unsolvable
 from rdr_stream.estimation.starts import starting_point
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import Plant, entry_columns
 
 _UNKNOWN = 1e6
 """In scales: the doubt about a state or an input of which nothing is known. It is finite so that a
@@ -33,7 +33,7 @@ class Gauge:
         self._free = np.r_[equations.states, equations.inputs, equations.constants]
         self._bounded = np.flatnonzero(np.isfinite([equations.lower, equations.upper]).any(axis=0))
         self._roots = np.arange(equations.size) >= equations.size - plant.balances.roots
-        self._columns = np.repeat(np.arange(equations.size), np.diff(plant.balances.indptr))
+        self._columns = entry_columns(plant.balances)
 
     def rescale(self, variables: Ints, sigmas: Floats, pace: float) -> None:
         """Give what is not measured the least change that one of its equations would notice."""
