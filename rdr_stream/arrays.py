@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Places = NDArray[np.uint32]
+"""Indices for hot loops. numba tests a signed one for being negative at every use."""
 Bools = NDArray[np.bool_]
 Codes = NDArray[np.int8]
 Records = Any

@@ -131,10 +131,11 @@ def _place(ls: LeastSquares, sensor: int, k: int) -> int:
     Balances that unmeasured variables link are one place.
     """
     p, column = ls.layout.pattern, ls.layout.column[sensor]
-    entry = p.column_start[column] + k - 1
-    if k == 0 or ls.factor.open[p.row[entry]]:
-        return len(ls.factor.open) + column
-    return ls.factor.cluster[p.row[entry]]
+    if k > 0:
+        row = p.row[p.column_start[column] + k - 1]
+        if not ls.factor.open[row]:
+            return ls.factor.cluster[row]
+    return len(ls.factor.open) + column
 
 
 @kernel

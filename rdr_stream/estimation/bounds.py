@@ -70,7 +70,8 @@ def confine(b: Box, again: bool) -> tuple[bool, int]:
     for v in range(len(b.x)):
         if not again:
             b.x[v], b.force[v], b.side[v] = b.target[v], 0.0, 0
-        b.softness[v] = (_STIFFEN * b.scale[v]) ** 2
+        else:  # The bounds that are still held start softly again.
+            b.softness[v] = (_STIFFEN * b.scale[v]) ** 2
     _solve_model(b)
     for v in range(len(b.x)):
         if not again:

@@ -26,16 +26,17 @@ from numba.extending import (
     typeof_impl,
     unbox,
 )
+from numpy.typing import NDArray
 
-from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.arrays import Bools, Floats, Ints, Places
 from rdr_stream.jit import note_compiled
 
-_DTYPES: dict[Any, str] = {Floats: "float64", Ints: "int64", Bools: "bool"}
+_DTYPES: dict[Any, str] = {Floats: "float64", Ints: "int64", Places: "uint32", Bools: "bool"}
 note_compiled(__name__)
 
 
 class Bundle:
-    """Subclasses annotate their fields as `Floats`, `Ints`, `Bools`, as bundles, or as
+    """Subclasses annotate their fields as `Floats`, `Ints`, `Places`, `Bools`, as bundles, or as
     `Annotated[Records, some records of that type]`. All arrays are flat."""
 
     _table: Ints
@@ -55,7 +56,7 @@ class Bundle:
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         self = super().__new__(cls)
         table = np.zeros(2 * len(cls._slots), np.intp)
-        vars(self).update(_table=table, _address=table.ctypes.data)
+        vars(self).update(_table=table, _address=_address(table))
         return self
 
     @classmethod
@@ -67,23 +68,30 @@ class Bundle:
         if name in self._slots:
             slot, kind = self._slots[name]
             if isinstance(kind, np.dtype):
-                value = np.require(value, kind, ["C", "W"])
-                self._table[slot], self._table[slot + 1] = value.ctypes.data, value.size
+                value = np.asanyarray(value, kind, "C")
+                value = value if value.flags.writeable else value.copy()
+                self._enter(slot, value)
             else:
                 self._table[slot] = value._address
         vars(self)[name] = value
 
     def allocate(self, length: int, names: str) -> None:
         """Give each of the fields, named with spaces between, an array of zeros."""
-        table, fields = self._table, vars(self)
-        for name in names.split():  # As `__setattr__`, but a small plant has hundreds of these.
+        for name in names.split():
             slot, kind = self._slots[name]
-            fields[name] = array = np.zeros(length, kind)
-            table[slot] = addressof(c_char.from_buffer(array.data)) if length else 0
-            table[slot + 1] = length
+            vars(self)[name] = array = np.zeros(length, kind)
+            self._enter(slot, array)
+
+    def _enter(self, slot: int, array: NDArray[Any]) -> None:
+        self._table[slot], self._table[slot + 1] = _address(array), array.size
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a copy would keep the original's addresses: use state() and restore()")
+
+
+def _address(array: NDArray[Any]) -> int:
+    """A small plant has hundreds of arrays, and `ctypes.data` takes several times as long."""
+    return addressof(c_char.from_buffer(array.data)) if array.size else 0
 
 
 def _kind(hint: Any) -> Any:

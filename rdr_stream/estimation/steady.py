@@ -23,7 +23,7 @@ from rdr_stream.estimation.losses import HUBER_C, LOSSES, Loss
 from rdr_stream.estimation.nonlinear.sqp import NonlinearSolver
 from rdr_stream.estimation.nonlinear.standstill import refresh
 from rdr_stream.estimation.sparse.factor import DROPPED, INVERTED, PROGRESS, copy, run
-from rdr_stream.estimation.sparse.layout import Layout, Linearisation, linearise
+from rdr_stream.estimation.sparse.layout import Linearisation, layout_of, linearise
 from rdr_stream.estimation.sparse.projection import CONTRADICTED, unclosed_row
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.jit import entry, kernel
@@ -100,7 +100,7 @@ class Problem(Bundle):
 
 class SteadySolver:
     def __init__(self, plant: Plant) -> None:
-        self._layout = Layout(plant)
+        self._layout = layout_of(plant)
         self._line = Linearisation(self._layout)
         self.problem = problem = Problem(plant, self._line)
         self.factors = [problem.squares.factor, problem.descent.box.factor]

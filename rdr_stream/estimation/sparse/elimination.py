@@ -29,7 +29,7 @@ from rdr_stream.estimation.sparse.factor import (
 from rdr_stream.estimation.sparse.scaling import choose_spreads, equilibrate, find_clusters
 from rdr_stream.jit import kernel
 
-END = 2**62
+END = 2**32 - 1
 """Ends a column's list. It compares above every entry's number."""
 _ZERO = 1e-10  # A pivot this small against the terms that made it is taken for rounding.
 

@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rdr_stream.arrays import Bools, Floats, Ints
+from rdr_stream.arrays import Bools, Floats, Ints, Places
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.sparse.pattern import Pattern
 from rdr_stream.jit import kernel
@@ -56,20 +56,20 @@ class Factor(Bundle):
     spread: Floats
     """The finite D in use."""
     row_spread: Floats
-    cluster: Ints
+    cluster: Places
     """For each row, one that stands for all those that unmeasured columns link to it."""
 
     # L, row by row. Its columns are linked lists, because they grow while the order is chosen.
-    sequence: Ints
+    sequence: Places
     position: Ints
     """The unknowns in their order, and each one's place in it: -1 if it is open or dependent."""
     begin: Ints
-    owner: Ints
-    partner: Ints
+    owner: Places
+    partner: Places
     entry: Floats
-    first: Ints
-    last: Ints
-    below: Ints
+    first: Places
+    last: Places
+    below: Places
     reciprocal: Floats
     """Of each unknown's pivot."""
     factorised: Floats
@@ -89,9 +89,9 @@ class Factor(Bundle):
     terms: Floats
     logs: Floats
     stale: Bools
-    touched: Ints
+    touched: Places
     mark: Ints
-    stack: Ints
+    stack: Places
 
     def __init__(self, pattern: Pattern) -> None:
         rows, columns, entries = pattern.rows, pattern.columns, len(pattern.row)

@@ -9,14 +9,16 @@ The plant's own come first. More are added, so that variances stay diagonal and 
 - So would a balance of very many variables. It is cut into a tree of unmeasured subtotals.
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
-from rdr_stream.arrays import Floats, Ints
+from rdr_stream.arrays import Floats, Ints, Places
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.sparse.factor import copy
 from rdr_stream.estimation.sparse.pattern import Pattern
 from rdr_stream.jit import kernel
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import Balances, Plant
 
 _LONG = 48
 _PIECE = 8
@@ -24,8 +26,8 @@ _PIECE = 8
 
 class Layout(Bundle):
     pattern: Pattern
-    variable: Ints
-    column: Ints
+    variable: Places
+    column: Places
     """Each sensor's variable, and the column that takes its readings."""
     pair_first: Ints
     pair_second: Ints
@@ -53,9 +55,9 @@ class Layout(Bundle):
 
         draft = _Draft(len(balances.names), balances.indptr, balances.indices)
         ties = {}
-        for sensor in np.union1d(self.pair_first, self.pair_second):
+        for sensor in sorted({sensor for pair in pairs for sensor in (pair.first, pair.second)}):
             ties[sensor] = draft.rows
-            self.column[sensor] = draft.add_copy(self.variable[sensor])
+            self.column[sensor] = draft.add_copy(self.variable.item(sensor))
         shared = [draft.add_pair(ties[pair.first], ties[pair.second]) for pair in pairs]
         self.pair_column = np.array(shared, np.int64)
         draft.cut_long_columns()
@@ -78,6 +80,18 @@ class Layout(Bundle):
             variable = self.origin[p.column[p.by_row[p.row_start[row]]]]
             row = self.balance[p.row[self.origin[p.column] == variable]].min()
         return self.names[min(row, len(self.names) - 1)]
+
+
+_layouts: WeakKeyDictionary[Balances, tuple[object, Layout]] = WeakKeyDictionary()
+
+
+def layout_of(plant: Plant) -> Layout:
+    """A layout never changes, so the many solvers that an audit makes of one plant share it."""
+    rest = len(plant.nodes), [sensor.variable for sensor in plant.sensors], plant.correlations
+    known = _layouts.get(plant.balances)
+    if known is None or known[0] != rest:
+        known = _layouts[plant.balances] = rest, Layout(plant)
+    return known[1]
 
 
 class _Draft:

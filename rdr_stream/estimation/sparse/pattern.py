@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rdr_stream.arrays import Floats, Ints
+from rdr_stream.arrays import Floats, Ints, Places
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.sparse.ordering import elimination_ranks
 
@@ -12,43 +12,47 @@ PROBES = 3
 class Pattern(Bundle):
     """The pattern of J and of J D J' for a diagonal D. It never changes, so factors share it."""
 
-    column_start: Ints
-    row: Ints
-    column: Ints
+    column_start: Places
+    row: Places
+    column: Places
     """Each entry's place. Entries are numbered column by column."""
-    row_start: Ints
-    by_row: Ints
+    row_start: Places
+    by_row: Places
     order: Ints
     last_row: Ints
     """Each column's, in that order."""
-    product_start: Ints
-    product_own: Ints
-    product_earlier: Ints
+    product_start: Places
+    product_own: Places
+    product_earlier: Places
     """For each row, the pairs of an entry of its own and one of an earlier row in its column."""
     noise: Floats
     """Fixed random numbers, for probing what the structure allows."""
 
-    def __init__(self, rows: int, indptr: Ints, indices: Ints) -> None:
+    def __init__(self, rows: int, indptr: Ints, row: Ints) -> None:
         self.rows, self.columns = rows, len(indptr) - 1
-        self.column_start, self.row = indptr, indices
-        lengths = np.diff(self.column_start)
-        self.column = np.repeat(np.arange(self.columns), lengths)
-        self.by_row = np.argsort(self.row, kind="stable")
-        self.row_start = np.searchsorted(self.row[self.by_row], np.arange(rows + 1))
+        lengths = np.diff(indptr)
+        column, by_row = np.repeat(np.arange(self.columns), lengths), np.argsort(row, kind="stable")
+        row_start = np.searchsorted(row[by_row], np.arange(rows + 1))
+        self.column_start, self.row, self.column = _places(indptr), _places(row), _places(column)
+        self.row_start, self.by_row = _places(row_start), _places(by_row)
 
-        partners = lengths[self.column[self.by_row]]
-        own = np.repeat(self.by_row, partners)
+        partners = lengths[column[by_row]]
+        own = np.repeat(by_row, partners)
         within = np.arange(len(own)) - np.repeat(np.cumsum(partners) - partners, partners)
-        other = self.column_start[self.column[own]] + within
-        rank = elimination_ranks(rows, self.row[own], self.row[other])
+        other = indptr[column[own]] + within
+        rank = elimination_ranks(rows, row[own], row[other])
         self.order = np.argsort(rank)
         latest = np.zeros(self.columns, np.int64)
-        np.maximum.at(latest, self.column, rank[self.row])
+        np.maximum.at(latest, column, rank[row])
         self.last_row = self.order[latest] if rows else latest
-        earlier = rank[self.row[other]] < rank[self.row[own]]
-        self.product_own, self.product_earlier = own[earlier], other[earlier]
-        self.product_start = np.searchsorted(self.row[self.product_own], np.arange(rows + 1))
+        earlier = rank[row[other]] < rank[row[own]]
+        self.product_own, self.product_earlier = _places(own[earlier]), _places(other[earlier])
+        self.product_start = _places(np.searchsorted(row[own[earlier]], np.arange(rows + 1)))
         self.noise = noise(PROBES * self.columns + rows)
+
+
+def _places(indices: Ints) -> Places:
+    return indices.astype(np.uint32)
 
 
 def noise(size: int, seed: int = 0) -> Floats:

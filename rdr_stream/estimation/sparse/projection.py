@@ -65,15 +65,14 @@ def _project(f: Factor, target: Floats, rhs_share: float, forced: int) -> None:
 @kernel
 def _imbalance(f: Factor, x: Floats, rhs_share: float) -> None:
     """Put each row's residual in `vector`, and the size of its terms in `terms`."""
-    p, vector, terms, jacobian = f.pattern, f.vector, f.terms, f.jacobian
-    for i in range(len(terms)):
-        vector[i] = -rhs_share * f.rhs[i]
-        terms[i] = abs(vector[i])
-    row, column = p.row, p.column
-    for e in range(len(row)):
-        term = jacobian[e] * x[column[e]]
-        vector[row[e]] += term
-        terms[row[e]] += abs(term)
+    p = f.pattern
+    for i in range(len(f.terms)):
+        residual = -rhs_share * f.rhs[i]
+        size = abs(residual)
+        for at in range(p.row_start[i], p.row_start[i + 1]):
+            term = f.jacobian[p.by_row[at]] * x[p.column[p.by_row[at]]]
+            residual, size = residual + term, size + abs(term)
+        f.vector[i], f.terms[i] = residual, size
 
 
 @kernel
