@@ -136,7 +136,7 @@ def _cascade(
     for j in range(2 * m):
         for k in range(2 * m + 1):
             normal[j, k] *= keep
-    means, differences = np.empty((m, 3)), np.empty((m, 3))
+    means, differences = np.empty((m, 3)), np.empty((3, m))
     for slot in range(_MEANS):
         number = (w.plant[0].rounds - EPOCH) // _SHORTEST + slot
         for j in range(m):
@@ -148,8 +148,8 @@ def _cascade(
                 waiting = sensors[members[j]].waiting
                 for part in range(3):
                     difference = means[j, part] - waiting[scale, part]
-                    differences[j, part] = difference if information[j, j] > 0 else 0.0
-                    usable &= math.isfinite(differences[j, part])
+                    differences[part, j] = difference if information[j, j] > 0 else 0.0
+                    usable &= math.isfinite(differences[part, j])
                     waiting[scale, part] = means[j, part]
                     means[j, part] -= second * difference / 2 if second else 0.0
             if not second:
@@ -164,16 +164,19 @@ def _regress(
     differences: Floats, scale: int,
 ) -> None:  # fmt: skip
     m, worth = len(members), (_SHORTEST << scale) / 2
-    left, squares, degrees = np.empty(m), 0.0, 0.0
+    levels, rates, deviations = differences[_LEVEL], differences[_RATE], differences[_DEVIATION]
+    left, scores, pull, squares, degrees = np.empty(m), np.zeros(m), np.zeros(m), 0.0, 0.0
     for j in range(m):
-        meter, d = w.meters[members[j]], differences[j]
-        left[j] = d[_DEVIATION] - meter.gain * d[_LEVEL] - meter.lag * d[_RATE]
+        meter = w.meters[members[j]]
+        left[j] = deviations[j] - meter.gain * levels[j] - meter.lag * rates[j]
         degrees += w.weights[members[j]] * information[j, j] if information[j, j] > 0 else 0.0
+        for k in range(m):
+            scores[k] += information[j, k] * left[j]
+            pull[k] += information[j, k] * deviations[j]
     if degrees < 0.5:
         return
     for j in range(m):
-        for k in range(m):
-            squares += worth * left[j] * information[j, k] * left[k]
+        squares += worth * left[j] * scores[j]
     keep = 1 - 1 / _MEANS
     block.squares[scale] = keep * block.squares[scale] + squares
     block.degrees[scale] = keep * block.degrees[scale] + degrees
@@ -186,15 +189,12 @@ def _regress(
     weight = worth / max(scatter, squares / degrees / 4)
     block.terms += 1
     for j in range(m):
-        pull = 0.0
-        for k in range(m):
-            pull += information[j, k] * differences[k, _DEVIATION]
         for first in range(2):
-            row, x = normal[first * m + j], weight * differences[j, first]
-            row[2 * m] += x * pull
+            row, x = first * m + j, weight * differences[first, j]
+            normal[row, 2 * m] += x * pull[j]
             for k in range(m if x else 0):
-                row[k] += x * information[j, k] * differences[k, _LEVEL]
-                row[m + k] += x * information[j, k] * differences[k, _RATE]
+                normal[row, k] += x * information[j, k] * levels[k]
+                normal[row, m + k] += x * information[j, k] * rates[k]
 
 
 @kernel
