@@ -11,11 +11,12 @@ from rdr_stream.arrays import Floats, Ints
 from rdr_stream.audit.outcome import LeftOut, Meter, Outcome, Verdict
 from rdr_stream.audit.patterns import Patterns, Spikes
 from rdr_stream.audit.rounds import rounds
-from rdr_stream.audit.trial import Misses, StatedSigmas, Stretch, Trial
+from rdr_stream.audit.trial import Misses, Stretch, Trial
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.reading import Readings
 from rdr_stream.engine.result import VARIABLE_CLASSES
 from rdr_stream.engine.results import Results
+from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.plant.model import Plant
 
 WIDENED = 1.1
@@ -64,7 +65,7 @@ class Audit:
         self._suspected = np.zeros(sensors)
         self._sums, self._counts = np.zeros((2, 3, sensors))
         """Of the levels, the widenings, and the readings that are far off."""
-        self._sigmas = StatedSigmas(plant)
+        self._sigmas = SigmaModel(plant)
         self._times: list[Ints] = [np.zeros(0, np.int64)]
         self._measured: list[Floats] = [np.zeros((0, sensors))]
         self._end = math.inf
@@ -152,9 +153,6 @@ class Audit:
                 name: _known(getattr(habits, name)[i]) if habits and count else None
                 for name in ("noise", "lag", "offset", "offset_sigma")
             }
-            for name in ("offset", "offset_sigma"):
-                if abs(learned[name] or math.inf) < _EXACT**0.5 * sigmas[i]:
-                    learned[name] = 0.0  # It is the root of what rounding left of a variance.
             meter = Meter(
                 tag=sensor.tag,
                 variable=variable.name,

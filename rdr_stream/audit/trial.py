@@ -18,6 +18,7 @@ from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.reading import Readings
 from rdr_stream.engine.reconciler import Reconciler
 from rdr_stream.engine.results import Results
+from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.plant.model import Plant
 
 Z95 = 1.959964
@@ -42,16 +43,6 @@ class Misses(NamedTuple):
 
     ours: Floats
     classical: Floats
-
-
-class StatedSigmas:
-    def __init__(self, plant: Plant) -> None:
-        stated = [(sensor.sigma, sensor.share, sensor.offset) for sensor in plant.sensors]
-        self._floors, self._shares, self._zeros = np.array(stated).T
-
-    def at(self, levels: Floats) -> Floats:
-        """The last axis runs over the sensors."""
-        return np.fmax(self._floors, self._shares * np.abs(levels - self._zeros))
 
 
 def classical(plant: Plant) -> Plant:
@@ -79,7 +70,7 @@ class Trial:
     def left_out(self, advance: Callable[[int], None]) -> Iterator[tuple[int, LeftOut, Misses]]:
         """Yield each sensor's outcome. One that the others cannot predict has none."""
         readings = self._fresh_readings()
-        stated = StatedSigmas(self._plants[0]).at(readings)
+        stated = SigmaModel(self._plants[0]).at(readings)
         for sensors in self._rounds:
             values, sigmas = self._estimates(sensors, self._variables[sensors], advance)
             misses = readings[:, sensors] - values
@@ -100,7 +91,7 @@ class Trial:
         for side in range(self._sides):
             kept = [each[side] for each in self._twins if side < len(each)]
             sides.append(
-                self._estimates(np.setdiff1d(range(len(sensors)), kept), variables, advance)
+                self._estimates(np.delete(np.arange(len(sensors)), kept), variables, advance)
             )
         for place, each in enumerate(self._twins):
             for first, second in combinations(range(len(each)), 2):

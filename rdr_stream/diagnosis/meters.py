@@ -16,6 +16,8 @@ from rdr_stream.plant.model import Plant
 
 QUIETEST = 0.03**2
 """No meter is taken to be quieter than this, however still its readings are."""
+_WHOLE = 1 - 1e-12
+"""A share of the variance that is all of it, but for rounding."""
 _EVIDENT = 6.0
 """The log likelihood ratio at which the noise is no longer taken to be the whole sigma."""
 _WILDEST = 9.0
@@ -106,7 +108,7 @@ def noise_share(spec: Records, meter: Records, level: float) -> float:
 
 @kernel
 def standing_share(meter: Records, noise: float) -> float:
-    return max(1 - noise, 0.0) + meter.excess
+    return (1 - noise if noise < _WHOLE else 0.0) + meter.excess
 
 
 @kernel

@@ -8,6 +8,7 @@ from rdr_stream.arrays import Bools, Floats
 from rdr_stream.engine.estimator import Estimates, Scans
 from rdr_stream.engine.pipeline import new_estimator
 from rdr_stream.estimation.interface import UNOBSERVABLE
+from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.plant.model import Plant
 
 
@@ -23,11 +24,7 @@ class Classical:
         self._estimator, self._scans = new_estimator(self._plant), 0
         self._first_hidden = len(plant.nodes)
         self._switched = [v for v, variable in enumerate(plant.variables) if variable.zero_when]
-
-    def sigmas(self, readings: Floats) -> Floats:
-        sizes = [(sensor.sigma, sensor.share, sensor.offset) for sensor in self._plant.sensors]
-        floor, share, offset = np.array(sizes).T
-        return np.maximum(floor, share * np.abs(readings - offset))
+        self.sigmas = SigmaModel(plant).at
 
     def solve(self, readings: Floats, stopped: Bools) -> Estimates:
         """A reading of NaN is left out. `stopped` tells the variables whose `zero_when` holds.
