@@ -6,7 +6,7 @@ import numpy as np
 
 from rdr_stream.arrays import Floats
 from rdr_stream.diagnosis import changes, faults
-from rdr_stream.diagnosis.frozen import at_rest
+from rdr_stream.diagnosis.frozen import at_rest, is_stuck
 from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING, RECENT, smallest_fault
 from rdr_stream.diagnosis.meters import sigma_of, standing_share, trusted
 from rdr_stream.diagnosis.motion import NEWEST
@@ -174,9 +174,8 @@ def accuse(
         w.faults[j].likely, belief[j] = belief[j] > doubtful, -math.inf
         w.faults[last].following, last = j, j
     if first < n:
-        repeats, s = w.repeats[first], w.samples[first]
-        stuck = repeats.run >= LASTING and repeats.changes > 0 and not w.specs[first].holds
-        repeats.frozen |= certain and stuck and not at_rest(w.specs[first], s.raw, s.sigma)
+        r = w.repeats[first]
+        r.frozen |= certain and is_stuck(r, w.specs[first], w.samples[first].sigma, LASTING)
         start_afresh(w, first)
     return first
 

@@ -37,6 +37,13 @@ def at_rest(spec: Records, reading: float, sigma: float) -> bool:
 
 
 @kernel
+def is_stuck(r: Records, spec: Records, sigma: float, samples: int) -> bool:
+    """Whether a meter that used to change has held still for so long, with no reason to."""
+    excused = spec.holds or spec.lab or at_rest(spec, r.reading, sigma)
+    return r.run >= samples and r.changes > 0 and not excused
+
+
+@kernel
 def note_gap(r: Records, reading: float, intervals: float) -> None:
     """A polled tag that misses a turn has moved further for it. One behind a deadband has not."""
     r.skips |= intervals > 1.5 and r.changes > 0 and abs(reading - r.reading) < 1.5 * r.finest

@@ -9,6 +9,7 @@ from rdr_stream.diagnosis import changes, faults, motion, sifting, spikes
 from rdr_stream.diagnosis.frozen import (
     at_rest,
     coarseness,
+    is_stuck,
     note_gap,
     waits_for_change,
     watch_repeats,
@@ -313,8 +314,7 @@ def _follow_fault(w: Watch, cause: int) -> None:
         over = not faults.goes_on(f, f.amount + s.deviation, np.empty(RECENT))
         # The error has grown ever since the reading last changed: the plant moved, and it did not.
         r = w.repeats[cause]
-        stuck = r.run >= f.age and r.changes > 0 and not (spec.holds or spec.lab)
-        r.frozen |= f.kind == faults.DRIFT and stuck and not at_rest(spec, s.raw, s.sigma)
+        r.frozen |= f.kind == faults.DRIFT and is_stuck(r, spec, s.sigma, f.age)
         # A change that has left the meter within its sigma becomes its offset in the end.
         offset = f.amount + offset_of(spec, meter, s.estimate, s.sigma)
         if f.age > LIFETIME and offset**2 < 4 * (s.sigma**2 - s.noise) and not over:

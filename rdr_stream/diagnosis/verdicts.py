@@ -35,9 +35,8 @@ def give_verdicts(w: Watch, verdicts: Records, efficiency: float) -> None:
         spec, meter, track, s, v = w.specs[i], w.meters[i], w.tracks[i], w.samples[i], verdicts[i]
         sigma, share = sigma_of(spec, track.location), noise_share(spec, meter, track.location)
         if track.best and not s.information > 0:
-            share = max(
-                share * (1 - w.gains[track.best]), QUIETEST
-            )  # Alone, its jitter is mostly the process's.
+            # Alone, its jitter is mostly the process's.
+            share = max(share * (1 - w.gains[track.best]), QUIETEST)
         noise, standing = share * sigma**2, standing_share(meter, share) * sigma**2
         # The location of one or two samples is their mean, and loses no efficiency.
         averaged = track.averaged / (efficiency if w.counts[i] > 2 and not track.best else 1.0)

@@ -15,7 +15,7 @@ from rdr_stream.engine.result import SENSOR_STATES, STATUSES
 from rdr_stream.engine.results import Results
 from rdr_stream.estimation.interface import OBSERVABLE
 from rdr_stream.jit import kernel
-from rdr_stream.plant.model import Plant
+from rdr_stream.plant.model import Plant, entry_columns
 from rdr_stream.plant.signals import UNKNOWN
 
 _OFF = SENSOR_STATES.index("off")
@@ -113,7 +113,7 @@ def _near(plant: Plant, variable: int) -> list[int]:
     if plant.dynamics:
         return []
     balances, reached = plant.balances, np.array([variable])
-    columns = np.repeat(np.arange(len(balances.lower)), np.diff(balances.indptr))
+    columns = entry_columns(balances)
     while True:
         rows = balances.indices[np.isin(columns, reached)]
         before, reached = reached, np.union1d(reached, columns[np.isin(balances.indices, rows)])
