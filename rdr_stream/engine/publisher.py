@@ -46,10 +46,8 @@ class Publisher:
             scans.live, newest, found.warm, found.values, found.sigmas, found.classes,
             found.statistic, found.dof, status,
         )  # fmt: skip
-        _blank_sensors(
-            scans.live, newest, found.locations, found.offsets, found.offset_sigmas,
-            found.widenings, states,
-        )  # fmt: skip
+        if not scans.live.all():
+            _blank_sensors(~scans.live, newest, found, states)
         outliers = _gather_outliers(
             scans.start, scans.sensors, scans.times, scans.values, found.residuals, found.outliers,
             states,
@@ -118,6 +116,13 @@ class Publisher:
         self._faults = msgspec.convert(state["faults"], list[Fault])
 
 
+def _blank_sensors(out: Bools, newest: Floats, found: Estimates, states: Codes) -> None:
+    for column in (found.locations, found.offsets, found.offset_sigmas, found.widenings):
+        column[out] = math.nan
+    lost = out & np.isinf(newest)
+    states[lost], newest[lost] = np.where(newest[lost] == BAD, _BAD, _STALE), math.nan
+
+
 def _identity(fault: Fault) -> tuple[str, frozenset[str]]:
     return fault.kind, frozenset(fault.suspects)
 
@@ -151,20 +156,6 @@ def _judge_scans(  # noqa: PLR0913
                 classes[s, v] = UNOBSERVABLE
             if unsolved or classes[s, v] == UNOBSERVABLE:
                 values[s, v] = sigmas[s, v] = math.nan
-
-
-@kernel
-def _blank_sensors(
-    live: Bools, newest: Floats, locations: Floats, offsets: Floats, offset_sigmas: Floats,
-    widenings: Floats, states: Codes,
-) -> None:  # fmt: skip
-    for s in range(len(live)):
-        for i in range(live.shape[1]):
-            if not live[s, i]:
-                locations[s, i] = offsets[s, i] = offset_sigmas[s, i] = widenings[s, i] = math.nan
-                if math.isinf(newest[s, i]):
-                    states[s, i] = _BAD if newest[s, i] == BAD else _STALE
-                    newest[s, i] = math.nan
 
 
 @kernel

@@ -3,8 +3,9 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
+
+import msgspec
 
 from rdr_stream.plant.steam.catalogue import STEAM, Side
 
@@ -26,29 +27,25 @@ FUNCTIONS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Symbol:
+class Symbol(msgspec.Struct, frozen=True):
     """A variable, or with `rate` its derivative."""
 
     index: int
     rate: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Sum:
+class Sum(msgspec.Struct, frozen=True):
     """Weighted terms. Sums and products are flat, so that a long one is not deep."""
 
     terms: tuple[tuple[float, "Expression"], ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Product:
+class Product(msgspec.Struct, frozen=True):
     factors: tuple["Expression", ...]
     divisors: tuple["Expression", ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Table:
+class Table(msgspec.Struct, frozen=True):
     """Straight lines between points, and beyond the ends. x rises."""
 
     x: tuple[float, ...]
@@ -60,8 +57,7 @@ class Table:
         return self.y[k - 1] + share * (self.y[k] - self.y[k - 1])
 
 
-@dataclass(frozen=True, slots=True)
-class Call:
+class Call(msgspec.Struct, frozen=True):
     """One of FUNCTIONS or STEAM, a table, or "der"."""
 
     name: str

@@ -2,11 +2,11 @@
 
 import math
 import re
-from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from typing import Annotated, Self
 from zoneinfo import ZoneInfo, available_timezones
 
+import msgspec
 from pydantic import AfterValidator, PlainValidator, WithJsonSchema
 
 from rdr_stream.errors import did_you_mean
@@ -70,8 +70,7 @@ class PeriodTable(Keys):
     """The clock that it follows, such as "Europe/Berlin"."""
 
 
-@dataclass(frozen=True, slots=True)
-class Period:
+class Period(msgspec.Struct, frozen=True):
     """It follows the wall clock, so a day may last 23 or 25 hours. One of an hour or less keeps
     its length instead: the hour that autumn repeats is two periods."""
 

@@ -7,6 +7,8 @@ negative. An unknown s >= 0 with s * s = P1 - P2 says the same, and has both eve
 from collections.abc import Sequence
 from dataclasses import replace
 
+import msgspec
+
 from rdr_stream.plant.equations import Row
 from rdr_stream.plant.expression import Call, Expression, Product, Sum, Symbol, symbols
 
@@ -38,7 +40,7 @@ class Roots:
             case Call("sqrt", (under,)) | Call("pow", (under, 0.5)) if self._is_unsafe(under):
                 return self._unknown(self._rewrite(under, name), name)
             case Call(function, arguments) if function != "der":
-                return replace(expression, arguments=each(arguments))
+                return msgspec.structs.replace(expression, arguments=each(arguments))
         return expression
 
     def _is_unsafe(self, under: Expression) -> bool:

@@ -6,10 +6,10 @@ the most, and a condition holds only if it would whatever the unknown signals we
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
 
+import msgspec
 import numpy as np
 
 from rdr_stream.arrays import Bools, Floats
@@ -45,8 +45,7 @@ def read_state(value: object) -> float | None:
     return None
 
 
-@dataclass(frozen=True, slots=True)
-class Signal:
+class Signal(msgspec.Struct, frozen=True):
     name: str
     tag: str
     stale_after: float
@@ -54,8 +53,7 @@ class Signal:
     description: str | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Condition:
+class Condition(msgspec.Struct, frozen=True):
     operator: Literal["and", "or", "not"]
     parts: tuple["Condition | int", ...]
     """A number is a signal's place in the plant."""

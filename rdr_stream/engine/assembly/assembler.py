@@ -45,6 +45,9 @@ from rdr_stream.times import LATEST
 
 _MARKS = (math.nan, UNCERTAIN, BAD, LOST)
 """By the number of a quality. A good reading has none."""
+_NO_READINGS = Readings(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, np.int8))
+_START, _ADD, _CLOSE, _SILENCE, _FLUSH = range(5)
+_Log = tuple[Ints, Ints, Ints, Ints, Floats, int, Records, bool]
 
 
 class Assembled(NamedTuple):
@@ -58,31 +61,28 @@ class Assembler:
     def __init__(self, plant: Plant) -> None:
         self._memory = Memory(plant)
         self.buffer = self._memory.buffer
-        _act(self.buffer, _START)
+        self._run(_START)
 
     def add(self, readings: Readings) -> Assembled:
         self._memory.reserve(len(readings.tags))
         self.buffer = self._memory.buffer
-        _add_block(self.buffer, *readings)
-        return self._collect()
+        return self._run(_ADD, readings)
 
     def close(self) -> Assembled:
-        _act(self.buffer, _CLOSE)
-        return self._collect()
+        return self._run(_CLOSE)
 
     def drain(self, quiet: float | None) -> Assembled:
         """Close the scans that have waited out their grace in a silence, or with None all."""
         if quiet is not None:
             clock = self._memory.clock
             clock["quiet"] = max(clock["quiet"].item(), round(min(quiet, LATEST) * SECOND))
-        _act(self.buffer, _FLUSH if quiet is None else _SILENCE)
-        return self._collect()
+        return self._run(_FLUSH if quiet is None else _SILENCE)
 
     def doubt_time(self) -> None:
         self._memory.clock["origin"] = self._memory.clock["now"]
 
-    def _collect(self) -> Assembled:
-        *columns, accepted, refused, shuffled = _read_log(self.buffer)
+    def _run(self, action: int, readings: Readings = _NO_READINGS) -> Assembled:
+        *columns, accepted, refused, shuffled = _act(self.buffer, action, *readings)
         closed = Closed._make(columns)
         if shuffled:
             scan = np.repeat(np.arange(len(closed.time)), np.diff(closed.start))
@@ -118,12 +118,11 @@ class Assembler:
         """`moved` gives the present index of each stored tag that the plant still has."""
         storage.restore(self._memory, state, moved)
         self.buffer = self._memory.buffer
-        _act(self.buffer, _START)
+        self._run(_START)
 
 
 NOT_TAKEN, TAKEN, SCAN_DUE = range(3)
 """What `add_quickly` says. After the last, `Assembler.close` must be called."""
-_START, _CLOSE, _SILENCE, _FLUSH = range(4)
 
 
 @kernel
@@ -182,20 +181,26 @@ def _add_block(memory: Codes, who: Ints, times: Floats, values: Floats, qualitie
 
 
 @kernel
-def _act(memory: Codes, action: int) -> None:
+def _act(
+    memory: Codes, action: int, who: Ints, times: Floats, values: Floats, qualities: Codes
+) -> _Log:
+    """Behind one entry, the code that the actions share is loaded once."""
     clocks, tags, nodes, log = split(memory)
     clock = clocks[0]
     if action == _START:
         count_reporting(clock, tags)
         survey(clock, tags, nodes)
+    elif action == _ADD:
+        _add_block(memory, who, times, values, qualities)
     elif action == _CLOSE:
         close_due(clock, tags, nodes, log)
     else:
         drain(clock, tags, nodes, log, action == _FLUSH)
+    return _read_log(memory)
 
 
 @kernel
-def _read_log(memory: Codes) -> tuple[Ints, Ints, Ints, Ints, Floats, int, Records, bool]:
+def _read_log(memory: Codes) -> _Log:
     """Return a Closed's columns, the accepted and the refused, and whether some scan's readings
     are not in time order. The log is empty afterwards."""
     clocks, _, _, log = split(memory)

@@ -4,9 +4,10 @@ import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+
+import msgspec
 
 from rdr_stream.engine.reading import Reading
 from rdr_stream.errors import InputError
@@ -37,8 +38,7 @@ _OTHER_KINDS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class DataFile:
+class DataFile(msgspec.Struct, frozen=True):
     readings: Spool
     tally: Tally
     tags: list[str]
@@ -49,8 +49,7 @@ class DataFile:
     """The unit that the file states for each tag, where it states one."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Task:
+class _Task(msgspec.Struct, frozen=True):
     plant: str | None
     tags: Tags
     units: StatedUnits

@@ -18,7 +18,7 @@ class Imbalance:
         self._variables = len(plant.variables)
         slack_entries = plant.balances.indptr[self._variables]
         self._slacks = len(plant.balances.indptr) - 1 - self._variables
-        self._equalities = np.setdiff1d(
+        self._equalities = np.delete(
             np.arange(len(plant.balances.names)), plant.balances.indices[slack_entries:]
         )
         self.names = [plant.balances.names[row] for row in self._equalities]

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import islice, zip_longest
+
+import msgspec
 
 from rdr_stream.formats.files.layout import names
 from rdr_stream.formats.files.layout.names import Tags, find_role, is_time_name, role_word
@@ -27,8 +28,7 @@ class Misfit(Exception):
     """Why a sheet is no table of the plant's readings, and the row that it concerns."""
 
 
-@dataclass(frozen=True, slots=True)
-class Head:
+class Head(msgspec.Struct, frozen=True):
     """The top of a table. `names` are all empty where it has no header."""
 
     names: list[str]

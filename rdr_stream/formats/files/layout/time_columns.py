@@ -3,10 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from functools import lru_cache
 from typing import Any, Literal
+
+import msgspec
 
 from rdr_stream.formats.files.layout.names import find_role, is_time_name, role_word, split_unit
 from rdr_stream.formats.files.sheets.sheet import Cell, Row, text_of
@@ -35,8 +36,7 @@ _PLAIN_NUMBERS = re.compile(r"(?:-?\d++\.?+\d*+(?:\n|$))++")
 HALF_A_DAY = timedelta(hours=12)
 
 
-@dataclass(frozen=True, slots=True)
-class TimeColumn:
+class TimeColumn(msgspec.Struct, frozen=True):
     index: int
     clock: int | None = None
     """The column of the time of day, where that stands apart from the date."""

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, Protocol
 
+import msgspec
 import numpy as np
 
 from rdr_stream.arrays import Floats, Ints
@@ -53,8 +53,7 @@ class Block(Protocol):
         """
 
 
-@dataclass(frozen=True, slots=True)
-class Sheet:
+class Sheet(msgspec.Struct, frozen=True):
     """One way to see a file as a table. Each call of `rows` or `parts` starts from the top."""
 
     form: str

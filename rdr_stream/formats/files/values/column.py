@@ -86,7 +86,7 @@ class ValueReader:
             values[places] = value
             good = qualities[places] == _GOOD
             qualities[places[good]] = quality[good]
-            for code in np.unique(reason[good & (reason > 0)]).tolist():
+            for code in sorted(set(reason[good & (reason > 0)].tolist())):
                 skipped = places[good & (reason == code)]
                 texts = block.texts(column.index, skipped)
                 self._tally.skip_each(_REASONS[code], block.rows[skipped], *texts)
