@@ -15,7 +15,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints, Records, records
 from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING, LIFETIME
-from rdr_stream.diagnosis.meters import sigma_of, standing_share
+from rdr_stream.diagnosis.meters import FIRST_LAGS, sigma_of, standing_share
 from rdr_stream.diagnosis.standing import offset_of
 from rdr_stream.diagnosis.watch import Watch
 from rdr_stream.estimation.bundle import Bundle
@@ -48,7 +48,7 @@ def _new_blocks(count: int) -> Records:
         degrees=np.zeros(_SCALES),
         terms=0.0,  # How many differences the regression rests on.
         gains=0.5,  # The share of the standing errors' variance that is gain.
-        lags=4.0,  # The variance of a lag, in intervals.
+        lags=FIRST_LAGS,  # The variance of a lag, in intervals.
     )
 
 
@@ -228,8 +228,9 @@ def _solve(w: Watch, block: Records, members: Ints, normal: Floats) -> None:
             system[a, b] = prior[j] * normal[j, shown[b]] * prior[shown[b]] + (a == b)
         system[a, count] = prior[j] * right
     _invert(system)
-    squares, degrees = np.zeros(2), np.zeros(2)
+    squares, degrees, possible = np.zeros(2), np.zeros(2), np.ones(2 * m)
     for a in range(count):
+        possible[shown[a]] = system[a, count] ** 2 + system[a, a]
         squares[shown[a] // m] += real[shown[a]] * system[a, count] ** 2
         degrees[shown[a] // m] += real[shown[a]] * (1 - system[a, a])
     _anchor(system, shown, m)
@@ -256,10 +257,11 @@ def _solve(w: Watch, block: Records, members: Ints, normal: Floats) -> None:
         # So is that of the quickest meter, which all of them share.
         unknown = block.lags * (2 * variance[m + j] + (mean[m + j] ** 2 + 1) / 4)
         meter.lag_variance = unknown if lagging and prior[m + j] else 0.0
+        meter.lag_doubt = unknown if lagging else block.lags * possible[m + j]
         meter.delay = lag if variance[m + j] < 0.25 else math.nan
     # MacKay's update of the priors, which start as if two gains and one lag had been seen.
     block.gains = min((block.gains * squares[0] + 1) / (degrees[0] + 2), 1.0)
-    block.lags = (block.lags * squares[1] + 4) / (degrees[1] + 1)
+    block.lags = (block.lags * squares[1] + FIRST_LAGS) / (degrees[1] + 1)
 
 
 @kernel

@@ -23,6 +23,8 @@ _LEAK, _BROKEN = 30.0, 100.0
 sigmas, and past the second a meter is broken and may read anything."""
 _SETTLED = 2 * RECENT
 """The samples until a meter's wander is known. Until then, its whole standing error may wander."""
+_RISEN = 2.0**2
+"""Noise that has just doubled is taken for what it is now. A few samples cannot show less."""
 _SEARCHES = 8
 
 
@@ -56,7 +58,7 @@ def _look_into(w: Watch, sensor: int, count: int) -> None:
     weigh(ls, w.weights, w.open_nodes)
     count = changes.since_leap(trigger, count, 3 * GATE * w.samples[sensor].sigma)
     since, scratch = trigger.times[(trigger.length - count) % RECENT], np.empty(RECENT)
-    noise, lasting = np.zeros(n), np.zeros(n)
+    noise, lasting, rates = np.zeros(n), np.zeros(n), np.zeros(n)
     near = signature(ls, sensor, w.sizes)
     clear(w.sizes)
     for i in range(n):
@@ -69,7 +71,14 @@ def _look_into(w: Watch, sensor: int, count: int) -> None:
                 w.sizes[i] = changes.shift(
                     h, own, trust * s.sigma, math.sqrt(w.weights[i]), scratch
                 )
-                noise[i] = w.weights[i] * max(h.power, 1.0) / own
+                learned = w.weights[i] * max(h.power, 1.0)
+                redundancy = w.weights[i] * ls.information[i]
+                present = min(
+                    changes.scatter(h.deviations, h.length, own, scratch) / redundancy,
+                    changes.scatter(h.readings, h.length, own, scratch),
+                )
+                noise[i] = (present if present > _RISEN * learned else learned) / own
+                rates[i] = changes.rate(h, own)
                 # A young baseline is itself noisy, and began before spikes could be told apart.
                 lasting[i] += 2 * trust * w.weights[i] / max(w.meters[i].samples - own, 1)
             else:  # A slow tag may be out of date by any amount.
@@ -85,6 +94,10 @@ def _look_into(w: Watch, sensor: int, count: int) -> None:
             cause, strongest = j, scores[j] ** 2 / ls.information[j]
     column, chance = signature(ls, cause, w.sizes), 0.0
     for i in range(n):
+        if column[i] * scores[cause] * rates[i] < 0:  # It may only be trailing the plant.
+            s, meter = w.samples[i], w.meters[i]
+            real = min(standing_share(meter, s.noise / s.sigma**2), 1.0)
+            lasting[i] += real * meter.lag_doubt * rates[i] ** 2
         chance += column[i] ** 2 * (noise[i] + lasting[i])
     if not (strongest > 0 and scores[cause] ** 2 > w.plant[0].change_limit ** 2 * chance):
         return
@@ -161,8 +174,10 @@ def accuse(
     faults.begin(
         f, amount, scale / max(w.tests.information[first], information[first]), smallest, since
     )
-    doubtful, belief[first] = belief[first] - 2 * DECISIVE, -math.inf
-    f.first, f.ratio, f.certain, f.likely = first, 1.0, certain, True
+    best, total = belief[first], 0.0
+    for j in range(len(belief)):
+        total += math.exp(belief[j] - best)
+    f.first, f.ratio, f.certain, f.likely, belief[first] = first, 1.0, certain, 1 / total, -math.inf
     f.kind = faults.BIAS if first < n else faults.LEAK
     while True:
         j = first
@@ -171,7 +186,7 @@ def accuse(
         if j == first:
             break
         w.faults[j].first, w.faults[j].ratio = first, column[first] / column[j]
-        w.faults[j].likely, belief[j] = belief[j] > doubtful, -math.inf
+        w.faults[j].likely, belief[j] = math.exp(belief[j] - best) / total, -math.inf
         w.faults[last].following, last = j, j
     if first < n:
         r = w.repeats[first]
@@ -187,8 +202,10 @@ def own_evidence(w: Watch, cause: int, amount: float, since: float) -> float:
         return -2 * math.log(_LEAK)
     spec, s, track = w.specs[cause], w.samples[cause], w.tracks[cause]
     sigmas = abs(amount) / max(s.sigma, sigma_of(spec, s.raw - amount))
-    # A meter that reads nothing has died, however many sigmas that is.
-    rarity = 1.0 if at_rest(spec, s.raw, s.sigma) else min(max(sigmas, 1.0), _BROKEN)
+    # A meter that reads nothing has died, however many sigmas that is, unless it has only just
+    # dropped out and by another amount.
+    dead = at_rest(spec, s.raw, s.sigma) and not (s.aside and abs(s.jump / amount - 1) > 0.5)
+    rarity = 1.0 if dead else min(max(sigmas, 1.0), _BROKEN)
     spread = s.noise + max(s.noise * track.averaged, track.surprise)
     forecast = w.gains[track.best], track.slope * (track.best > NEWEST), spread
     step = changes.own_step(w.histories[cause], since, amount, *forecast)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from rdr_stream.arrays import Floats, Records, records
-from rdr_stream.diagnosis.limits import LASTING, LIFETIME, RECENT
+from rdr_stream.diagnosis.limits import LASTING, LIFETIME, MEDIAN_SQUARE, RECENT
 from rdr_stream.estimation.location import biweight_location, median
 from rdr_stream.jit import kernel
 
@@ -134,6 +134,21 @@ def shift(h: Records, count: int, sigma: float, noise: float, scratch: Floats) -
         learned += h.learned[at]
     scale = noise * math.sqrt(1 + h.wander)
     return biweight_location(scratch, count, scale, median(scratch, count))
+
+
+@kernel
+def scatter(ring: Floats, end: int, count: int, scratch: Floats) -> float:
+    """Return the variance of the last so many in a ring, by differences, which hold no shift."""
+    for k in range(1, count):
+        scratch[k - 1] = (ring[(end - k) % RECENT] - ring[(end - k - 1) % RECENT]) ** 2 / 2
+    return median(scratch, count - 1) / MEDIAN_SQUARE
+
+
+@kernel
+def rate(h: Records, count: int) -> float:
+    """Return the readings' mean step over the last so many. A lag holds them back by a multiple."""
+    first = h.length - min(count + 3, h.length, RECENT)
+    return (_middle(h.readings, h.length - 3, 3, 0.0) - _middle(h.readings, first, 3, 0.0)) / count
 
 
 @kernel

@@ -27,7 +27,7 @@ def new_faults(causes: int) -> Records:
         first=-1,  # The first suspect of the fault in which this cause is suspected,
         following=-1,  # and the next after this one.
         ratio=1.0,  # This cause's size, were it the one, over the first's.
-        likely=True,  # It is not hundreds of times less likely than the first.
+        likely=1.0,  # The chance that it is.
         kind=BIAS,
         certain=False,  # The first suspect is decisively the likeliest.
         since=0.0,

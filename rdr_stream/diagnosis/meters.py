@@ -16,6 +16,8 @@ from rdr_stream.plant.model import Plant
 
 QUIETEST = 0.03**2
 """No meter is taken to be quieter than this, however still its readings are."""
+FIRST_LAGS = 2.0**2
+"""Until the plant has moved, a meter is expected to lag by about two samples."""
 _WHOLE = 1 - 1e-12
 """A share of the variance that is all of it, but for rounding."""
 _EVIDENT = 6.0
@@ -88,7 +90,8 @@ def new_meters(count: int) -> Records:
         uncalibrated=1.0,  # The share of the standing error that the gain does not account for.
         lag=0.0,  # In seconds, as it is corrected for,
         delay=np.nan,  # and as it is estimated, significant or not.
-        lag_variance=0.0,  # In intervals, where the plant has shown that its meters lag.
+        lag_doubt=FIRST_LAGS,  # The variance of what is not corrected for, in intervals,
+        lag_variance=0.0,  # and the same where the plant has shown that its meters lag.
     )
 
 

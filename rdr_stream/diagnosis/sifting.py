@@ -10,7 +10,7 @@ import math
 
 from rdr_stream.arrays import Records
 from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING
-from rdr_stream.diagnosis.spikes import chances, returns, spike_rate
+from rdr_stream.diagnosis.spikes import are_rare, chances, returns, spike_rate
 from rdr_stream.diagnosis.watch import Watch, horizon
 from rdr_stream.estimation.least_squares import LeastSquares, score, weigh
 from rdr_stream.estimation.sparse.factor import copy
@@ -45,7 +45,7 @@ def sift(w: Watch, lapped: float, surprising: int) -> None:
             if s.live and s.surprising:
                 # What outlasts any spike is believed, and so is all where no past is kept.
                 longest = min(2 * LASTING, 2 * w.specs[i].capacity - 1)
-                s.aside = s.odds < 0 and w.spikes[i].run < longest
+                s.aside = s.odds < 0 and w.spikes[i].run < longest and are_rare(w.spikes[i])
                 if s.aside:
                     values[i] -= s.jump
                     changed = True
@@ -161,6 +161,7 @@ def _weigh_odds(w: Watch) -> None:
                 other, holder[place] = holder[place], i
                 while other >= 0 and other != i:
                     parent[other], other = i, parent[other] if parent[other] != other else -1
+    jumped, rarest, gains = 0, 0.0, 0.0
     for i in range(n - 1, -1, -1):
         s = samples[i]
         root = parent[i] = parent[parent[i]]
@@ -175,6 +176,8 @@ def _weigh_odds(w: Watch) -> None:
             samples[root].odds = min(samples[root].odds, move)
             support[root] += max(gain - _JOINING, 0.0)
             samples[root].company += 1
+            if s.fresh:
+                jumped, rarest, gains = jumped + 1, min(rarest, move), gains + gain
     moving = fresh = 0
     for i in range(n):  # A root comes after the rest of its group.
         s = samples[i]
@@ -186,6 +189,10 @@ def _weigh_odds(w: Watch) -> None:
                 samples[root].company,
             )
             moving += s.fresh and s.company > 1 and s.odds > 0
+    # Or one event has moved some share of all the tags, whether or not balances join them.
+    if jumped > 1:
+        ways = math.lgamma(fresh + 2) - math.lgamma(jumped + 1) - math.lgamma(fresh - jumped + 1)
+        moving = jumped if rarest + gains > ways else moving
     # Where much of the plant is seen to move, a tag that nothing checks is as likely to.
     for i in range(n if moving else 0):
         s = samples[i]

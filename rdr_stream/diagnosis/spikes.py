@@ -87,6 +87,12 @@ def spike_rate(h: Records, plant: Records) -> float:
 
 
 @kernel
+def are_rare(h: Records) -> bool:
+    """What a tag does for a third of the time is its process, or its noise."""
+    return h.spikes + h.lingered < h.samples / 3 + LASTING
+
+
+@kernel
 def chances(
     h: Records, sample: Records, own: float, gap: float, plant: Records
 ) -> tuple[float, float]:

@@ -10,6 +10,8 @@ from rdr_stream.diagnosis.rounds import motion_since
 from rdr_stream.diagnosis.watch import Watch, horizon
 from rdr_stream.jit import kernel
 
+_COVERING = math.exp(DECISIVE) / 1.96**2
+"""With its variance so much wider, a 95% interval reaches a suspect that is all but outweighed."""
 _TOLD = 1.25
 """A sigma that is widened by less is within what the data can show, and is not reported."""
 
@@ -49,7 +51,9 @@ def give_verdicts(w: Watch, verdicts: Records, efficiency: float) -> None:
         first, shared = w.faults[i].first, 0.0
         if first >= 0:
             if not w.faults[first].certain:
-                shared = (w.faults[first].amount * w.faults[i].ratio) ** 2 * w.faults[i].likely
+                # Step 2 then shares the fault out by its suspects' chances.
+                size = w.faults[first].amount * w.faults[i].ratio
+                shared = _COVERING * w.faults[i].likely * size**2
             elif first == i:
                 v.amount = w.faults[i].amount
                 fault = v.amount**2
