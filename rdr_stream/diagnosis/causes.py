@@ -7,7 +7,7 @@ import numpy as np
 from rdr_stream.arrays import Floats
 from rdr_stream.diagnosis import changes, faults
 from rdr_stream.diagnosis.frozen import at_rest, is_stuck
-from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING, RECENT, smallest_fault
+from rdr_stream.diagnosis.limits import DECISIVE, GATE, INWARDS, LASTING, RECENT, smallest_fault
 from rdr_stream.diagnosis.meters import sigma_of, standing_share, trusted
 from rdr_stream.diagnosis.motion import NEWEST
 from rdr_stream.diagnosis.sifting import start_afresh
@@ -199,13 +199,13 @@ def accuse(
 def own_evidence(w: Watch, cause: int, amount: float, since: float) -> float:
     """Return what a cause's own readings and its size add to the log odds that it is the one."""
     if cause >= len(w.samples):
-        return -2 * math.log(_LEAK)
+        return -2 * math.log(_LEAK) + INWARDS * (amount < 0)
     spec, s, track = w.specs[cause], w.samples[cause], w.tracks[cause]
-    sigmas = abs(amount) / max(s.sigma, sigma_of(spec, s.raw - amount))
+    broken = _BROKEN * max(s.sigma, sigma_of(spec, s.raw - amount))
     # A meter that reads nothing has died, however many sigmas that is, unless it has only just
     # dropped out and by another amount.
     dead = at_rest(spec, s.raw, s.sigma) and not (s.aside and abs(s.jump / amount - 1) > 0.5)
-    rarity = 1.0 if dead else min(max(sigmas, 1.0), _BROKEN)
+    rarity = 1.0 if dead else max(min(abs(amount), broken) / s.sigma, 1.0)
     spread = s.noise + max(s.noise * track.averaged, track.surprise)
     forecast = w.gains[track.best], track.slope * (track.best > NEWEST), spread
     step = changes.own_step(w.histories[cause], since, amount, *forecast)

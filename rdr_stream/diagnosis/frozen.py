@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rdr_stream.arrays import Records, records
-from rdr_stream.diagnosis.limits import GATE, LASTING, LIFETIME, RECENT
+from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING, LIFETIME, RECENT
 from rdr_stream.jit import kernel
 
 _REPEATS = 12
@@ -20,7 +20,10 @@ def new_repeats(count: int) -> Records:
         reading=np.nan,
         since=0.0,
         run=0,
-        longest=0.0,  # Of the runs that ended by themselves.
+        longest=0.0,  # Of the runs that ended by themselves,
+        last=0,  # and the latest.
+        regular=0.0,  # The log odds that runs so alike are no chance,
+        filled=False,  # but the gaps of a slower tag, as a historian's wide table fills them in.
         skips=False,  # It has kept silent until its least step was due.
         changes=0,
         finest=np.inf,  # The least change, which is no less than a resolution or a deadband.
@@ -87,6 +90,9 @@ def watch_repeats(r: Records, reading: float, time: float, noise: float, excused
         r.finest = min(r.finest, step)
         r.usual += (step / (r.run + 1) - r.usual) / min(r.changes, RECENT)
         r.longest = max(r.longest * (1 - 1 / LIFETIME), 0 if excused else r.run)
+        alike = r.run > 0 and abs(r.run - r.last) <= 1
+        r.regular, r.last = r.regular + math.log1p(r.run) if alike else 0.0, r.run
+        r.filled = r.regular > 2 * DECISIVE
     r.reading, r.run = reading, 0
     if not r.frozen:
         r.since = time

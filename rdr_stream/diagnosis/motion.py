@@ -65,6 +65,13 @@ def elapse(track: Records, time: float) -> float:
 
 
 @kernel
+def slow_down(track: Records, factor: int, step: float) -> None:
+    """Start again: only one sample in so many was real. `step` is the mean change of them all."""
+    track.samples, track.best, track.interval = _FIRST, NEWEST, factor * track.interval
+    track.scale = track.motion = track.surprise = math.pi / 2 * (factor * step) ** 2
+
+
+@kernel
 def intervals_since(track: Records, time: float) -> float:
     """Return the age of the horizon's newest sample."""
     known = track.interval > 0 and track.taken > -math.inf

@@ -50,7 +50,11 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
     while taken < len(sensors) and not samples[sensors[taken]].fresh:
         i, time = sensors[taken], times[taken]
         spec, track, s = w.specs[i], w.tracks[i], samples[i]
-        if not (spec.lab and time < s.time):  # An assay may be overtaken by a later one.
+        r = w.repeats[i]
+        filled = r.filled and spec.capacity > 1
+        if filled and values[taken] == r.reading and r.run <= r.last and w.counts[i] > 0:
+            r.run += 1  # A copy is no sample.
+        elif not (spec.lab and time < s.time):  # An assay may be overtaken by a later one.
             if spec.capacity > 1:
                 plant.lapped = max(plant.lapped, s.time)
             gap = motion.elapse(track, time)
@@ -58,12 +62,15 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
             if spec.capacity > 1 and gap > (1.5 if track.best else max(spec.capacity / 2, 1.5)):
                 track.best = motion.NEWEST if track.best else 0
                 w.counts[i] *= gap <= max(spec.capacity / 2, 1.5)
-            note_gap(w.repeats[i], values[taken], gap)
-            s.blur = blur[taken] ** 2 or (0.0 if spec.holds else coarseness(w.repeats[i], s.sigma))
+            note_gap(r, values[taken], gap)
+            s.blur = blur[taken] ** 2 or (0.0 if spec.holds else coarseness(r, s.sigma))
             _take(spec, w.meters[i], track, s, time, values[taken], w.counts[i])
             excused = spec.holds or spec.lab or blur[taken] > 0
             excused |= at_rest(spec, s.raw, s.sigma)
-            watch_repeats(w.repeats[i], s.raw, time, math.sqrt(s.noise), excused)
+            watch_repeats(r, s.raw, time, math.sqrt(s.noise), excused)
+            if r.filled and spec.capacity > 1 and not filled:
+                motion.slow_down(track, r.last + 1, r.usual)
+                w.counts[i], w.meters[i].jitters, s.surprising = 0, 0, False
             spikes.note_jump(w.spikes[i], s)
         plant.now, taken = max(plant.now, time), taken + 1
     plant.passed = plant.now - before

@@ -116,3 +116,29 @@ def test_a_flow_that_switches_at_every_scan_is_learned_to_be_no_spike():
     rig = Rig(SPLIT, 1 + 0.1 * (np.arange(400) % 2) * (np.arange(400) > 100))
     rig.readings[:100] *= 1 + 10 * rig.noise(0.01)[:100] * (rig.rng.random((100, 3)) < 0.1)
     assert rig.run().over_least_squares(300) < 1.1
+
+
+@pytest.mark.parametrize("load", ["steps", "wanders"])
+def test_a_slow_tag_that_a_wide_table_fills_in_counts_only_when_it_is_sampled(load):
+    scans = np.arange(400)
+    walk = np.exp(np.random.default_rng(1).normal(0, 0.01, 400).cumsum())
+    rig = Rig(MAIN, 1 + 0.1 * (scans // 73 % 2) if load == "steps" else walk, gains=0.005)
+    rig.readings[:, 1] = rig.readings[scans // 9 * 9, 1]
+    rig.readings[:, 5] = rig.readings[np.ceil(scans // 3.5 * 3.5).astype(int), 5]
+    assert rig.run().over_least_squares(60) < 1
+    assert rig.in_fault() == 0
+
+
+def test_a_slow_tag_that_is_filled_in_is_still_seen_to_freeze():
+    rig = Rig(MAIN, np.ones(400))
+    rig.readings[:, 1] = rig.readings[np.minimum(np.arange(400) // 5 * 5, 350), 1]
+    faults = [[(f.kind, f.suspects) for f in result.faults] for result in rig.run().results]
+    assert (faults[349], faults[-1]) == ([], [("frozen", ["f1"])])
+
+
+@pytest.mark.parametrize("factor", [3.6, 1000])
+def test_a_meter_in_the_wrong_unit_is_no_node_that_makes_material(factor):
+    rig = Rig(SPLIT, np.ones(40))
+    rig.readings[:, 1] *= factor
+    assert rig.run().over_least_squares(10) < 3
+    assert rig.results[-1].faults[0].kind == "bias"
