@@ -7,7 +7,7 @@ import numpy as np
 from rdr_stream.arrays import Floats
 from rdr_stream.diagnosis import changes, faults
 from rdr_stream.diagnosis.frozen import at_rest, is_stuck
-from rdr_stream.diagnosis.limits import DECISIVE, GATE, INWARDS, LASTING, RECENT, smallest_fault
+from rdr_stream.diagnosis.limits import DECISIVE, GATE, LASTING, RECENT, smallest_fault
 from rdr_stream.diagnosis.meters import sigma_of, standing_share, trusted
 from rdr_stream.diagnosis.motion import NEWEST
 from rdr_stream.diagnosis.sifting import start_afresh
@@ -199,7 +199,9 @@ def accuse(
 def own_evidence(w: Watch, cause: int, amount: float, since: float) -> float:
     """Return what a cause's own readings and its size add to the log odds that it is the one."""
     if cause >= len(w.samples):
-        return -2 * math.log(_LEAK) + INWARDS * (amount < 0)
+        # One of more than half the flow is rarer than a broken meter, or one in the wrong unit.
+        most = 2 * abs(amount) > _largest_flow(w, cause - len(w.samples))
+        return -2 * math.log(2 * _BROKEN if most else _LEAK)
     spec, s, track = w.specs[cause], w.samples[cause], w.tracks[cause]
     broken = _BROKEN * max(s.sigma, sigma_of(spec, s.raw - amount))
     # A meter that reads nothing has died, however many sigmas that is, unless it has only just
@@ -210,3 +212,14 @@ def own_evidence(w: Watch, cause: int, amount: float, since: float) -> float:
     forecast = w.gains[track.best], track.slope * (track.best > NEWEST), spread
     step = changes.own_step(w.histories[cause], since, amount, *forecast)
     return step - 2 * math.log(rarity)
+
+
+@kernel
+def _largest_flow(w: Watch, node: int) -> float:
+    f, largest = w.tests.factor, 0.0
+    for i in range(len(w.samples)):
+        column = w.tests.layout.column[i]
+        for e in range(f.pattern.column_start[column], f.pattern.column_start[column + 1]):
+            if f.pattern.row[e] == node:
+                largest = max(largest, abs(f.jacobian[e] * w.samples[i].raw))
+    return largest if largest else math.inf

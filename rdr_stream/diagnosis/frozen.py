@@ -21,7 +21,8 @@ def new_repeats(count: int) -> Records:
         since=0.0,
         run=0,
         longest=0.0,  # Of the runs that ended by themselves,
-        last=0,  # and the latest.
+        last=0,  # and the latest,
+        size=0.0,  # with the change that ended it.
         regular=0.0,  # The log odds that runs so alike are no chance,
         filled=False,  # but the gaps of a slower tag, as a historian's wide table fills them in.
         skips=False,  # It has kept silent until its least step was due.
@@ -90,9 +91,16 @@ def watch_repeats(r: Records, reading: float, time: float, noise: float, excused
         r.finest = min(r.finest, step)
         r.usual += (step / (r.run + 1) - r.usual) / min(r.changes, RECENT)
         r.longest = max(r.longest * (1 - 1 / LIFETIME), 0 if excused else r.run)
-        alike = r.run > 0 and abs(r.run - r.last) <= 1
-        r.regular, r.last = r.regular + math.log1p(r.run) if alike else 0.0, r.run
-        r.filled = r.regular > 2 * DECISIVE
+        _note_run(r, step)
     r.reading, r.run = reading, 0
     if not r.frozen:
         r.since = time
+
+
+@kernel
+def _note_run(r: Records, step: float) -> None:
+    """A slow tag changes at even times and by any amount. Behind a deadband, a ramp or a cycle may
+    change at even times too, but by the same amount."""
+    slow = r.run > 0 and abs(r.run - r.last) <= 1 and abs(step - r.size) > step / 10
+    r.regular = min(max(r.regular + (math.log1p(r.run) if slow else -DECISIVE), 0.0), 4 * DECISIVE)
+    r.filled, r.last, r.size = r.regular > (0 if r.filled else 2 * DECISIVE), r.run, step

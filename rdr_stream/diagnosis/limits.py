@@ -19,8 +19,6 @@ LIFETIME = 1000
 """The samples over which its habits are: its noise, its wander, and how often it spikes."""
 DECISIVE = 3.0
 """Log odds of 20 to 1. A 95% interval covers every explanation that is not outweighed by this."""
-INWARDS = -4.0
-"""The log odds that a node gains material, against its losing as much."""
 
 FALSE_CHANGES = 1e-5
 """The chance that noise alone names a fault, for a plant and a scan."""

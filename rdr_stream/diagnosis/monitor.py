@@ -18,7 +18,7 @@ from rdr_stream.jit import kernel
 from rdr_stream.plant.model import Plant
 
 _BY_SENSOR = ("meters", "tracks", "repeats", "spikes", "histories", "samples")
-_STORED = ("rounds", "calm", "now", "reviewed", "samples", "spikes", "moves", "motion", "quiet")
+_STORED = "rounds calm now reviewed samples spikes moves motion quiet noise"
 _JUDGE, _CALIBRATE, _REVIEW = range(3)
 
 
@@ -37,7 +37,7 @@ class Monitor:
     def state(self) -> dict[str, Any]:
         w, c = self.watch, self.calibration
         return {name: store_columns(getattr(w, name)) for name in (*_BY_SENSOR, "faults")} | {
-            "plant": store_columns(w.plant, _STORED),
+            "plant": store_columns(w.plant, _STORED.split()),
             "nodes": self._nodes,
             "weights": w.weights,
             "calibration": {

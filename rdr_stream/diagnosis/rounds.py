@@ -182,7 +182,7 @@ def judge(w: Watch) -> None:
     sifting.sift(w, plant.lapped, surprising)
     pooled, moving = _take_estimates(w)
     stride = sifting.stride(w) if surprising > 1 else 0.0
-    samples_seen = spikes_seen = moves_seen = motion_seen = quiet = 0.0
+    samples_seen = spikes_seen = moves_seen = motion_seen = quiet = noise = 0.0
     for i in range(len(samples)):
         spec, meter, s, habit = w.specs[i], w.meters[i], samples[i], w.spikes[i]
         if s.live and s.fresh and not (spec.holds or spec.lab):
@@ -196,10 +196,11 @@ def judge(w: Watch) -> None:
             s.faded += (stride * s.sigma) ** 2
         samples_seen, spikes_seen = samples_seen + habit.samples, spikes_seen + habit.spikes
         moves_seen, quiet = moves_seen + habit.moves, quiet + (meter.noise < 1) / len(samples)
+        noise += min(meter.noise, 1.0) / len(samples)
         if w.tracks[i].motion:
             motion_seen += min(math.sqrt(w.tracks[i].motion) / s.sigma, 2 * GATE) / len(samples)
     plant.samples, plant.spikes = samples_seen, spikes_seen
-    plant.moves, plant.motion, plant.quiet = moves_seen, motion_seen, quiet
+    plant.moves, plant.motion, plant.quiet, plant.noise = moves_seen, motion_seen, quiet, noise
     plant.rounds, plant.calm = plant.rounds + 1, plant.calm + 1
     for cause in range(len(w.faults)):
         if w.faults[cause].first == cause:

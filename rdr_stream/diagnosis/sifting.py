@@ -115,7 +115,11 @@ def _contradiction(w: Watch, i: int) -> float:
     if not ls.information[i] > 0:
         return 0.0
     whole = s.sigma**2 * (1 + w.meters[i].excess)
-    return ls.scores[i] ** 2 / ls.information[i] * min(w.weights[i] / whole, 1.0)
+    share = min(w.weights[i] / whole, 1.0)
+    if is_unheard(w, i):  # Its own weight then says nothing of its neighbours'.
+        own = min(w.weights[i] * ls.information[i], 1.0)
+        share = 1 / (own / share + (1 - own) / w.plant[0].noise)
+    return ls.scores[i] ** 2 / ls.information[i] * share
 
 
 @kernel

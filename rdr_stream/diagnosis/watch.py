@@ -68,7 +68,8 @@ def _new_plant(sensors: int, nodes: int, blocks: int) -> Records:
         spikes=0.0,
         moves=0.0,
         motion=0.0,  # and their mean step, in sigmas.
-        quiet=0.0,  # The share of the meters whose noise is less than their sigma.
+        quiet=0.0,  # The share of the meters whose noise is less than their sigma,
+        noise=1.0,  # and the mean share of a sigma's variance that is noise.
         step=0,
         due=False,
         change_limit=change_limit(sensors + nodes),

@@ -136,9 +136,16 @@ def test_a_slow_tag_that_is_filled_in_is_still_seen_to_freeze():
     assert (faults[349], faults[-1]) == ([], [("frozen", ["f1"])])
 
 
+def test_a_cycle_behind_a_deadband_is_not_taken_for_a_slow_tag():
+    rig = Rig(MAIN, 1 + 0.1 * (np.arange(400) // 15 % 2), gains=0.005)
+    rig.readings[:, 1:4] = rig.readings[np.arange(400) // 15 * 15, 1:4]
+    assert rig.run().over_least_squares(100) < 1.05
+
+
+@pytest.mark.parametrize("meter", range(3))
 @pytest.mark.parametrize("factor", [3.6, 1000])
-def test_a_meter_in_the_wrong_unit_is_no_node_that_makes_material(factor):
+def test_a_meter_in_the_wrong_unit_is_no_leak(meter, factor):
     rig = Rig(SPLIT, np.ones(40))
-    rig.readings[:, 1] *= factor
-    assert rig.run().over_least_squares(10) < 3
+    rig.readings[:, meter] *= factor
+    assert rig.run().over_least_squares(10) < 1.5
     assert rig.results[-1].faults[0].kind == "bias"

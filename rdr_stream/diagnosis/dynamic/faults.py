@@ -14,7 +14,7 @@ from scipy.special import expit, softmax
 from rdr_stream.arrays import Floats, Ints, Records, records
 from rdr_stream.diagnosis import limits
 from rdr_stream.diagnosis.dynamic.tags import Tags, own_step, smallest_fault
-from rdr_stream.diagnosis.limits import DECISIVE, INWARDS, LASTING, LIFETIME, RECENT
+from rdr_stream.diagnosis.limits import DECISIVE, LASTING, LIFETIME, RECENT
 from rdr_stream.estimation.dynamic.filter.gaussian import Gaussian, mixed
 from rdr_stream.estimation.dynamic.filter.kalman import Filter
 from rdr_stream.estimation.dynamic.filter.signatures import BIAS, DRIFT, LEAK, MOVE, Signatures
@@ -26,8 +26,8 @@ _SETTLING = 2
 A leak waits longer while the data are choosing between its places, and a small one longest."""
 _ALIKE = 1e-3
 """Causes whose log likelihoods differ by less are the same to the balances."""
-_ODDS = np.array([-1.5, 0.0, -3.0, 2.0])
-"""Log odds before the data: of a bias, a leak, a drift and a move."""
+_ODDS, _INWARDS = np.array([-1.5, 0.0, -3.0, 2.0]), -4.0
+"""Log odds before the data: of a bias, a leak, a drift and a move, and of a leak inwards."""
 _GROSS = 10
 """In sigmas. Larger changes are rare, and a meter that has itself made one is the only suspect."""
 
@@ -98,7 +98,7 @@ class Faults:
         for h in np.flatnonzero((c.kind == BIAS) & (onsets > 0) & np.isin(causes, bank.sudden)):
             stepped[h], when = own_step(self._tags, causes[h], began[h], amounts[h])
             began[h] = when if stepped[h] > 0 else began[h]
-        c.prior = _ODDS[c.kind] + INWARDS * ((c.kind == LEAK) & (c.amount < 0))
+        c.prior = _ODDS[c.kind] + _INWARDS * ((c.kind == LEAK) & (c.amount < 0))
         # To correct a level for a drift that was a flow's error would be wrong without bound.
         c.prior -= 2 * DECISIVE * ((c.kind == DRIFT) & bank.unchecked(c.cause))
         c.prior += np.clip(c.stepped, -DECISIVE, 3 * DECISIVE)
