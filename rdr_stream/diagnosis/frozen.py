@@ -1,4 +1,4 @@
-"""What a meter's steps and repeats show: that it is coarse, waits for a change, or is frozen."""
+"""What a meter's steps and repeats show: that it is coarse, slow, waits for a change, or froze."""
 
 import math
 
@@ -60,6 +60,14 @@ def waits_for_change(r: Records) -> bool:
 
 
 @kernel
+def takes_copy(r: Records, reading: float) -> bool:
+    """Whether a reading only fills in a slow tag's gap. It is then counted, and is no sample."""
+    copy = r.filled and reading == r.reading and r.run <= r.last
+    r.run += copy
+    return copy
+
+
+@kernel
 def coarseness(r: Records, sigma: float) -> float:
     """Return the variance that rounding or a deadband adds to the error that the sigma states.
 
@@ -91,7 +99,8 @@ def watch_repeats(r: Records, reading: float, time: float, noise: float, excused
         r.finest = min(r.finest, step)
         r.usual += (step / (r.run + 1) - r.usual) / min(r.changes, RECENT)
         r.longest = max(r.longest * (1 - 1 / LIFETIME), 0 if excused else r.run)
-        _note_run(r, step)
+        if not excused:
+            _note_run(r, step)
     r.reading, r.run = reading, 0
     if not r.frozen:
         r.since = time

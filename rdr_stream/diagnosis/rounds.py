@@ -11,6 +11,7 @@ from rdr_stream.diagnosis.frozen import (
     coarseness,
     is_stuck,
     note_gap,
+    takes_copy,
     waits_for_change,
     watch_repeats,
 )
@@ -50,11 +51,9 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
     while taken < len(sensors) and not samples[sensors[taken]].fresh:
         i, time = sensors[taken], times[taken]
         spec, track, s = w.specs[i], w.tracks[i], samples[i]
-        r = w.repeats[i]
-        filled = r.filled and spec.capacity > 1
-        if filled and values[taken] == r.reading and r.run <= r.last and w.counts[i] > 0:
-            r.run += 1  # A copy is no sample.
-        elif not (spec.lab and time < s.time):  # An assay may be overtaken by a later one.
+        r, overtaken = w.repeats[i], spec.lab and time < s.time  # By a later assay.
+        filled = r.filled
+        if not (overtaken or (w.counts[i] > 0 and takes_copy(r, values[taken]))):
             if spec.capacity > 1:
                 plant.lapped = max(plant.lapped, s.time)
             gap = motion.elapse(track, time)
@@ -68,7 +67,7 @@ def admit(w: Watch, sensors: Ints, times: Floats, values: Floats, blur: Floats, 
             excused = spec.holds or spec.lab or blur[taken] > 0
             excused |= at_rest(spec, s.raw, s.sigma)
             watch_repeats(r, s.raw, time, math.sqrt(s.noise), excused)
-            if r.filled and spec.capacity > 1 and not filled:
+            if r.filled and not filled:
                 motion.slow_down(track, r.last + 1, r.usual)
                 w.counts[i], w.meters[i].jitters, s.surprising = 0, 0, False
             spikes.note_jump(w.spikes[i], s)

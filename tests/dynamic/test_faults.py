@@ -31,6 +31,20 @@ def test_a_tank_that_fills_and_drains_raises_no_fault(rig):
     assert not rig.run(260).faulty()
 
 
+def test_a_slow_flow_that_a_wide_table_fills_in_does_not_mislead_the_stock():
+    rig, last = TANK.but(inputs=waves), {}
+
+    def filled_in(scan, tag, value):
+        if tag != "Fin" or scan % 6 == 0:
+            last[tag] = value
+        return last[tag]
+
+    run = rig.run(300, spoil=filled_in)
+    assert not [scan for scan in run.faulty() if scan > 100]
+    assert run.rms("V", 100) < 0.5
+    assert np.mean((np.abs(run.errors("Fin")) < 1.96 * run.sigmas("Fin"))[100:]) > 0.9
+
+
 def test_a_tenth_of_outliers_raises_no_fault():
     rng = np.random.default_rng(3)
     sigma = {"V": 0.5, "Fin": 0.2, "Fout": 0.2}

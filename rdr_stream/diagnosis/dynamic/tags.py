@@ -11,7 +11,7 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints, Records, records
 from rdr_stream.diagnosis import changes, limits, meters, motion, spikes
-from rdr_stream.diagnosis.frozen import at_rest, new_repeats, watch_repeats
+from rdr_stream.diagnosis.frozen import at_rest, new_repeats, takes_copy, watch_repeats
 from rdr_stream.diagnosis.limits import GATE, LASTING, RECENT
 from rdr_stream.estimation.dynamic.filter.kalman import Filter
 from rdr_stream.estimation.location import median
@@ -62,6 +62,14 @@ def new_tags(plant: Plant, inputs: Ints) -> Tags:
 
 
 @kernel
+def are_samples(repeats: Records, sensors: Ints, values: Floats) -> Bools:
+    real = np.empty(len(sensors), np.bool_)
+    for a in range(len(sensors)):
+        real[a] = not takes_copy(repeats[sensors[a]], values[a])
+    return real
+
+
+@kernel
 def admit(
     t: Tags, i: int, time: float, raw: float, blur: float, expected: float, trusted: bool
 ) -> None:
@@ -99,7 +107,11 @@ def admit(
     s.noise = max(share, _QUIETEST * (not s.drives)) * s.sigma**2 + blur**2
     s.standing = meters.standing_share(t.meters[i], share)
     excused = spec.holds or spec.lab or s.counts or at_rest(spec, raw, s.sigma)
+    filled = r.filled
     watch_repeats(r, raw, time, math.sqrt(s.noise), excused)
+    if r.filled and not filled:
+        motion.slow_down(track, r.last + 1, r.usual)
+        s.held = t.meters[i].jitters = t.meters[i].scatters = t.histories[i].length = 0
     odd = not excused and r.changes > LASTING and r.run > 4 * r.longest
     r.frozen |= odd and r.run >= LASTING and abs(raw - expected) > 2 * GATE * s.sigma
     s.absurd = abs(raw - expected) > _ABSURD * min(sigma, meters.sigma_of(spec, expected))

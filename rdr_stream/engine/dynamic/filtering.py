@@ -8,7 +8,7 @@ import numpy as np
 
 from rdr_stream.arrays import load_columns, store_columns
 from rdr_stream.diagnosis.dynamic.faults import Case, Faults
-from rdr_stream.diagnosis.dynamic.tags import is_steady, new_tags
+from rdr_stream.diagnosis.dynamic.tags import are_samples, is_steady, new_tags
 from rdr_stream.engine.dynamic.assays import Assays
 from rdr_stream.engine.dynamic.course import Course, Progress
 from rdr_stream.engine.dynamic.publishing import (
@@ -65,7 +65,10 @@ class FilterEstimator:
 
     def estimate(self, scan: Scan) -> Answer:
         samples, progress = self._tags.samples, self._course.progress
-        (news, scan), residuals = self._assays.brought_up(scan, samples["time"]), 0 * scan.values
+        real = are_samples(self._tags.repeats, scan.sensors, scan.values)
+        residuals, scan = 0 * scan.values, scan.with_samples(*(x[real] for x in scan.samples()))
+        kept, scan = self._assays.brought_up(scan, samples["time"])
+        news = real.nonzero()[0][kept]
         if scan.resumed.any():
             samples["held"][scan.resumed] = samples["aside"][scan.resumed] = 0
         try:
