@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.arrays import load_columns, store_columns
+from rdr_stream.arrays import Bools, load_columns, store_columns
 from rdr_stream.diagnosis.dynamic.faults import Case, Faults
 from rdr_stream.diagnosis.dynamic.tags import are_samples, is_steady, new_tags
+from rdr_stream.diagnosis.limits import RECENT
 from rdr_stream.engine.dynamic.assays import Assays
 from rdr_stream.engine.dynamic.course import Course, Progress
 from rdr_stream.engine.dynamic.publishing import (
@@ -69,6 +70,7 @@ class FilterEstimator:
         residuals, scan = 0 * scan.values, scan.with_samples(*(x[real] for x in scan.samples()))
         kept, scan = self._assays.brought_up(scan, samples["time"])
         news = real.nonzero()[0][kept]
+        filled = self._tags.repeats["filled"].copy()
         if scan.resumed.any():
             samples["held"][scan.resumed] = samples["aside"][scan.resumed] = 0
         try:
@@ -84,7 +86,16 @@ class FilterEstimator:
                 self._reset()
         self._assays.note(scan, answer)
         answer.residuals, answer.findings = residuals, self._findings()
+        if (slow := self._tags.repeats["filled"] > filled).any():
+            self._forget_copies(slow)
         return answer
+
+    def _forget_copies(self, slow: Bools) -> None:
+        """These tags' copies have misled the filter. While it is young, it had best begin again."""
+        before = self._tags
+        if before.repeats["changes"][slow].min() < RECENT:
+            self._reset()
+            self._tags.repeats[:], self._tags.tracks[:] = before.repeats, before.tracks
 
     def _with_held(self, scan: Scan) -> Scan:
         """Silence says that a report by exception still holds."""
