@@ -19,9 +19,14 @@ def migrate(state: State, number: int) -> State:
         state = state | {"assembler": _assembler(state), "roster": _roster(state)}
         if not state["dynamic"]:
             state["estimator"] = _steady(state["estimator"])
-    # Format 3's other new fields start from their defaults.
-    if number < 3 and (meters := state["estimator"].get("diagnosis", {}).get("meters")):
+    # The later formats' other new fields start from their defaults.
+    diagnosis = state["estimator"].get("diagnosis", {})
+    if number < 3 and (meters := diagnosis.get("meters")):
         meters["shared"] = meters["baseline"]
+    if number < 4 and "likely" in (book := diagnosis.get("faults", {})):
+        # Each suspect was likely or not. Those of one fault now share its chance equally.
+        fault, likely = book["first"] + 1, book["likely"].astype(float)
+        book["likely"] = likely / np.maximum(np.bincount(fault, likely)[fault], 1)
     return state
 
 
