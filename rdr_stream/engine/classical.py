@@ -24,7 +24,10 @@ class Classical:
         self._estimator, self._scans = new_estimator(self._plant), 0
         self._first_hidden = len(plant.nodes)
         self._switched = [v for v, variable in enumerate(plant.variables) if variable.zero_when]
-        self.sigmas = SigmaModel(plant).at
+        self._sigmas = SigmaModel(plant)
+
+    def sigmas(self, readings: Floats) -> Floats:
+        return np.where(np.isnan(readings), np.nan, self._sigmas.at(readings))
 
     def solve(self, readings: Floats, stopped: Bools) -> Estimates:
         """A reading of NaN is left out. `stopped` tells the variables whose `zero_when` holds.
