@@ -42,6 +42,7 @@ def test_a_slow_flow_that_a_wide_table_fills_in_does_not_mislead_the_stock():
     run = rig.run(300, spoil=filled_in)
     assert not [scan for scan in run.faulty() if scan > 100]
     assert run.rms("V", 100) < 0.5
+    assert np.abs(run.errors("Fin")).max() < 3  # It changes by less between two samples.
     assert np.mean((np.abs(run.errors("Fin")) < 1.96 * run.sigmas("Fin"))[100:]) > 0.9
 
 

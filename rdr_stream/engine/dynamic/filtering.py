@@ -67,6 +67,7 @@ class FilterEstimator:
     def estimate(self, scan: Scan) -> Answer:
         samples, progress = self._tags.samples, self._course.progress
         real = are_samples(self._tags.repeats, scan.sensors, scan.values)
+        real |= np.isinf(samples["time"][scan.sensors])  # At a new start, a copy is all there is.
         residuals, scan = 0 * scan.values, scan.with_samples(*(x[real] for x in scan.samples()))
         kept, scan = self._assays.brought_up(scan, samples["time"])
         news = real.nonzero()[0][kept]
