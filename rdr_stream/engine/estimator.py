@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from rdr_stream.arrays import Bools, Codes, Floats, Ints
-from rdr_stream.diagnosis.meters import Habits
 
 
 class Scans(NamedTuple):
@@ -80,6 +79,17 @@ class Estimates(NamedTuple):
     """[S, T, T], of the plant's T traced variables."""
     effects: Floats
     """[S, T, n]. How far each of those moves for an error of one sigma on each sensor."""
+
+
+class Habits(NamedTuple):
+    """What has been learned of each sensor, in its variable's unit."""
+
+    noise: Floats
+    lag: Floats
+    """In seconds, behind the quickest meter that checks it. NaN where the data do not show it."""
+    offset: Floats
+    offset_sigma: Floats
+    widening: Floats
 
 
 class Estimator(Protocol):

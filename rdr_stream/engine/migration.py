@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import store_columns
-from rdr_stream.diagnosis import faults, frozen
-from rdr_stream.diagnosis.limits import RECENT
+from rdr_stream.diagnosis.frozen import REPEATS
+from rdr_stream.diagnosis.limits import DECISIVE, RECENT
+from rdr_stream.diagnosis.watch import BIAS, DRIFT, FAULT, LEAK
 from rdr_stream.engine.assembly.state import HELD, OPEN
 from rdr_stream.engine.clock import NEVER
 
@@ -27,7 +28,30 @@ def migrate(state: State, number: int) -> State:
         # Each suspect was likely or not. Those of one fault now share its chance equally.
         fault, likely = book["first"] + 1, book["likely"].astype(float)
         book["likely"] = likely / np.maximum(np.bincount(fault, likely)[fault], 1)
+    if number < 5:
+        for part in state["estimator"].get("parts", ()):
+            if "tags" in part:
+                part["counts"] = part["tags"]["samples"]["held"]
+                _tags(part["tags"])
+        if "tracks" in diagnosis:
+            _tags(diagnosis)
+            plant, samples = diagnosis["plant"], diagnosis["samples"]
+            samples["forecast"] = samples["reading"] - samples["jump"]
+            for name in ("spikes", "moves"):  # They were counts, and are shares.
+                plant[name] = plant[name] / (plant["samples"] + 1)
+        if "faults" in diagnosis:
+            diagnosis["faults"]["initial"] = np.abs(diagnosis["faults"]["initial"])
     return state
+
+
+def _tags(tables: State) -> None:
+    """Each tag keeps its best forecast and its lag. Its trend, in another unit, begins anew."""
+    tracks, meters = tables["tracks"], tables["meters"]
+    others = np.arange(tracks["forecasts"].shape[1]) != tracks["best"][:, None]
+    tracks["losses"], tracks["trend"] = DECISIVE * others, 0.0 * tracks["trend"]
+    meters["trail"] = meters["lag"]
+    if "waits" in tracks:
+        tables["repeats"]["waits"] = tracks["waits"]
 
 
 def _steady(old: State) -> State:
@@ -38,7 +62,10 @@ def _steady(old: State) -> State:
         return kept | {"diagnosis": {}}
     watch = old["faults"]
     sensors, words = watch["sensors"], watch["frozen"]
-    repeats, book = frozen.new_repeats(sensors), faults.new_faults(sensors + len(watch["nodes"]))
+    repeats, book = (
+        REPEATS.repeat(sensors),
+        FAULT.repeat(sensors + len(watch["nodes"])),
+    )
     for name, column in {"reading": 0, "finest": 2, "usual": 3, "longest": 5, "since": 6}.items():
         repeats[name] = words.view(float)[:, column]
     repeats["changes"], repeats["run"] = words[:, 7], words[:, 8]
@@ -48,9 +75,9 @@ def _steady(old: State) -> State:
             repeats["frozen"][first], repeats["since"][first] = True, case["since"]
             continue
         book["first"][causes], book["following"][causes] = first, [*causes[1:], -1]
-        kind = faults.DRIFT if case["kind"] == "drift" else faults.BIAS
+        kind = DRIFT if case["kind"] == "drift" else BIAS
         fields = {
-            "kind": kind if first < sensors else faults.LEAK, "certain": case["singled_out"],
+            "kind": kind if first < sensors else LEAK, "certain": case["singled_out"],
             "since": case["since"], "amount": size, "initial": size, "estimates": size,
             "variance": case["variance"], "smallest": math.sqrt(case["variance"]),
             "age": RECENT, "usable": min(max(len(case["series"]), 1), RECENT),

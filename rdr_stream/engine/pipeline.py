@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from rdr_stream.arrays import Ints
-from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine.clock import SECOND
 from rdr_stream.engine.engineering.stages import Prepared, Stages
-from rdr_stream.engine.estimator import Estimates, Estimator, Scans, blank_estimates
+from rdr_stream.engine.estimator import Estimates, Estimator, Habits, Scans, blank_estimates
 from rdr_stream.engine.publisher import Publisher
 from rdr_stream.engine.restarts import Restarting
 from rdr_stream.engine.results import Results

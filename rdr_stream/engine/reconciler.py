@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine import snapshot as snapshots
 from rdr_stream.engine.assembly.assembler import TAKEN, Assembled, Assembler, add_quickly
 from rdr_stream.engine.clock import SECOND
+from rdr_stream.engine.estimator import Habits
 from rdr_stream.engine.pipeline import Pipeline
 from rdr_stream.engine.reading import OUTCOMES, QUALITIES, Outcome, Quality, Reading, Readings
 from rdr_stream.engine.result import Result

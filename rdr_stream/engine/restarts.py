@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.diagnosis.meters import Habits
-from rdr_stream.engine.estimator import Estimates, Estimator, Scans
+from rdr_stream.engine.estimator import Estimates, Estimator, Habits, Scans
 
 _BY_SCAN = "time", "live", "resumed", "suspended"
 

@@ -13,7 +13,7 @@ import numpy as np
 from rdr_stream.engine.migration import migrate
 from rdr_stream.errors import InputError
 
-SNAPSHOT_FORMAT = 4
+SNAPSHOT_FORMAT = 5
 
 _MAGIC = b"RDRS"
 _HEADER = struct.Struct(">4sHI")

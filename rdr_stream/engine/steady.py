@@ -11,14 +11,12 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, Floats, Ints, Records, copy_rows, records
 from rdr_stream.diagnosis import rounds
-from rdr_stream.diagnosis.calibration import Calibration
-from rdr_stream.diagnosis.envelopes import find_envelopes
-from rdr_stream.diagnosis.meters import Habits, habits_of
-from rdr_stream.diagnosis.monitor import Monitor, diagnose
-from rdr_stream.diagnosis.verdicts import give_verdicts, is_steady, new_verdicts
+from rdr_stream.diagnosis.limits import LASTING
+from rdr_stream.diagnosis.verdicts import VERDICT, give_verdicts
 from rdr_stream.diagnosis.watch import Watch
 from rdr_stream.engine import steady_columns as columns
-from rdr_stream.engine.estimator import Estimates, Scans, blank_estimates
+from rdr_stream.engine import steady_state
+from rdr_stream.engine.estimator import Estimates, Habits, Scans, blank_estimates
 from rdr_stream.engine.steady_columns import Columns
 from rdr_stream.estimation.cutoff import derive_cutoff
 from rdr_stream.estimation.horizons import Horizons, take_plainly
@@ -26,6 +24,7 @@ from rdr_stream.estimation.nonlinear.lookahead import Lookahead
 from rdr_stream.estimation.sparse.factor import run
 from rdr_stream.estimation.steady import SOLVED, Problem, SteadySolver, solve_linear
 from rdr_stream.jit import entry, kernel
+from rdr_stream.plant.envelopes import find_envelopes
 from rdr_stream.plant.model import Plant
 
 # Where the loop is within a scan. It returns the stage at which it needs help, or _DONE.
@@ -45,20 +44,21 @@ class SteadyEstimator:
         self._traced = np.array(plant.traced, np.int64)
         self._factors = list(self._solver.factors)
         self._kernel: Callable[..., int] | None = None
-        self._monitor: Monitor | None = None
+        self._watch: Watch | None = None
+        self._nodes = [node.name for node in plant.nodes]
         self._lookahead: Lookahead | None = None
-        self._verdicts = new_verdicts(len(plant.sensors) * plant.diagnosis)
+        self._verdicts = VERDICT.repeat(len(plant.sensors) * plant.diagnosis)
         self._judged = False
         """Whether a scan has brought the verdicts up to date."""
-        self._own = Watch.blank(), Calibration.blank(), self._verdicts, np.zeros(0, bool)
+        self._own = Watch.blank(), self._verdicts, np.zeros(0, bool)
         if plant.diagnosis:
             if not plant.balances.linear:
                 self._lookahead = Lookahead(plant, self._solver.testable)
             line = self._lookahead.line if self._lookahead else self._solver.testable
-            self._monitor = monitor = Monitor(plant, line, self._horizons)
-            self._factors += [monitor.watch.tests.factor, monitor.watch.spare.factor]
+            self._watch = w = Watch(plant, line, self._horizons)
+            self._factors += [w.tests.factor, w.spare.factor]
             problem.efficiency[0] = 1.0  # The verdicts allow for it.
-            self._own = monitor.watch, monitor.calibration, self._verdicts, find_envelopes(plant)
+            self._own = w, self._verdicts, find_envelopes(plant)
 
     def estimate(self, scans: Scans) -> Estimates:
         found = blank_estimates(scans, len(self._plant.variables), len(self._traced))
@@ -81,8 +81,8 @@ class SteadyEstimator:
 
     def carry(self, labs: Ints, shifts: Floats, variances: Floats) -> None:
         """Say how far these sensors' variables have moved since they were sampled."""
-        assert self._monitor
-        samples = self._monitor.watch.samples
+        assert self._watch
+        samples = self._watch.samples
         samples["carried"][labs], samples["faded"][labs] = shifts, variances
 
     def _go_on(self, scans: Scans, out: Columns) -> int:
@@ -92,18 +92,21 @@ class SteadyEstimator:
         return run(self._factors, self._kernel, *arguments)
 
     def _choose_line(self) -> None:
-        assert self._monitor and self._lookahead
-        w = self._monitor.watch
+        assert self._watch and self._lookahead
+        w = self._watch
         whole = np.maximum(w.samples["sigma"] ** 2, w.weights)
         self._lookahead.choose(w.values, whole, w.open_nodes)
 
     def habits(self) -> Habits | None:
-        if not self._monitor:
+        if not self._watch:
             return None
-        w = self._monitor.watch
+        w = self._watch
         if not self._judged:
             give_verdicts(w, self._verdicts, 1.0)
-        return habits_of(w.specs, w.meters, w.samples["noise"], self._verdicts)
+        noise, verdicts = w.samples["noise"], self._verdicts
+        lag = np.where(np.isnan(w.specs["lag"]), w.meters["delay"], w.specs["lag"])
+        rest = (verdicts[name] for name in ("correction", "offset_sigma", "widening"))
+        return Habits._make(np.where(noise > 0, x, np.nan) for x in (np.sqrt(noise), lag, *rest))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -111,7 +114,7 @@ class SteadyEstimator:
             "horizons": self._horizons.state(),
             "seen": self._seen,
             "warm": self._loop["warm"].item(),
-            "diagnosis": self._monitor.state() if self._monitor else {},
+            "diagnosis": steady_state.state(self._watch, self._nodes) if self._watch else {},
         }
 
     def restore(self, state: dict[str, Any], moved: dict[int, int]) -> None:
@@ -119,17 +122,17 @@ class SteadyEstimator:
         self._horizons.restore(state["horizons"], moved)
         copy_rows(state["seen"], self._seen, moved)
         self._loop["warm"], self._judged = state["warm"], False
-        if self._monitor:
-            self._monitor.restore(state["diagnosis"], moved)
+        if self._watch:
+            steady_state.restore(self._watch, self._nodes, state["diagnosis"], moved)
 
 
 @kernel
 def _either(
     loops: Records, problem: Problem, scans: Scans, out: Columns, seen: Ints,
-    own: tuple[Watch, Calibration, Records, Bools], plain: tuple[Floats, Ints, Ints, Floats],
+    own: tuple[Watch, Records, Bools], plain: tuple[Floats, Ints, Ints, Floats],
 ) -> int:  # fmt: skip
     """An audit runs both loops. Behind one entry, their solver is compiled and loaded once."""
-    if len(own[2]):
+    if len(own[1]):
         return _diagnosed(loops, problem, scans, out, seen, own)
     return _plain(loops, problem, scans, out, seen, plain)
 
@@ -137,14 +140,17 @@ def _either(
 @kernel
 def _diagnosed(
     loops: Records, problem: Problem, scans: Scans, out: Columns, seen: Ints,
-    own: tuple[Watch, Calibration, Records, Bools],
+    own: tuple[Watch, Records, Bools],
 ) -> int:  # fmt: skip
-    (w, calibration, verdicts, envelopes), loop = own, loops[0]
+    (w, verdicts, envelopes), loop = own, loops[0]
     while loop.scan < len(scans.time):
         s, end = loop.scan, scans.start[loop.scan + 1]
         if loop.stage == _BEGIN:
             _begin(loop, scans, w.counts, w.capacity, seen)
-            rounds.resume(w, scans.resumed[s])
+            for i in range(len(seen)):
+                if scans.resumed[s, i]:  # After an outage, its offset may have moved.
+                    w.meters[i].samples = min(w.meters[i].samples, LASTING + 1)
+                    w.spikes[i].run, w.samples[i].aside = 0, False
             for node in range(len(envelopes)):
                 w.suspended[node] = envelopes[node] or scans.suspended[s, node]
         while loop.stage < _SOLVE:
@@ -161,12 +167,12 @@ def _diagnosed(
                 loop.stage = _DIAGNOSE
                 if loop.curved:
                     return _DIAGNOSE
-            diagnose(w, calibration, loop.curved)
+            rounds.diagnose(w, loop.curved)
             columns.write_deviations(w, scans.sensors[at : at + loop.taken], out.residuals[at:])
             loop.sample = at + loop.taken
             loop.stage = _ADMIT if loop.sample < end else _SOLVE
         if loop.stage == _SOLVE:
-            give_verdicts(w, verdicts, loop.efficiency)
+            out.steady[s] = give_verdicts(w, verdicts, loop.efficiency)
             columns.pose(w, verdicts, problem)
             if not _solve(loop, problem):
                 return _SOLVE
@@ -176,7 +182,6 @@ def _diagnosed(
         if len(out.traced):
             columns.write_traced(problem, s, out)
         columns.write_verdicts(w, verdicts, problem, loop, scans, out)
-        out.steady[s] = is_steady(w)
         if loop.outcome == SOLVED:
             out.statistic[s] = columns.statistic_as_stated(w, verdicts, problem)
             if loop.totals:

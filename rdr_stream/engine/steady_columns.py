@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rdr_stream.arrays import Bools, Codes, Floats, Ints, Records, records
-from rdr_stream.diagnosis.faults import FROZEN
-from rdr_stream.diagnosis.watch import Watch
+from rdr_stream.diagnosis.watch import FROZEN, Watch
 from rdr_stream.engine.estimator import Estimates, Scans
 from rdr_stream.estimation.interface import UNOBSERVABLE
 from rdr_stream.estimation.least_squares import LeastSquares, respond, score, weigh
@@ -81,7 +80,7 @@ def pose(w: Watch, verdicts: Records, problem: Problem) -> None:
             whole = len(h.samples) > 0 and not (track.best or w.specs[i].lab)
             # As published, a loss's scale is that of a sample in a horizon with this variance. On
             # a scale of the sigma alone, Huber would cut into healthy meters' standing errors.
-            worth = 1 if whole else max(min(w.meters[i].samples, w.specs[i].capacity), 1)
+            worth = 1 if whole else max(min(w.meters[i].samples, w.capacity[i]), 1)
             h.sigma[i] = max(v.sigma, math.sqrt(v.variance * worth))
             h.location[i], h.weight[i] = location, h.sigma[i] ** 2 / v.variance
             if whole:

@@ -9,6 +9,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from rdr_stream.jit import kernel
+
 
 @cache
 def chi_squared_limit(dof: int, chance: float = 0.05) -> float:
@@ -26,3 +28,10 @@ def chi_squared_limit(dof: int, chance: float = 0.05) -> float:
         tail += math.erfc(math.sqrt(y)) if dof % 2 else 0.0
         y += tail * math.log(tail / chance) / density
     return 2 * y
+
+
+@kernel
+def deviations_high(statistic: float, dof: float) -> float:
+    """Return a chi-squared as a standard normal variable, by Wilson and Hilferty's root."""
+    spread = 2 / (9 * dof)
+    return ((statistic / dof) ** (1 / 3) - 1 + spread) / math.sqrt(spread) if dof >= 0.5 else 0.0

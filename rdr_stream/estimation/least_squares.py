@@ -5,6 +5,8 @@ import numpy as np
 from rdr_stream.arrays import Bools, Floats, Ints
 from rdr_stream.estimation.bundle import Bundle
 from rdr_stream.estimation.sparse.factor import (
+    INVERTED,
+    PROGRESS,
     RANK,
     Factor,
     clear,
@@ -135,10 +137,28 @@ def weigh(ls: LeastSquares, variance: Floats, open_nodes: Bools) -> None:
 
 
 @kernel
+def reweigh(ls: LeastSquares, variance: Floats, open_nodes: Bools, moved: bool) -> None:
+    """As `weigh`, but keep the factors if the weights are the same and the line has not `moved`."""
+    same = not moved and ls.factor.tally[PROGRESS] == INVERTED
+    for i in range(len(variance)):
+        same &= ls.variance[i] == variance[i]
+    for node in range(len(open_nodes)):
+        same &= ls.factor.open[node] == open_nodes[node]
+    if not same:
+        weigh(ls, variance, open_nodes)
+
+
+@kernel
 def score(ls: LeastSquares, values: Floats) -> float:
     """Leave the estimates in the factor's `x`, and return the chi-squared."""
     average(ls.layout, ls.share, values, ls.point, ls.target)
     return _test(ls, values)
+
+
+@kernel
+def rescore(ls: LeastSquares, values: Floats, variance: Floats, open_nodes: Bools) -> None:
+    reweigh(ls, variance, open_nodes, False)
+    score(ls, values)
 
 
 @kernel
@@ -154,6 +174,28 @@ def respond(ls: LeastSquares, sizes: Floats) -> float:
     statistic = _test(ls, sizes)
     copy(ls.rhs, f.rhs)
     return statistic
+
+
+@kernel
+def signature(ls: LeastSquares, cause: int, scratch: Floats) -> Floats:
+    """Return every cause's score for a unit of this one."""
+    clear(scratch)
+    scratch[cause] = 1.0
+    respond(ls, scratch)
+    return ls.scores.copy()
+
+
+@kernel
+def imbalance(ls: LeastSquares, row: int) -> tuple[float, float]:
+    """Return what a balance loses by the estimates, NaN if unknown, and its largest term."""
+    p, f, loss, largest = ls.layout.pattern, ls.factor, -ls.factor.rhs[row], 0.0
+    for at in range(p.row_start[row], p.row_start[row + 1]):
+        column = p.column[p.by_row[at]]
+        term = (
+            f.jacobian[p.by_row[at]] * f.x[column] if ls.uncertainty.determined[column] else np.nan
+        )
+        loss, largest = loss + term, abs(term) if abs(term) > largest else largest
+    return loss, largest
 
 
 @kernel

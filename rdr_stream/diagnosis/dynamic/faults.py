@@ -13,31 +13,28 @@ from scipy.special import expit, softmax
 
 from rdr_stream.arrays import Floats, Ints, Records, records
 from rdr_stream.diagnosis import limits
-from rdr_stream.diagnosis.dynamic.tags import Tags, own_step, smallest_fault
-from rdr_stream.diagnosis.limits import DECISIVE, LASTING, LIFETIME, RECENT
+from rdr_stream.diagnosis.limits import DECISIVE, LASTING, LIFETIME, PROVEN, RECENT
+from rdr_stream.diagnosis.tags import Tags, own_step
 from rdr_stream.estimation.dynamic.filter.gaussian import Gaussian, mixed
 from rdr_stream.estimation.dynamic.filter.kalman import Filter
 from rdr_stream.estimation.dynamic.filter.signatures import BIAS, DRIFT, LEAK, MOVE, Signatures
 
-_SUSPECTED = 12.0
-"""The chi-squared that noise seldom reaches. It widens the intervals, and is enough for a move."""
-_SETTLING = 2
-"""The steps after which a move is taken up, and for which a change is sized before it is named.
-A leak waits longer while the data are choosing between its places, and a small one longest."""
-_ALIKE = 1e-3
-"""Causes whose log likelihoods differ by less are the same to the balances."""
+_SUSPECTED, _GROSS = 12.0, 10
+"""The chi-squared that noise seldom reaches, which widens the intervals and is enough for a move;
+and the sigmas past which a change is rare, so that a meter which made one is the only suspect."""
+_SETTLING, _ALIKE = 2, 1e-3
+"""The steps before a move is taken up or a change named; and the least difference of two fits."""
+_NAMED, _DROPPED, _UNDONE = 1.5 * DECISIVE, 2 * DECISIVE, (0.75, 3.0)
+"""Odds of 90 and of 400 to 1, within which a rival is named and kept; and the sizes of a step back,
+as shares of its fault, that end it."""
 _ODDS, _INWARDS = np.array([-1.5, 0.0, -3.0, 2.0]), -4.0
 """Log odds before the data: of a bias, a leak, a drift and a move, and of a leak inwards."""
-_GROSS = 10
-"""In sigmas. Larger changes are rare, and a meter that has itself made one is the only suspect."""
 
 
 @dataclass(slots=True)
 class Case:
-    causes: list[int]
-    """The suspects, likeliest first."""
-    odds: dict[int, list[float]]
-    """Of each with an offset: its log odds by the balances, less its first fit, and by all else."""
+    causes: list[int]  # The suspects, likeliest first.
+    odds: dict[int, list[float]]  # Of each with an offset: by the balances, and by all else.
     since: float
     smallest: float
     size: float = math.nan
@@ -53,8 +50,7 @@ class Faults:
         self._limits = np.full(self.signatures.score.shape, limits.change_limit(causes) ** 2)
         self._limits[0] = limits.offset_limit(causes) ** 2
         self._limits[:, self.signatures.kind == MOVE] = _SUSPECTED
-        self.wander = np.ones(len(self.signatures.kind))
-        """How many times larger each change's chi-squared runs than independent noise makes it."""
+        self.wander = np.ones(len(self.signatures.kind))  # The mean of a healthy chi-squared.
         self.cases: list[Case] = []
 
     def review(self, time: float) -> Gaussian | None:
@@ -69,7 +65,7 @@ class Faults:
         clearness = bank.information[0] * (_GROSS * bank.scales()) ** 2
         evidence[0] *= clearness / (1 + clearness)
         if (evidence > np.minimum(self._limits, _SUSPECTED)).any():
-            near = squares > max(squares.flat[evidence.argmax()] - 6 * DECISIVE, 1)
+            near = squares > max(squares.flat[evidence.argmax()] - 2 * PROVEN, 1)
             suspected = self._weigh(self._candidates(*near.nonzero()), evidence[near], time)
         for case in list(self.cases):
             self._follow(case, time)
@@ -78,7 +74,7 @@ class Faults:
     def explained(self, belief: Gaussian) -> Gaussian:
         """Return a belief under the likeliest causes, with the doubt that the others leave."""
         for case in self.cases:
-            options, fits = self._options(case, belief)
+            options, fits = self._each(case, belief)
             odds = np.array([fits[cause] + case.odds[cause][1] for cause in fits])
             jump = self.signatures.jump(case.causes[0]) * case.size
             belief = mixed([*options.values()], odds > odds[0] - DECISIVE, jump)
@@ -100,8 +96,8 @@ class Faults:
             began[h] = when if stepped[h] > 0 else began[h]
         c.prior = _ODDS[c.kind] + _INWARDS * ((c.kind == LEAK) & (c.amount < 0))
         # To correct a level for a drift that was a flow's error would be wrong without bound.
-        c.prior -= 2 * DECISIVE * ((c.kind == DRIFT) & bank.unchecked(c.cause))
-        c.prior += np.clip(c.stepped, -DECISIVE, 3 * DECISIVE)
+        c.prior -= _DROPPED * ((c.kind == DRIFT) & bank.unchecked(c.cause))
+        c.prior += np.clip(c.stepped, -DECISIVE, PROVEN)
         c.prior += DECISIVE * (np.isin(c.cause, self._filter.rows.causes) | (c.onset == 0))
         return c
 
@@ -126,14 +122,14 @@ class Faults:
     def _take_up(self, c: Records, time: float) -> None:
         """Open a case for these changes, likeliest first, or add them to the one they belong to."""
         bank, best, odds, cause = self.signatures, c[0], c.fit + c.prior, int(c[0].cause)
-        smallest, undoing = smallest_fault(self._tags, self._filter, cause), 0.0
+        smallest, undoing = self._smallest(cause), 0.0
         related = [each for each in self.cases if cause in each.causes]
         case = max(related, key=lambda each: cause in each.odds, default=None)
         if case and cause in case.odds:  # A change that undoes a fault shows whose it was.
-            before = self._options(case, self._filter.belief)[0][cause]
+            before = self._each(case, self._filter.belief)[0][cause]
             if (undoing := -best.amount / before.mean[self._filter.rows.offset(cause)]) > 0:
                 self._release(case, set(case.odds) - {cause})
-        named = (odds > odds[0] - 1.5 * DECISIVE) | (c.fit > best.fit - 1)
+        named = (odds > odds[0] - _NAMED) | (c.fit > best.fit - 1)
         if undoing > 0 or (best.stepped > 0 and abs(best.amount) > _GROSS * smallest):
             named &= c.cause == cause
         # A drifting level is only named: no data rule it out, and its offset would grow for ever.
@@ -149,37 +145,33 @@ class Faults:
             own = (c.cause == one.cause) & (carried | ~level)
             case.odds[int(one.cause)] = [float(one.fit - best.fit), float(one.prior)]
             chances[own] = softmax(odds[own])
-        self._carry()
+        self.carry()
         bank.absorb(c.onset, c.change, chances / chances.sum(), time)
         self._filter.runs[:] = 0  # They are explained now, and must not vouch for the next spike.
-        for other, fit in self._options(case, self._filter.belief)[1].items():
+        for other, fit in self._each(case, self._filter.belief)[1].items():
             case.odds[other][0] += case.odds[other][0] - fit
-        if best.kind != DRIFT and 0.75 < undoing < 3:
+        if best.kind != DRIFT and _UNDONE[0] < undoing < _UNDONE[1]:
             self._release(case, set(case.odds))
 
-    def _options(
-        self, case: Case, belief: Gaussian
-    ) -> tuple[dict[int, Gaussian], dict[int, float]]:
+    def _each(self, case: Case, whole: Gaussian) -> tuple[dict[int, Gaussian], dict[int, float]]:
         """Return the belief if each cause with an offset is the only one, and its fit."""
-        options, fits = {}, {}
-        for cause in (cause for cause in case.causes if cause in case.odds):
-            options[cause], fit = self._filter.without(belief, set(case.odds) - {cause})
-            fits[cause] = fit + case.odds[cause][0]
-        return options, fits
+        causes = [cause for cause in case.causes if cause in case.odds]
+        each = {cause: self._filter.without(whole, set(causes) - {cause}) for cause in causes}
+        return {c: each[c][0] for c in causes}, {c: each[c][1] + case.odds[c][0] for c in causes}
 
     def _follow(self, case: Case, time: float) -> None:
         filter_, case.age = self._filter, case.age + 1
-        options, fits = self._options(case, filter_.belief)
+        options, fits = self._each(case, filter_.belief)
         odds = {cause: fit + case.odds[cause][1] for cause, fit in fits.items()}
         if odds.get(case.causes[0], -math.inf) < max(odds.values()) - DECISIVE:
             case.causes.sort(key=lambda cause: -odds.get(cause, -math.inf))
-            case.smallest = smallest_fault(self._tags, filter_, case.causes[0])
+            case.smallest = self._smallest(case.causes[0])
         first, row = case.causes[0], filter_.rows.offset(case.causes[0])
         case.size, slope = options[first].mean[row : row + 2].tolist()
         doubt, unsure = options[first].sigmas()[row : row + 2]
         patience = RECENT * (1 if abs(case.size) > _GROSS * case.smallest else 4)
-        # A leak that can wait no longer names only the places that a new case would.
-        lost = DECISIVE * (1.5 if case.age == patience and not case.shown else 2)
+        # A small leak waits four times as long for its place. It then names what a new case would.
+        lost = _NAMED if case.age == patience and not case.shown else _DROPPED
         self._release(case, {cause for cause in fits if fits[cause] < fits[first] - lost})
         grown = abs(slope) * (time - case.since) > abs(case.size) / 2
         case.drifts |= bool(grown and slope**2 > _SUSPECTED * unsure**2)
@@ -200,28 +192,31 @@ class Faults:
             odds, when = own_step(self._tags, sensor, since, -case.size)
             onset = 1 + np.abs(bank.since[1:] - when).argmin()
             odds -= case.size * (bank.score + case.size * bank.information / 2)[onset, sensor]
-            if odds > 3 * DECISIVE:
+            if odds > PROVEN:
                 mean, root = filter_.without(filter_.belief, set(case.odds) - {sensor})[0]
                 filter_.belief = Gaussian(mean - case.size * bank.errors[:, onset, sensor], root)
                 case.odds = {}
                 bank.clear()
-                self._carry()
+                self.carry()
+
+    def _smallest(self, cause: int) -> float:
+        """A leak has the sigma and the noise with which the meters around it would show it."""
+        samples, used, f = self._tags.samples, self._tags.counts > 0, self._filter
+        errors = np.array([samples["sigma"], np.sqrt(samples["noise"])])
+        if cause >= len(used):
+            spread = np.tile(f.gauge.ignorance(), (2, 1))
+            spread[:, f.rows.variables[used]] = errors[:, used]
+            leaks = [f.equations.leak_sigmas(f.gauge.point, each) for each in spread]
+            errors = np.c_[errors, leaks]
+        return limits.smallest_fault(*errors[:, cause])
 
     def _release(self, case: Case, causes: set[int]) -> None:
         if causes:
             self._filter.belief = self._filter.without(self._filter.belief, causes)[0]
             case.odds = {cause: odds for cause, odds in case.odds.items() if cause not in causes}
             case.causes = [cause for cause in case.causes if cause not in causes]
-            self._carry()
+            self.carry()
 
-    def _carry(self) -> None:
+    def carry(self) -> None:
         self.cases = [case for case in self.cases if case.odds]
         self.signatures.carry([cause for case in self.cases for cause in case.odds])
-
-    def reopen(self, causes: list[int], size: float, since: float, drifts: bool) -> None:
-        """Take up a fault that another estimator had named, as its first suspect's."""
-        odds = {causes[0]: [0.0, 0.0]}
-        self.cases.append(Case(causes, odds, since, abs(size) / 3, size, drifts, True, _SETTLING))
-        self._carry()
-        row = np.array([self._filter.rows.offset(causes[0])])
-        self._filter.know(row, np.array([size]), np.abs([size / _GROSS]))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rdr_stream.arrays import Bools
-from rdr_stream.diagnosis.dynamic.tags import Tags
-from rdr_stream.diagnosis.meters import new_meters
+from rdr_stream.diagnosis.meters import METER
+from rdr_stream.diagnosis.tags import Tags
 from rdr_stream.engine.dynamic.seam import Digest, Scan
 from rdr_stream.estimation.dynamic.filter.kalman import Filter
 from rdr_stream.estimation.dynamic.filter.signatures import Signatures
@@ -75,9 +75,9 @@ class Course:
         changing = ~np.isin(np.arange(equations.size), equations.constants)
         if lost:
             gauge.point = np.where(changing, starting_point(self._plant), gauge.point)
-            self._tags.meters[samples["absurd"]] = new_meters(1)
+            self._tags.meters[samples["absurd"]] = METER
         self.progress.loose |= changing
-        samples["held"] = samples["aside"] = samples["absurd"] = self._filter.runs[:] = 0
+        self._tags.counts[:] = samples["aside"] = samples["absurd"] = self._filter.runs[:] = 0
         self._signatures.clear()
 
     def _start(self, scan: Scan) -> None:

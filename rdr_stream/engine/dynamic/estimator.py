@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine.dynamic.closing import Closing
 from rdr_stream.engine.dynamic.filtering import FilterEstimator
 from rdr_stream.engine.dynamic.migration import digest_of_format_1
 from rdr_stream.engine.dynamic.seam import Answer, Digest, Finding, PartEstimator, Scan
 from rdr_stream.engine.dynamic.window import WindowEstimator
-from rdr_stream.engine.estimator import Estimates, Scans, blank_estimates
+from rdr_stream.engine.estimator import Estimates, Habits, Scans, blank_estimates
 from rdr_stream.engine.result import FAULT_KINDS
 from rdr_stream.estimation.cutoff import derive_cutoff
 from rdr_stream.estimation.dynamic.parts import Part, cut

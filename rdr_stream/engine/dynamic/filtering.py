@@ -8,8 +8,9 @@ import numpy as np
 
 from rdr_stream.arrays import Bools, load_columns, store_columns
 from rdr_stream.diagnosis.dynamic.faults import Case, Faults
-from rdr_stream.diagnosis.dynamic.tags import are_samples, is_steady, new_tags
+from rdr_stream.diagnosis.dynamic.tags import new_tags
 from rdr_stream.diagnosis.limits import RECENT
+from rdr_stream.diagnosis.tags import TABLES
 from rdr_stream.engine.dynamic.assays import Assays
 from rdr_stream.engine.dynamic.course import Course, Progress
 from rdr_stream.engine.dynamic.publishing import (
@@ -19,7 +20,7 @@ from rdr_stream.engine.dynamic.publishing import (
     unproven_standing,
 )
 from rdr_stream.engine.dynamic.seam import Answer, Digest, Finding, Scan
-from rdr_stream.engine.dynamic.steps import Stepper, Verdicts, split
+from rdr_stream.engine.dynamic.steps import Stepper, Verdicts, are_samples, split
 from rdr_stream.estimation.dynamic.filter.gaussian import Gaussian, lengths
 from rdr_stream.estimation.dynamic.filter.implicit import NOT_CONVERGED, Unsolvable
 from rdr_stream.estimation.dynamic.filter.kalman import Filter
@@ -29,7 +30,6 @@ from rdr_stream.estimation.interface import UNOBSERVABLE
 from rdr_stream.estimation.steady import sample_loss
 from rdr_stream.plant.model import Plant, Sensor
 
-_TABLES = "meters", "tracks", "spikes", "repeats", "histories", "samples"
 _INSTANT = 1e-6
 """The shortest step, in seconds."""
 _COUNTER_NOISE = 0.3
@@ -66,14 +66,13 @@ class FilterEstimator:
 
     def estimate(self, scan: Scan) -> Answer:
         samples, progress = self._tags.samples, self._course.progress
-        real = are_samples(self._tags.repeats, scan.sensors, scan.values)
-        real |= np.isinf(samples["time"][scan.sensors])  # At a new start, a copy is all there is.
+        real = are_samples(self._tags, scan.sensors, scan.values)
         residuals, scan = 0 * scan.values, scan.with_samples(*(x[real] for x in scan.samples()))
         kept, scan = self._assays.brought_up(scan, samples["time"])
         news = real.nonzero()[0][kept]
         filled = self._tags.repeats["filled"].copy()
         if scan.resumed.any():
-            samples["held"][scan.resumed] = samples["aside"][scan.resumed] = 0
+            self._tags.counts[scan.resumed] = samples["aside"][scan.resumed] = 0
         try:
             with np.errstate(all="ignore"):
                 answer = self._estimate(self._with_held(scan) if self._holding else scan)
@@ -143,7 +142,8 @@ class FilterEstimator:
         effects = root @ belief.root[rows.standing].T / -found.shares
         unproven = unproven_standing(self._tags)
         root = np.hstack((root, effects * np.sqrt(unproven)))
-        sigmas = lengths(root)
+        sigmas, tracks = lengths(root), self._tags.tracks
+        moving = tracks["restless"] | (tracks["motion"] > samples["noise"] / 4)
         return Answer(
             classes=self._classifier.classes(used, scan.suspended, vague[:count]),
             locations=locations,
@@ -160,7 +160,7 @@ class FilterEstimator:
             statistic=sum(each.statistic for each in verdicts),
             dof=sum(each.dof for each in verdicts),
             warm=self._course.progress.unbroken >= self._plant.horizon,
-            steady=is_steady(self._tags, used, self._plant.horizon),
+            steady=not (used & (moving | (self._tags.spikes["since"] < self._plant.horizon))).any(),
         )
 
     def _findings(self) -> list[Finding]:
@@ -178,8 +178,9 @@ class FilterEstimator:
 
     def state(self) -> dict[str, Any]:
         return {
-            "tags": {name: store_columns(getattr(self._tags, name)) for name in _TABLES},
+            "tags": {name: store_columns(getattr(self._tags, name)) for name in TABLES},
             "horizons": self._tags.horizons,
+            "counts": self._tags.counts,
             "progress": asdict(self._course.progress),
             "filter": self._filter.state(),
             "causes": self._filter.rows.causes,
@@ -193,9 +194,9 @@ class FilterEstimator:
 
     def restore(self, state: dict[str, Any]) -> None:
         unmoved = {i: i for i in range(len(self._plant.sensors))}
-        for name in _TABLES:
+        for name in TABLES:
             load_columns(state["tags"][name], getattr(self._tags, name), unmoved)
-        self._tags.horizons[:] = state["horizons"]
+        self._tags.horizons[:], self._tags.counts[:] = state["horizons"].ravel(), state["counts"]
         self._course.progress = Progress(**state["progress"])
         self._filter.restore(state["filter"])
         self._filter.rows.carry(state["causes"])
@@ -215,4 +216,9 @@ class FilterEstimator:
             if kind == "frozen":
                 repeats["frozen"][own], repeats["since"][own] = True, since
             elif own and math.isfinite(size):
-                self._faults.reopen(own, size, since, kind == "drift")
+                # It is taken for its first suspect's, whose size is known to a tenth.
+                case = Case(own, {own[0]: [0.0, 0.0]}, since, abs(size) / 3, size, kind == "drift")
+                self._faults.cases.append(replace(case, shown=True, age=2))
+                self._faults.carry()
+                row = np.array([self._filter.rows.offset(own[0])])
+                self._filter.know(row, np.array([size]), np.abs([size / 10]))

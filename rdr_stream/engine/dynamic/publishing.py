@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import expit
 
 from rdr_stream.arrays import Bools, Floats, Ints
-from rdr_stream.diagnosis.dynamic.tags import Tags
 from rdr_stream.diagnosis.meters import QUIETEST
+from rdr_stream.diagnosis.tags import Tags
 from rdr_stream.estimation.dynamic.filter.gaussian import COVERED, Gaussian, Update, lengths
 from rdr_stream.estimation.dynamic.filter.kalman import GATE, Filter
 from rdr_stream.estimation.losses import Loss
@@ -79,7 +79,7 @@ def _own_past(
         if (
             plain[i]
             and s.drives
-            and t.specs[i].capacity > 1
+            and not (t.specs[i].holds or t.specs[i].lab)
             and s.spread < math.inf
             and not s.unused
         ):

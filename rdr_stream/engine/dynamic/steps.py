@@ -12,8 +12,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from rdr_stream.arrays import Bools, Floats, Ints
-from rdr_stream.diagnosis.dynamic.tags import Tags, admit, learn, stride
-from rdr_stream.diagnosis.limits import LASTING, LIFETIME, MEDIAN_SQUARE, RECENT
+from rdr_stream.diagnosis import changes, limits
+from rdr_stream.diagnosis.dynamic.tags import admit, learn
+from rdr_stream.diagnosis.tags import Tags, takes_copy
 from rdr_stream.engine.dynamic.seam import Scan
 from rdr_stream.estimation.dynamic.filter.gaussian import given
 from rdr_stream.estimation.dynamic.filter.kalman import Filter, Outcome
@@ -74,7 +75,7 @@ class Stepper:
         """The variance of each input's walk while no sample follows it, in scales and paces."""
         self._seen = np.zeros(len(places))
         """The same for a second, as its meter last showed it."""
-        self._drifting = np.full(len(plant.sensors), 1 / RECENT)
+        self._drifting = np.full(len(plant.sensors), 1 / limits.RECENT)
         """The share of each standing error's variance by which it moves from sample to sample."""
         self._wandered = np.zeros(len(plant.sensors))
         self._gathered, self._stopped = np.zeros(len(plant.sensors)), np.zeros(0, np.int64)
@@ -136,10 +137,11 @@ class Stepper:
         seen[0] = False
         excess = (excess * seen).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
         if step.movable.any():
-            grown = self._roaming * np.exp(excess[bank.kind == MOVE] / LASTING)
+            grown = self._roaming * np.exp(excess[bank.kind == MOVE] / limits.LASTING)
             self._roaming = np.maximum(grown, _LEAST_WALK**2)
-        grown = self._drifting * np.exp(excess[bank.kind == BIAS] * (step.wander > 0) / RECENT)
-        self._drifting = np.minimum(np.maximum(grown, 1 / LIFETIME), 1 / LASTING)
+        growth = excess[bank.kind == BIAS] * (step.wander > 0) / limits.RECENT
+        grown = self._drifting * np.exp(growth)
+        self._drifting = np.minimum(np.maximum(grown, 1 / limits.LIFETIME), 1 / limits.LASTING)
         self._wandered = self._wandered + step.wander**2
         if self._wandered.max(initial=0) > 1 / 4:
             # A reading of zero that takes out what the walk put in holds it within its sigma.
@@ -156,6 +158,14 @@ class Stepper:
     def restore(self, state: dict[str, Any]) -> None:
         for name in _STATE:
             setattr(self, f"_{name}", state.get(name, getattr(self, f"_{name}")))
+
+
+@kernel
+def are_samples(t: Tags, sensors: Ints, values: Floats) -> Bools:
+    real = np.empty(len(sensors), np.bool_)
+    for a in range(len(sensors)):
+        real[a] = not takes_copy(t, sensors[a], values[a])
+    return real
 
 
 @kernel
@@ -202,7 +212,8 @@ def _take(
             share = span / track.interval if track.interval > 0 else 1.0
             each[0, i] += (_FREE * s.noise + track.motion) * share
             # A counter tells of the whole step. Its end is as unsure as the flow is rough.
-            bend = stride(t.histories[i], True) ** 2 / MEDIAN_SQUARE
+            h = t.histories[i]
+            bend = changes.scatter(h.readings, h.length, 2 * limits.LASTING, True)
             usual = max(bend / 2 - 3 * s.noise, 0.0) * share
             each[1, i] = max(each[1, i], track.motion * share / 4, usual * s.counts)
             each[3, i] = max(usual, track.motion * share) * each[2, i]

@@ -3,12 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from rdr_stream.arrays import Bools, Floats, Ints
-from rdr_stream.diagnosis.limits import POWER, RECENT, change_limit, smallest_fault
+from rdr_stream.diagnosis.limits import RECENT, change_limit, smallest_fault
 from rdr_stream.engine.dynamic.estimator import WHOLE_FILTER
-from rdr_stream.engine.surveys.outcome import Survey
+from rdr_stream.engine.surveys.outcome import POWER, Survey
 from rdr_stream.estimation.dynamic.filter.implicit import Unsolvable
 from rdr_stream.estimation.dynamic.filter.kalman import Filter
 from rdr_stream.estimation.dynamic.filter.rows import Step
@@ -60,7 +59,7 @@ def survey_dynamic(plant: Plant) -> Survey:
     (unchecked,) = np.nonzero(classes[[sensor.variable for sensor in plant.sensors]] != REDUNDANT)
     squares[unchecked], groups[unchecked] = 0.0, -1
     with np.errstate(divide="ignore"):
-        found = (change_limit(causes) + ndtri(POWER)) / np.sqrt(squares[:sensors])
+        found = (change_limit(causes) + POWER) / np.sqrt(squares[:sensors])
     smallest = sigma * np.maximum(found, smallest_fault(1.0, 1.0))
     return Survey(
         classes, sigma, np.minimum(squares[:sensors] / RECENT, 1), smallest, groups, failure

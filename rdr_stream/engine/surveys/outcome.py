@@ -1,8 +1,12 @@
 """What a survey finds."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 from rdr_stream.arrays import Floats, Ints
+
+POWER = NormalDist().inv_cdf(0.95)
+"""A bias is found 95% of the time if it is so many standard deviations past the limit."""
 
 
 @dataclass(frozen=True, slots=True)

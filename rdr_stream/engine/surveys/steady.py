@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from rdr_stream.diagnosis.envelopes import find_envelopes
-from rdr_stream.diagnosis.limits import smallest_biases
-from rdr_stream.engine.surveys.outcome import Survey
+from rdr_stream.diagnosis.limits import RECENT, change_limit, smallest_fault
+from rdr_stream.engine.surveys.outcome import POWER, Survey
 from rdr_stream.estimation.interface import Window
 from rdr_stream.estimation.sigma import SigmaModel
 from rdr_stream.estimation.starts import starting_point
 from rdr_stream.estimation.steady import SteadySolver
+from rdr_stream.plant.envelopes import find_envelopes
 from rdr_stream.plant.model import Plant
 
 
@@ -24,5 +24,7 @@ def survey_steady(plant: Plant) -> Survey:
     redundancy = np.clip(sigma**2 * projector.information[: len(sigma)], 0, 1)
     projector.weigh(sigma**2, find_envelopes(plant))
     information = projector.information
-    limits = smallest_biases(sigma, information[: len(sigma)], len(information)), projector.groups()
+    with np.errstate(divide="ignore"):  # As if all of a sigma were noise.
+        found = (change_limit(len(information)) + POWER) / np.sqrt(RECENT * information)
+    limits = np.maximum(found[: len(sigma)], smallest_fault(1.0, 1.0) * sigma), projector.groups()
     return Survey(solution.classes.copy(), sigma, redundancy, *limits, solution.failure)

@@ -7,9 +7,8 @@ import numpy as np
 
 from rdr_stream.arrays import Floats, Records, load_columns, records, store_columns
 from rdr_stream.diagnosis.limits import GATE, RECENT
-from rdr_stream.diagnosis.meters import Habits
 from rdr_stream.engine.engineering.assays.splits import Splits
-from rdr_stream.engine.estimator import Estimates, Scans
+from rdr_stream.engine.estimator import Estimates, Habits, Scans
 from rdr_stream.engine.past import Past
 from rdr_stream.engine.restarts import cut, join
 from rdr_stream.engine.steady import SteadyEstimator
