@@ -21,6 +21,22 @@ def test_the_figures_are_met(study, seeds):
     assert [str(figure) for figure in figures if not figure.met] == []
 
 
+@pytest.mark.parametrize("seed", [29, 99, 191])
+def test_where_all_sigmas_are_too_small_no_small_stream_takes_the_blame(seed):
+    """With these errors one node is far worse than the rest, and a tiny stream could explain it."""
+    plant, rng = meters.smn("0.2%"), np.random.default_rng(seed)
+    truth = np.array([variable.guess for variable in plant.variables])
+    rows = truth * (1 + rng.normal(0, 0.01, 28) + rng.normal(0, 0.002, (70, 28)))
+    readings = [
+        Reading(sensor.tag, T0 + k, value)
+        for k, row in enumerate(rows.tolist())
+        for sensor, value in zip(plant.sensors, row, strict=True)
+    ]
+    last = push_all(Reconciler(plant), readings)[-1]
+    ours = np.array([estimate.value for estimate in last.variables.values()])
+    assert np.linalg.norm(ours / truth - 1) < np.linalg.norm(rows[-1] / truth - 1)
+
+
 def twins(**more):
     """A and B measure one flow. C is alone."""
     sensors = {tag: {"sigma": 1} | more.get(tag, {}) for tag in "ABC"}

@@ -149,3 +149,12 @@ def test_a_meter_in_the_wrong_unit_is_no_leak(meter, factor):
     rig.readings[:, meter] *= factor
     assert rig.run().over_least_squares(10) < 1.5
     assert rig.results[-1].faults[0].kind == "bias"
+
+
+def test_a_bias_that_comes_just_after_a_load_step_is_not_put_on_another_meter():
+    ratios = []
+    for delay in range(0, 18, 3):
+        rig = Rig(SPLIT, 1 + 0.1 * (np.arange(360) // 130 % 2), delay, gains=0.01)
+        rig.readings[260 + delay :, 0] *= 1.05
+        ratios.append(rig.run().over_least_squares(260))
+    assert np.sqrt(np.mean(np.square(ratios))) < 1.2
