@@ -34,7 +34,7 @@ def main(stack: ExitStack) -> int:
     print(
         f"Kafka listens at {address}, with the topics readings, rdr.results and rdr.events.\n"
         "After a minute the meter F8 gets a bias. A first run shows nothing until it has compiled\n"
-        "the solvers, in a minute or two. The daemon's log follows.",
+        "the solvers, in a few minutes. The daemon's log follows.",
         flush=True,
     )
     daemon = start(program("rdr-stream"), "run", settings)
