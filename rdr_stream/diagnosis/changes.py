@@ -22,8 +22,8 @@ HISTORY = records(
 
 
 @kernel
-def remember(h: Records, s: Records) -> None:
-    """Take a sample. Its score is clipped, so that only what lasts can add up."""
+def remember(h: Records, s: Records, rate: float) -> None:
+    """Clip a score, so only what lasts adds up: a spike's the more, the higher their `rate`."""
     at, mean, square = h.length % RECENT, 0.0, 0.0
     for k in range(at, at + BATCH * (h.length > RECENT + BATCH and at % BATCH == 0)):
         mean, square = mean + h.scores[k] / BATCH, square + h.scores[k] ** 2 / BATCH
@@ -32,7 +32,7 @@ def remember(h: Records, s: Records) -> None:
         h.stray += ((BATCH * mean * mean - square) / (BATCH - 1) - h.stray) / h.batches
         chance = 3 * math.sqrt(2 / h.batches) / BATCH  # Three standard deviations of `stray`.
         h.wander = max(h.stray - chance, 0.0) * (1 + BATCH / h.batches)  # A few show little of it.
-    most = SURE * (1 + 2 * math.sqrt(h.wander))
+    most = min(math.sqrt(-math.log(rate)) if s.aside else SURE, SURE) + 2 * SURE * h.wander**0.5
     score = 0.0 if math.isnan(s.score) else min(max(s.score, -most), most)
     h.times[at], h.scores[at], h.deviations[at], h.readings[at] = s.time, score, s.deviation, s.raw
     h.length, h.rest, h.level = h.length + 1, h.rest - 1, h.level + (score - h.level) / BATCH

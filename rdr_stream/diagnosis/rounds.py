@@ -150,7 +150,7 @@ def _learn_offset(w: Watch, i: int) -> None:
     m.samples += 1
     rate = max(1 / min(m.samples, MEMORY), min(h.wander, 1.0) / RECENT)
     m.reference += rate * (s.estimate - m.reference)
-    changes.remember(h, s)
+    changes.remember(h, s, (w.spikes[i].spikes + 1) / (w.spikes[i].samples + PRIOR))
     if m.samples == LASTING:  # The first samples may hold spikes, which only now stand out.
         m.baseline += changes.middle(h.deviations, h.length, LASTING, s.sigma, 0.0) / s.sigma
         changes.forget(h, -math.inf)

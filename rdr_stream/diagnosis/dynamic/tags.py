@@ -74,7 +74,7 @@ def learn(t: Tags, i: int, score: float, rejected: bool) -> None:
     track, s = t.tracks[i], t.samples[i]
     scatter = (score - s.score) ** 2 * s.noise / (2 * s.sigma**2)
     s.score = math.nan if rejected else score
-    changes.remember(t.histories[i], s)
+    changes.remember(t.histories[i], s, 1.0)
     if s.aside or s.unused:
         return
     if not (rejected or (s.drives and s.surprising)):
