@@ -44,8 +44,8 @@ def calibrate(w: Watch) -> None:
 
 @kernel
 def _regress(w: Watch, scale: int, length: int) -> None:
-    ls, n, sizes, table = w.tests, len(w.specs), np.zeros(len(w.sizes)), np.zeros((5, len(w.specs)))
-    levels, rates, priors, least, lagging = table[0], table[1], table[2], table[3], table[4]
+    ls, n, sizes, rows = w.tests, len(w.specs), np.zeros(len(w.sizes)), np.zeros((4, len(w.specs)))
+    levels, rates, priors, lagging, least = rows[0], rows[1], rows[2], rows[3], np.full(n, np.inf)
     for i in range(n):
         m, d = w.meters[i], w.meters[i].differences[scale]
         left, levels[i], rates[i] = d[2] - m.gain * d[0] - m.trail * d[1], d[0], d[1]
@@ -80,7 +80,7 @@ def _regress(w: Watch, scale: int, length: int) -> None:
         m.lag_doubt *= 1 - _OWN * lag * rates[i] * ls.information[i]
         # The balances show only how lags differ, so a block's quickest meter is taken to have none.
         doubt = math.sqrt(m.lag_doubt) * interval
-        least[b] = min(least[b], m.trail + doubt)
+        least[b] = min(least[b], m.trail + doubt if math.isnan(spec.lag) else 0.0)
         lagging[b] += math.isnan(spec.lag) and abs(m.trail) > GATE * doubt
     for i in range(n):
         m, b, interval = w.meters[i], w.blocks[i], w.tracks[i].interval
