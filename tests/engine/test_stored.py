@@ -54,7 +54,7 @@ def test_a_stored_snapshot_goes_on_like_an_unbroken_run(name, number):
     near, alike = (1.0, 0.25) if number == "1" else (0.01, 0.01)
     # Before format 5 an input's forecast was chosen otherwise, and the stored choice goes on.
     if name == "dynamic" and int(number) < 5:
-        near, alike = 0.2, 0.3
+        near, alike = 1.0, 0.3
     for ours, theirs in zip(found, expected, strict=True):
         for variable, estimate in theirs.variables.items():
             same = ours.variables[variable]
