@@ -58,7 +58,7 @@ def _regress(w: Watch, scale: int, length: int) -> None:
         checked, interval = ls.information[i] > 0 and not spec.lab, w.tracks[i].interval
         square = ls.scores[i] ** 2 / ls.information[i] if checked else m.strays[scale]
         m.strays[scale] += (square - m.strays[scale]) / min(w.plant[0].rounds / length / 2, BATCH)
-        w.variances[i] *= max(m.strays[: scale + 1].max(), 1.0)
+        w.variances[i] *= max(max(m.strays[: scale + 1]), 1.0)
         gain = min(meters.sigma_of(spec, m.reference) / abs(m.reference - spec.zero), _WIDEST)
         priors[i] = gain**2 * meters.standing_share(m, s.noise / s.sigma**2) if checked else 0.0
         # A movement shows nothing unless it is clearly more than the scatter.

@@ -36,7 +36,7 @@ def review(w: Watch) -> None:
         contradicted += degrees[b] * (squares[b] > _CONTRADICTED * degrees[b])
     # Where most of the plant is contradicted, it counts for two degrees of freedom in each block.
     everywhere = contradicted > dof / 2 and deviations_high(statistic, dof) > plant.plant_limit
-    lent, slope = 2 / dof if everywhere else 0.0, slopes.sum()
+    lent, slope = 2 / dof if everywhere else 0.0, sum(slopes)  # `.sum()` would slow the start.
     for i in range(n):
         m, b = w.meters[i], w.blocks[i]
         if ls.information[i] > 0:
